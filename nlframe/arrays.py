@@ -1,0 +1,50 @@
+"""Small operations on arrays that every layer needs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+
+
+def chunks(count: int, width: float = 1, budget: int = 1 << 19) -> Iterator[slice]:
+    """Cut `count` rows of `width` numbers into slices of about `budget` numbers, to bound temporaries."""
+    step = max(1, int(budget // max(width, 1)))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def tensor_points(axes: Sequence[Array]) -> Array:
+    """All combinations of the axes' values, (n, d), the last axis running fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def lengths(vectors: Array) -> Array:
+    """Euclidean length along the last axis."""
+    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def read_only(array: Array) -> Array:
+    """A view that a user's function cannot change by accident."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def spread(count: int, dim: int) -> Array:
+    """`count` evenly spread points of the unit cube, always the same ones."""
+    steps = np.sqrt([2.0, 3.0, 5.0])[:dim]
+    return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1.0
+
+
+def noise(keys: Array, stream: int = 0) -> Array:
+    """A fixed pseudo-random number in [-1, 1) for each integer key, whichever rank holds the key."""
+    state = keys.astype(np.uint64) + np.uint64(1 + 7919 * stream)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        state *= np.uint64(multiplier)
+        state ^= state >> np.uint64(29)
+    return (state >> np.uint64(11)) / 2.0**52 - 1.0

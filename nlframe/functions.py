@@ -1,0 +1,107 @@
+"""Calling users' functions of position, and checking what they return."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, read_only
+from nlframe.errors import InputError
+
+Data = float | Callable[..., Any]
+
+
+def per_point(name: str, returned: Any, x: Array) -> Array:
+    """What a user's function returned for the points `x`, as (n,) finite floats."""
+    if returned is None:
+        raise InputError(f"{name} returned None. Return one number per point.")
+    values = checks.floats(f"What {name} returns", returned)
+    if values.ndim == 0:
+        values = np.full(len(x), values)
+    if values.shape != (len(x),):
+        raise InputError(
+            f"{name} returned shape {values.shape} for x of shape {x.shape}. Return a scalar or shape ({len(x)},), "
+            "one number per point; x[:, 0] is the first coordinate and xi[0] the first variable."
+        )
+    if not np.isfinite(values).all():
+        worst = int(np.argmin(np.isfinite(values)))
+        raise InputError(
+            f"{name} is {values[worst]} at {checks.place(x[worst])}. It must be finite at every point, "
+            "those of the collar (within one horizon outside the domain) included."
+        )
+    return values
+
+
+class PointFunction:
+    """A number, or a function of `x`, then `xi` if it is random, with the time in a parameter named `t`."""
+
+    def __init__(self, name: str, data: Any) -> None:
+        self.name = name
+        self._positional: list[str] = ["x"]
+        self._keywords: dict[str, str] = {}
+        if callable(data):
+            self._data = data
+            self._read_signature()
+        elif np.ndim(data) > 0:
+            raise InputError(
+                f"{name} must be a number or a function of x, not an array. For values at points, use "
+                "PointCloud(points, data={'name': values}).field('name')."
+            )
+        else:
+            self._data = checks.number(name, data)
+        roles = {*self._positional, *self._keywords.values()}
+        self.random = "xi" in roles
+        self.timed = "t" in roles
+
+    def _read_signature(self) -> None:
+        if isinstance(self._data, np.ufunc):
+            return
+        try:
+            parameters = list(inspect.signature(self._data).parameters.values())
+        except (TypeError, ValueError):
+            return
+        if not parameters or parameters[0].name in ("t", "xi") or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY:
+            raise self._bad_signature()
+        for parameter in parameters[1:]:
+            required = parameter.default is parameter.empty
+            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+                continue
+            if not required and parameter.name not in ("t", "xi"):
+                continue
+            role = "t" if parameter.name == "t" else "xi"
+            if role in self._positional or role in self._keywords.values():
+                raise self._bad_signature()
+            if parameter.kind is parameter.POSITIONAL_ONLY:
+                self._positional.append(role)
+            else:
+                self._keywords[parameter.name] = role
+
+    def _bad_signature(self) -> InputError:
+        return InputError(
+            f"{self.name} takes {inspect.signature(self._data)}. Write it as a function of (x), (x, xi), (x, t) or "
+            "(x, xi, t), where x is an (n, d) array of points."
+        )
+
+    def __call__(self, x: Array, xi: Array | None = None, t: float = 0.0) -> Array:
+        if not callable(self._data):
+            return np.full(len(x), self._data)
+        if len(x) == 0:
+            return np.zeros(0)
+        given = {"x": read_only(x), "xi": xi, "t": t}
+        keywords = {name: given[role] for name, role in self._keywords.items()}
+        return per_point(self.name, self._data(*(given[role] for role in self._positional), **keywords), x)
+
+    def at(self, x: Array) -> Callable[..., Array]:
+        """The values at `x` as a function of (xi, t), evaluated anew only when something that they depend on changes."""
+        last: dict[tuple[bytes, float], Array] = {}
+
+        def values(xi: Array, t: float = 0.0) -> Array:
+            key = (xi.tobytes() if self.random else b"", t if self.timed else 0.0)
+            if key not in last:
+                last.clear()
+                last[key] = read_only(self(x, xi, t).copy())
+            return last[key]
+
+        return values
