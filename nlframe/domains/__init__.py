@@ -1,0 +1,1 @@
+"""Bodies: where the equation holds."""

@@ -1,0 +1,48 @@
+"""Intervals, disks and spheres."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, lengths
+from nlframe.domains.base import Domain
+
+
+def ball_volume(dim: int) -> float:
+    """The volume of the unit ball."""
+    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
+
+
+class Ball(Domain):
+    """The points within `radius` of `center`. `name`, if given, is the boundary name of its surface."""
+
+    def __init__(self, center: Any, radius: float, *, name: str | None = None) -> None:
+        self.center = checks.position("Ball: center", center)
+        self.radius = checks.positive("Ball: radius", radius)
+        self.bounds = (self.center - self.radius, self.center + self.radius)
+        self._names = () if name is None else (str(name),)
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume."""
+        return ball_volume(self.dim) * self.radius**self.dim
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        return self._names
+
+    def signed_distance(self, x: Array) -> Array:
+        return lengths(checks.positions("x", x, self.dim) - self.center) - self.radius
+
+    def project(self, x: Array) -> Array:
+        outward = x - self.center
+        outward[lengths(outward) == 0, 0] = self.radius
+        return self.center + outward * (self.radius / lengths(outward))[:, None]
+
+    def on_boundary(self, name: str, x: Array) -> Array:
+        return np.ones(len(x), dtype=bool)
+
+    def __repr__(self) -> str:
+        return f"Ball({self.center.tolist()}, {self.radius})"

@@ -1,0 +1,187 @@
+"""The abstract `Domain`, and the unions, intersections and differences of domains."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, lengths, read_only
+from nlframe.domains import implicit
+from nlframe.errors import InputError
+from nlframe.functions import per_point
+
+
+class Domain(ABC):
+    """A bounded body in 1, 2 or 3 dimensions.
+
+    A subclass writes `signed_distance` and gives `bounds = (lower, upper)`, the corners of a box around the body,
+    as an attribute or a property. `a | b`, `a & b` and `a - b` are the union, intersection and difference.
+    """
+
+    @abstractmethod
+    def signed_distance(self, x: Array) -> Array:
+        """Distance from each of the (n, d) points to the surface, negative inside.
+
+        Any continuous function with that sign will do, if it is close to the distance near the surface.
+        """
+
+    @property
+    def dim(self) -> int:
+        """The number of dimensions."""
+        return len(bounds_of(self)[0])
+
+    def contains(self, x: Any) -> Array:
+        """Whether each of the (n, d) points lies strictly inside."""
+        return distance_to(self, checks.positions("x", x, self.dim)) < 0
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """Names of the parts of the surface that can have a condition of their own."""
+        return ()
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """Names of the parts of the body that can have a coefficient of their own."""
+        return ()
+
+    def on_boundary(self, name: str, x: Array) -> Array:
+        """Whether each of the (n, d) points of the surface belongs to this named boundary."""
+        return np.zeros(len(x), dtype=bool)
+
+    def in_region(self, name: str, x: Array) -> Array:
+        """Whether each of the (n, d) points belongs to this named region. Outside points go with the nearest part."""
+        return np.zeros(len(x), dtype=bool)
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the surface to each of the (n, d) points."""
+        return implicit.closest_points(lambda y: distance_to(self, y), x, diameter(self))
+
+    def _feet(self, x: Array) -> list[Array]:
+        """The nearest point of each smooth piece of the surface; a combination may have cut the nearest piece away."""
+        return [self.project(x)]
+
+    def __or__(self, other: "Domain") -> "Domain":
+        return Combination("|", self, other)
+
+    def __and__(self, other: "Domain") -> "Domain":
+        return Combination("&", self, other)
+
+    def __sub__(self, other: "Domain") -> "Domain":
+        return Combination("-", self, other)
+
+
+def bounds_of(domain: Any) -> tuple[Array, Array]:
+    """A domain's `bounds`, checked, as two arrays."""
+    name = type(domain).__name__
+    try:
+        lower, upper = domain.bounds
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"{name} needs `bounds = (lower, upper)`, the corners of a box that holds it.") from None
+    lower, upper = checks.position(f"{name}'s lower bound", lower), checks.position(f"{name}'s upper bound", upper)
+    if lower.shape != upper.shape or not (lower < upper).all():
+        raise InputError(
+            f"{name} has lower corner {checks.place(lower)} and upper corner {checks.place(upper)}. "
+            "Give both the same number of coordinates, with lower < upper on every axis."
+        )
+    return lower, upper
+
+
+def diameter(domain: Domain) -> float:
+    """The diagonal of the domain's bounds."""
+    lower, upper = bounds_of(domain)
+    return float(lengths(upper - lower))
+
+
+def distance_to(domain: Domain, x: Array) -> Array:
+    """`domain.signed_distance(x)`, checked."""
+    if len(x) == 0:
+        return np.zeros(0)
+    return per_point(f"{type(domain).__name__}.signed_distance", domain.signed_distance(read_only(x)), x)
+
+
+class Combination(Domain):
+    """Two domains joined by "|", "&" or "-". Its distance has the right sign, and is exact away from the joints."""
+
+    def __init__(self, operator: str, first: Domain, second: Domain) -> None:
+        checks.instance(f"The right side of {operator}", second, Domain, "Ball([0, 0], 1)")
+        if first.dim != second.dim:
+            raise InputError(f"A {first.dim}-D and a {second.dim}-D domain cannot be combined. Use one dimension.")
+        self._operator, self._parts = operator, (first, second)
+        (lower, upper), (other_lower, other_upper) = bounds_of(first), bounds_of(second)
+        if operator == "|":
+            lower, upper = np.minimum(lower, other_lower), np.maximum(upper, other_upper)
+        elif operator == "&":
+            lower, upper = np.maximum(lower, other_lower), np.minimum(upper, other_upper)
+            if not (lower < upper).all():
+                raise InputError("The two domains do not overlap, so their intersection is empty. Move one of them.")
+        self.bounds = (lower, upper)
+        self._size = float(lengths(upper - lower))
+
+    def _combine(self, first: Array, second: Array) -> Array:
+        if self._operator == "|":
+            return np.minimum(first, second)
+        return np.maximum(first, second if self._operator == "&" else -second)
+
+    def signed_distance(self, x: Array) -> Array:
+        x = checks.positions("x", x, self.dim)
+        first, second = (distance_to(part, x) for part in self._parts)
+        distance = self._combine(first, second)
+        # Where the two surfaces coincide the formula gives 0, though there may be no surface: at the seam of two
+        # abutting boxes, say. Look around such points.
+        shared = np.flatnonzero(np.maximum(abs(first), abs(second)) < 1e-9 * self._size)
+        if len(shared):
+            around = [x[shared] + 1e-7 * self._size * step for step in implicit.diagonals(self.dim)]
+            inside = np.array([self._combine(*(distance_to(part, y) for part in self._parts)) < 0 for y in around])
+            distance[shared[inside.all(axis=0)]] = -1e-5 * self._size
+            distance[shared[~inside.any(axis=0)]] = 1e-5 * self._size
+        return distance
+
+    def _on_surface(self, domain: Domain, x: Array) -> Array:
+        return abs(distance_to(domain, x)) < 1e-9 * self._size
+
+    def _feet(self, x: Array) -> list[Array]:
+        return [*self._parts[0]._feet(x), *self._parts[1]._feet(x)]
+
+    def project(self, x: Array) -> Array:
+        feet = np.array(self._feet(x))
+        gaps = lengths(feet - x)
+        valid = np.array([self._on_surface(self, foot) for foot in feet])
+        # A foot that was cut away, and is nearer than every valid one, slides to the joint of the two surfaces.
+        sliding = ~valid & (gaps < np.where(valid, gaps, np.inf).min(axis=0))
+        if sliding.any():
+            joints = feet[sliding]
+            moving = np.arange(len(joints))
+            for _ in range(200):
+                moved = self._parts[0].project(self._parts[1].project(joints[moving]))
+                still = lengths(moved - joints[moving]) < 1e-13 * self._size
+                joints[moving] = moved
+                moving = moving[~still]
+                if len(moving) == 0:
+                    break
+            feet[sliding], valid[sliding] = joints, self._on_surface(self, joints)
+        best = np.argmin(lengths(feet - x) + np.where(valid, 0, 4 * self._size), axis=0)
+        return feet[best, np.arange(len(x))]
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._parts[0].boundaries + self._parts[1].boundaries))
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self._bodies() for name in part.regions))
+
+    def _bodies(self) -> tuple[Domain, ...]:
+        return self._parts[:1] if self._operator == "-" else self._parts
+
+    def on_boundary(self, name: str, x: Array) -> Array:
+        # The walls of a box-shaped hole must not answer to the outer box's "xmin".
+        owners = [part for part in self._bodies() if name in part.boundaries] or [self._parts[1]]
+        return np.any([self._on_surface(part, x) & part.on_boundary(name, x) for part in owners], axis=0)
+
+    def in_region(self, name: str, x: Array) -> Array:
+        bodies = self._bodies()
+        found = [part.in_region(name, x) if name in part.regions else np.zeros(len(x), bool) for part in bodies]
+        if self._operator != "|":
+            return np.any(found, axis=0)
+        return np.where(distance_to(bodies[0], x) <= distance_to(bodies[1], x), *found)

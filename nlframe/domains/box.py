@@ -1,0 +1,47 @@
+"""Intervals, rectangles and bricks."""
+
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, lengths
+from nlframe.domains.base import Domain, bounds_of
+
+
+class Box(Domain):
+    """The box between the corners `lower` and `upper`. Its faces are "xmin", "xmax", "ymin", and so on."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.bounds = (checks.position("Box: lower", lower), checks.position("Box: upper", upper))
+        bounds_of(self)
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume."""
+        return float(np.prod(self.bounds[1] - self.bounds[0]))
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        return tuple(axis + end for axis in "xyz"[: self.dim] for end in ("min", "max"))
+
+    def signed_distance(self, x: Array) -> Array:
+        x = checks.positions("x", x, self.dim).T
+        excess = np.array([np.maximum(low - row, row - high) for row, low, high in zip(x, *self.bounds)])
+        return lengths(np.maximum(excess, 0).T) + np.minimum(excess.max(axis=0), 0)
+
+    def _feet(self, x: Array) -> list[Array]:
+        nearest = np.clip(x, *self.bounds)
+        axes = np.arange(self.dim)
+        return [np.where(axes == axis, corner, nearest) for axis in axes for corner in self.bounds]
+
+    def project(self, x: Array) -> Array:
+        feet = np.array(self._feet(x))
+        return feet[np.argmin(lengths(feet - x), axis=0), np.arange(len(x))]
+
+    def on_boundary(self, name: str, x: Array) -> Array:
+        axis, end = divmod(self.boundaries.index(name), 2)
+        return abs(x[:, axis] - self.bounds[end][axis]) <= 1e-11 * (self.bounds[1] - self.bounds[0])[axis]
+
+    def __repr__(self) -> str:
+        return f"Box({self.bounds[0].tolist()}, {self.bounds[1].tolist()})"

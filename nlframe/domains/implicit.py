@@ -1,0 +1,66 @@
+"""Geometry of a surface that is known only as the zeros of a function."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nlframe.arrays import Array, lengths, tensor_points
+
+LevelSet = Callable[[Array], Array]
+
+
+def diagonals(dim: int) -> Array:
+    """One unit vector into each orthant, skewed so that none runs along a face or a bisector of a common shape."""
+    steps = tensor_points([np.array([-1.0, 1.07]) * scale for scale in (1.0, 0.83, 1.21)[:dim]])
+    return steps / lengths(steps)[:, None]
+
+
+def gradient(function: LevelSet, x: Array, step: float) -> Array:
+    """Central differences, (n, d)."""
+    shifts = step * np.eye(x.shape[1])
+    return np.stack([function(x + shift) - function(x - shift) for shift in shifts], axis=1) / (2 * step)
+
+
+def _descend(function: LevelSet, x: Array, size: float) -> Array:
+    """Newton's method from each point to the surface."""
+    x = x.copy()
+    moving = np.arange(len(x))
+    for _ in range(30):
+        slope = gradient(function, x[moving], 1e-7 * size)
+        flat = lengths(slope) == 0
+        slope[flat] = diagonals(x.shape[1])[0]
+        step = (function(x[moving]) / lengths(slope) ** 2)[:, None] * slope
+        step *= np.minimum(1, 0.25 * size / np.maximum(lengths(step), 1e-300))[:, None]
+        x[moving] -= step
+        moving = moving[lengths(step) > 1e-13 * size]
+        if len(moving) == 0:
+            break
+    return x
+
+
+def closest_points(function: LevelSet, x: Array, size: float) -> Array:
+    """The zeros of `function` nearest to the points `x`, for a body of diameter `size`."""
+    feet = _descend(function, x, size)
+    # Unless the function is a true distance, Newton lands beside the nearest point. Slide along the surface.
+    moving = np.arange(len(x))
+    for _ in range(10):
+        offset = x[moving] - feet[moving]
+        normal = gradient(function, feet[moving], 1e-7 * size)
+        normal /= np.maximum(lengths(normal), 1e-300)[:, None]
+        along = offset - normal * np.einsum("nk,nk->n", offset, normal)[:, None]
+        trial = _descend(function, feet[moving] + along, size)
+        better = lengths(x[moving] - trial) < lengths(offset) - 1e-14 * size
+        moving = moving[better]
+        feet[moving] = trial[better]
+        if len(moving) == 0:
+            break
+    return feet
+
+
+def crossing(function: LevelSet, outside: Array, inside: Array) -> Array:
+    """A zero on each segment from an outside to an inside point, by bisection."""
+    for _ in range(50):
+        middle = (outside + inside) / 2
+        within = (function(middle) < 0)[:, None]
+        outside, inside = np.where(within, outside, middle), np.where(within, middle, inside)
+    return outside

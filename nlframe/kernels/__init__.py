@@ -1,0 +1,1 @@
+"""Kernels: how strongly two points interact at a distance."""

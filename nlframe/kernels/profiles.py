@@ -1,0 +1,76 @@
+"""The built-in kernels."""
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.errors import InputError
+from nlframe.kernels.base import Kernel, NormalisedKernel
+
+
+class ConstantKernel(Kernel):
+    """The same strength at every distance within the horizon."""
+
+    def profile(self, r: Array) -> Array:
+        return np.ones_like(r)
+
+
+class ConicalKernel(Kernel):
+    """1 - r: falls linearly to zero at the horizon."""
+
+    def profile(self, r: Array) -> Array:
+        return 1 - r
+
+
+class GaussianKernel(Kernel):
+    """exp(-(3 r)²), cut off at the horizon, where it has fallen to 1.2e-4."""
+
+    def profile(self, r: Array) -> Array:
+        return np.exp(-9 * r**2)
+
+
+class PowerKernel(Kernel):
+    """r**-exponent, for any exponent below d + 2."""
+
+    def __init__(self, horizon: float, exponent: float) -> None:
+        super().__init__(horizon)
+        self.exponent = checks.number("PowerKernel: exponent", exponent)
+        if self.exponent >= 5:
+            raise InputError(f"PowerKernel: the exponent must be below d + 2 in d dimensions, not {exponent!r}.")
+        self.singularity = max(self.exponent, 0.0)
+
+    def profile(self, r: Array) -> Array:
+        return r**-self.exponent
+
+
+class FractionalKernel(Kernel):
+    """r**-(d + 2·order), 0 < order < 1: the kernel of the fractional Laplacian, cut off at the horizon.
+
+    It is normalised like every other kernel, not by the fractional Laplacian's constant. The exponent depends on the
+    dimension, so `profile` and `singularity` describe the 1-D case and `in_dimension` gives the others.
+    """
+
+    def __init__(self, horizon: float, order: float) -> None:
+        super().__init__(horizon)
+        self.order = checks.number("FractionalKernel: order", order)
+        if not 0 < self.order < 1:
+            raise InputError(f"FractionalKernel: order must lie strictly between 0 and 1, not {order!r}.")
+        self.singularity = 1 + 2 * self.order
+
+    def profile(self, r: Array) -> Array:
+        return r ** -(1 + 2 * self.order)
+
+    def in_dimension(self, dim: int) -> NormalisedKernel:
+        return NormalisedKernel(_Steeper(self, dim - 1), dim)
+
+
+class _Steeper(Kernel):
+    """Another kernel times r**-extra."""
+
+    def __init__(self, kernel: Kernel, extra: int) -> None:
+        super().__init__(kernel.horizon)
+        self._kernel, self._extra = kernel, extra
+        self.singularity = kernel.singularity + extra
+
+    def profile(self, r: Array) -> Array:
+        return self._kernel.profile(r) / r**self._extra
