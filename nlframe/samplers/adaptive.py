@@ -1,0 +1,199 @@
+"""The dimension-adaptive sparse grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.errors import InputError, warn
+from nlframe.samplers.base import Plan, StochasticSampler
+from nlframe.samplers.grids import rule_names
+from nlframe.samplers.monte_carlo import sobol_points
+from nlframe.samplers.smolyak import Grid, Index, combine, step
+
+_PROBES = 16
+
+
+class Solutions(Protocol):
+    """What the refinement needs from whoever does the solving."""
+
+    def solve(self, nodes: Array) -> None:
+        """Solve at these further nodes, which are numbered on from the earlier ones."""
+
+    def sums(self, numbers: Array, weights: Array, about: Array | float) -> Array:
+        """Σ w·(u - about) and Σ w·(u - about)² over the numbered nodes, stacked."""
+
+    def norm(self, field: Array) -> float:
+        """The norm of a field."""
+
+
+class AdaptiveSparseGrid(StochasticSampler):
+    """A sparse grid that is refined where the solution needs it.
+
+    It stops when the estimated relative errors of the mean and of the std, in the L2 norm over the domain, are below
+    `tol`, or with a warning when `max_solves` would be passed. `rule` is as for `SparseGrid`. Every solution is kept
+    until the end, so memory grows with the number of nodes.
+    """
+
+    def __init__(self, tol: float, max_solves: int = 10_000, *, rule: Any = "gauss") -> None:
+        self.tol = checks.positive("AdaptiveSparseGrid: tol", tol)
+        self.max_solves = checks.whole("AdaptiveSparseGrid: max_solves", max_solves, 1)
+        self._rule = rule_names(rule)
+
+    def rule(self, variables: Sequence[Any]) -> tuple[Array, Array]:
+        raise InputError(
+            "AdaptiveSparseGrid chooses its nodes from the solutions. Pass it to solve, and read result.nodes."
+        )
+
+    def __repr__(self) -> str:
+        return f"AdaptiveSparseGrid(tol={self.tol:g}, max_solves={self.max_solves})"
+
+
+class Refinement:
+    """One run of the Gerstner-Griebel algorithm, in batches, with a check at random nodes before it stops.
+
+    Each index adds a difference rule. Indices whose successors have not been tried are `_open`; what they changed
+    is the error estimate. `noise` is the relative size of changes that are only the linear solver's.
+    """
+
+    def __init__(self, sampler: AdaptiveSparseGrid, variables: Sequence[Any], noise: float) -> None:
+        self._sampler, self._noise = sampler, noise
+        self.grid = Grid(variables, sampler._rule)
+        self._changes: dict[Index, Array] = {}
+        self._open: set[Index] = set()
+        self._probes: dict[int, Array] = {}
+        self._solved = 0
+        self._sums: Any = 0.0
+        self._scales = np.ones(2)
+        self._starved = False
+        self.error = math.inf
+
+    def run(self, solutions: Solutions) -> Plan:
+        """Refine to the end; returns the final rule."""
+        self._solutions, tol = solutions, self._sampler.tol
+        self._solve([()])
+        self._centre = solutions.sums(np.zeros(1, dtype=int), np.ones(1), 0.0)[0]
+        # Two refinements of every variable, since the first alone sees nothing of an even function's variance.
+        axes = [((variable, rule),) for rule in (1, 2) for variable in range(len(self.grid.families))]
+        self._add([(), *axes])
+        self._open.discard(())
+        unexplored = self._starved
+        while True:
+            errors = {index: self._error(index) for index in sorted(self._open)}
+            self.error = float(np.max(sum(errors.values(), np.zeros(2))))
+            if self._starved:
+                break
+            if self.error > tol:
+                worst = max(max(error) for error in errors.values())
+                chosen = [index for index, error in errors.items() if max(error) >= 0.2371 * worst]
+                chosen.sort(key=lambda index: -round(math.log2(max(errors[index]) / worst) + 0.123))
+            else:
+                missed = self._missed()
+                unexplored = self._starved
+                self.error = max(self.error, missed)
+                if self.error <= tol or self._starved:
+                    break
+                # Something that no tried index shows, such as a pure interaction. Widen the grid evenly.
+                lowest = min(map(_order, self._open), default=0)
+                chosen = [index for index in errors if _order(index) == lowest]
+            if not self._refine(chosen):
+                break
+        if unexplored:
+            warn(
+                f"AdaptiveSparseGrid ran out of its {self._sampler.max_solves} solves before it could try every variable "
+                f"and check the result, so its error estimate ({self.error:.2g}) may be too low. Raise max_solves."
+            )
+        elif self.error > tol:
+            cause = f"its budget of {self._sampler.max_solves} solves" if self._starved else "its finest rule"
+            warn(
+                f"AdaptiveSparseGrid reached {cause} with an estimated relative error of {self.error:.2g}, above "
+                f"tol = {tol:g}. Raise max_solves or tol; for a rough field use QuasiMonteCarlo."
+            )
+        terms = combine(self._changes)
+        weights = self.grid.weights(terms)
+        return Plan(self.grid.nodes(), weights, weights[:, None], None, self.grid, terms)
+
+    def _error(self, index: Index) -> Array:
+        relative = self._changes[index] / self._scales
+        return np.where(relative > self._noise, relative, 0.0)
+
+    def _refine(self, chosen: list[Index]) -> bool:
+        """Try the successors of these indices; returns whether there is anything left to do."""
+        families = self.grid.families
+        if not chosen or any(rule == families[variable].last for index in chosen for variable, rule in index):
+            return False
+        new: dict[Index, None] = {}
+        closed = (self._changes.keys() - self._open) | set(chosen)
+        for index in chosen:
+            for variable in range(len(families)):
+                successor = step(index, variable, 1)
+                if all(step(successor, other, -1) in closed for other, _ in successor):
+                    new[successor] = None
+        self._add([index for index in new if index not in self._changes])
+        if not self._starved:
+            self._open -= set(chosen)
+        return True
+
+    def _solve(self, indices: list[Index]) -> list[Index]:
+        """Solve for as many of these indices as the budget allows; returns those."""
+        taken = []
+        for index in indices:
+            if len(self.grid) + self.grid.missing(index) > self._sampler.max_solves:
+                self._starved = True
+                break
+            self.grid.add(index)
+            taken.append(index)
+        if len(self.grid) > self._solved:
+            self._solutions.solve(self.grid.nodes(self._solved))
+            self._solved = len(self.grid)
+        return taken
+
+    def _add(self, indices: list[Index]) -> None:
+        rules = {index: self.grid.sparse_weights(combine([index])) for index in self._solve(indices)}
+        norm = self._solutions.norm
+        if rules:
+            numbers, weights = (np.concatenate(parts) for parts in zip(*rules.values()))
+            self._sums = self._sums + self._solutions.sums(numbers, weights, self._centre)
+        mean, variance = self._centre + self._sums[0], abs(self._sums[1] - self._sums[0] ** 2)
+        self._spread = norm(np.sqrt(variance))
+        # A mean or a std that is nothing beside the other cannot be resolved relative to itself.
+        floor = max(10 * self._noise / self._sampler.tol * self._spread, 1e-2 * self._spread, 1e-150)
+        quiet = self._spread <= 10 * self._noise * norm(mean)
+        self._scales = np.array([max(norm(mean), floor), math.inf if quiet else 2 * norm(variance)])
+        for index, rule in rules.items():
+            first, second = self._solutions.sums(*rule, mean)
+            self._changes[index] = np.array([norm(first), norm(second)])
+            self._open.add(index)
+
+    def _missed(self) -> float:
+        """The relative error that the grid's polynomial shows at random nodes.
+
+        A misfit e that is unrelated to the grid's polynomial adds e² to the variance. Its average counts against
+        the mean only so far as it stands out from its own scatter.
+        """
+        families = self.grid.families
+        if not self._probes:
+            if len(self.grid) + _PROBES > self._sampler.max_solves:
+                self._starved = True
+                return 0.0
+            scores = special.ndtri(sobol_points(_PROBES, len(families), 0))
+            germs = np.column_stack([family.germ_at_score(z) for family, z in zip(families, scores.T)])
+            self._probes = {self.grid.add_germ(germ): germ for germ in germs}
+            self._solve([])
+        terms, misfits = combine(self._changes), []
+        for number, germ in self._probes.items():
+            numbers, weights = self.grid.prediction_weights(terms, germ)
+            misfits.append(self._solutions.sums(np.append(numbers, number), np.append(weights, -1), self._centre)[0])
+        misfit = self._solutions.norm(np.array(misfits)) / math.sqrt(_PROBES)
+        if misfit <= 10 * self._noise * self._scales[0]:
+            return 0.0
+        bias = self._solutions.norm(np.mean(misfits, axis=0)) - 2 * misfit / math.sqrt(_PROBES)
+        return max(bias / max(self._scales[0], misfit), 1 - self._spread / math.hypot(self._spread, misfit))
+
+
+def _order(index: Index) -> int:
+    return sum(rule for _, rule in index)

@@ -1,0 +1,62 @@
+"""Random and quasi-random sampling."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.samplers.base import MAX_NODES, Plan, PlannedSampler, check_count
+from nlframe.samplers.variables import standardise
+
+_BLOCKS = 8
+
+
+def sobol_points(count: int, dim: int, seed: int) -> Array:
+    """Scrambled Sobol points strictly inside the unit cube."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return qmc.Sobol(dim, seed=seed).random(count) + 2.0**-31
+
+
+class _Sampling(PlannedSampler):
+    def __init__(self, samples: int, seed: int = 0, *, max_nodes: int = 10 * MAX_NODES) -> None:
+        self.samples = checks.whole(f"{type(self).__name__}: samples", samples, 1)
+        self.seed = checks.whole(f"{type(self).__name__}: seed", seed, 0)
+        check_count(repr(self), self.samples, checks.whole("max_nodes", max_nodes, 1), "Use fewer samples.")
+
+    def _nodes(self, variables: Sequence[Any], cube: Array) -> Array:
+        for column, variable in zip(cube.T, standardise(variables)):
+            column[:] = variable.physical(variable.standard.ppf(column))
+        return cube
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(samples={self.samples}, seed={self.seed})"
+
+
+class MonteCarlo(_Sampling):
+    """`samples` independent draws. The same `seed` gives the same draws, and more samples only add to them."""
+
+    def _plan(self, variables: Sequence[Any]) -> Plan:
+        cube = np.random.default_rng(self.seed).random((self.samples, len(variables)))
+        nodes = self._nodes(variables, np.maximum(cube, 2.0**-54, out=cube))
+        ones = np.ones((self.samples, 1))
+        return Plan(nodes, ones[:, 0] / self.samples, ones, "draws" if self.samples > 1 else None)
+
+
+class QuasiMonteCarlo(_Sampling):
+    """`samples` points of a scrambled Sobol sequence; best as a power of two.
+
+    The error estimate is the scatter between eight consecutive blocks, which usually overstates the error.
+    """
+
+    def _plan(self, variables: Sequence[Any]) -> Plan:
+        nodes = self._nodes(variables, sobol_points(self.samples, len(variables), self.seed))
+        weights = np.full(self.samples, 1 / self.samples)
+        if self.samples < 2 * _BLOCKS:
+            return Plan(nodes, weights, weights[:, None])
+        blocks = np.eye(_BLOCKS)[np.arange(self.samples) * _BLOCKS // self.samples]
+        return Plan(nodes, weights, np.column_stack([weights, blocks]), "blocks")

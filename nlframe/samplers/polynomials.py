@@ -1,0 +1,57 @@
+"""Orthonormal polynomials and Gauss rules from a three-term recurrence.
+
+A recurrence is a (2, n) array (a, b) with b[k + 1]·p[k + 1](x) = (x - a[k])·p[k](x) - b[k]·p[k - 1](x) and p[0] = 1.
+"""
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from nlframe.arrays import Array
+
+
+def hermite(count: int) -> Array:
+    """The recurrence of the standard normal distribution."""
+    return np.array([np.zeros(count), np.sqrt(np.arange(count))])
+
+
+def legendre(count: int) -> Array:
+    """The recurrence of the uniform distribution on (-1, 1)."""
+    k = np.arange(count)
+    return np.array([np.zeros(count), k / np.sqrt(abs(4.0 * k**2 - 1))])
+
+
+def stieltjes(points: Array, log_weights: Array, count: int) -> Array:
+    """The recurrence of a discrete measure. It works on roots of the weights, so far tails do not underflow."""
+    recurrence = np.zeros((2, count))
+    current = np.exp(log_weights / 2)
+    current /= np.linalg.norm(current)
+    previous = np.zeros_like(current)
+    for k in range(count):
+        recurrence[0, k] = (points * current) @ current
+        if k + 1 < count:
+            following = (points - recurrence[0, k]) * current - recurrence[1, k] * previous
+            recurrence[1, k + 1] = np.linalg.norm(following)
+            previous, current = current, following / recurrence[1, k + 1]
+    return recurrence
+
+
+def evaluate(recurrence: Array, x: Array) -> Array:
+    """The polynomials of degrees 0 to n - 1 at `x`, (n, len(x))."""
+    a, b = recurrence
+    values = np.ones((len(a), len(x)))
+    for k in range(len(a) - 1):
+        values[k + 1] = ((x - a[k]) * values[k] - (b[k] * values[k - 1] if k else 0)) / b[k + 1]
+    return values
+
+
+def gauss_rule(recurrence: Array) -> tuple[Array, Array]:
+    """The n-point Gauss rule. Bisection and Christoffel's formula keep small nodes and weights relatively accurate."""
+    a, b = recurrence
+    if len(a) == 1:
+        return a.copy(), np.ones(1)
+    nodes = eigh_tridiagonal(a, b[1:], eigvals_only=True, lapack_driver="stebz", tol=1e-300)
+    if not a.any():
+        nodes = (nodes - nodes[::-1]) / 2
+    with np.errstate(over="ignore"):
+        weights = 1 / (evaluate(recurrence, nodes) ** 2).sum(axis=0)
+    return nodes, weights / weights.sum()

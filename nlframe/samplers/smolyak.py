@@ -1,0 +1,147 @@
+"""Smolyak's combination of tensor rules, for quadrature and for projection onto polynomials.
+
+An index names one tensor rule. It lists (variable, rule number) for just the variables that use more than rule 0,
+so that the work follows the size of the grid and not the number of variables.
+"""
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.samplers import polynomials
+from nlframe.samplers.families import families_for
+
+Index = tuple[tuple[int, int], ...]
+Terms = dict[Index, int]
+
+
+def step(index: Index, variable: int, change: int) -> Index:
+    """The index with one variable's rule number changed."""
+    rules = dict(index)
+    rules[variable] = rules.get(variable, 0) + change
+    return tuple(sorted(pair for pair in rules.items() if pair[1]))
+
+
+def combine(indices: Iterable[Index]) -> Terms:
+    """The tensor rules, with their integer factors, that make up the sum of these indices' difference rules."""
+    terms: Terms = defaultdict(int)
+    for index in indices:
+        for lowered in itertools.product((0, 1), repeat=len(index)):
+            below = tuple((variable, rule - by) for (variable, rule), by in zip(index, lowered) if rule > by)
+            terms[below] += (-1) ** sum(lowered)
+    return {index: factor for index, factor in terms.items() if factor}
+
+
+def _outer(factors: Iterable[Array]) -> Array:
+    return functools.reduce(np.multiply.outer, factors, np.ones(())).ravel()
+
+
+class Grid:
+    """A growing set of nodes, each stored once, and the tensor rules that use them."""
+
+    def __init__(self, distributions: Sequence[Any], rule: str | tuple[str, ...]) -> None:
+        self.variables, self.families = families_for(distributions, rule)
+        self._numbers: dict[tuple[tuple[int, float], ...], int] = {}
+        self._tensors: dict[Index, Array] = {}
+        self._projectors: dict[tuple[int, int], tuple[Array, Array]] = {}
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def _keys(self, index: Index) -> Iterator[tuple[tuple[int, float], ...]]:
+        """Each node of a tensor rule as the coordinates in which it leaves the centre."""
+        axes = []
+        for variable, rule in index:
+            family = self.families[variable]
+            centre = family.rule(0)[0][0]
+            axes.append([None if germ == centre else (variable, germ) for germ in family.rule(rule)[0].tolist()])
+        return (tuple(filter(None, node)) for node in itertools.product(*axes))
+
+    def missing(self, index: Index) -> int:
+        """How many nodes `add` would add."""
+        return sum(key not in self._numbers for key in self._keys(index))
+
+    def add(self, index: Index) -> Array:
+        """Take in a tensor rule's nodes; returns their numbers."""
+        if index not in self._tensors:
+            numbers = self._numbers
+            self._tensors[index] = np.array([numbers.setdefault(key, len(numbers)) for key in self._keys(index)])
+        return self._tensors[index]
+
+    def add_germ(self, germ: Array) -> int:
+        """Take in a node that belongs to no rule; returns its number."""
+        return self._numbers.setdefault(tuple(enumerate(germ.tolist())), len(self._numbers))
+
+    def nodes(self, start: int = 0) -> Array:
+        """The nodes from number `start` on, (K, N), as values of xi."""
+        germs = np.tile([family.rule(0)[0][0] for family in self.families], (len(self) - start, 1))
+        for row, key in enumerate(itertools.islice(self._numbers, start, None)):
+            for variable, germ in key:
+                germs[row, variable] = germ
+        for column, variable, family in zip(germs.T, self.variables, self.families):
+            distinct, inverse = np.unique(column, return_inverse=True)
+            column[:] = variable.physical(family.standard(distinct))[inverse]
+        return germs
+
+    def sparse_weights(self, terms: Terms, axis: Callable[[int, int], Array] | None = None) -> tuple[Array, Array]:
+        """Node numbers and their weights in the combined rule. `axis(variable, rule)` replaces the 1-D weights."""
+        along = axis or (lambda variable, rule: self.families[variable].rule(rule)[1])
+        numbers = np.concatenate([self.add(index) for index in terms])
+        weights = np.concatenate([factor * _outer(along(*pair) for pair in index) for index, factor in terms.items()])
+        distinct, inverse = np.unique(numbers, return_inverse=True)
+        return distinct, np.bincount(inverse, weights)
+
+    def weights(self, terms: Terms) -> Array:
+        """The combined rule's weight for every node."""
+        numbers, weights = self.sparse_weights(terms)
+        return np.bincount(numbers, weights, minlength=len(self))
+
+    def _projector(self, variable: int, rule: int) -> tuple[Array, Array]:
+        """The recurrence of the polynomials that a rule resolves, and the matrix from its values to their coefficients.
+
+        Stopping at half the rule's degree of exactness is what keeps the projection free of aliasing.
+        """
+        if (variable, rule) not in self._projectors:
+            family = self.families[variable]
+            germs, weights = family.rule(rule)
+            recurrence = family.recurrence(family.exactness(rule) // 2 + 1)
+            self._projectors[variable, rule] = recurrence, polynomials.evaluate(recurrence, germs) * weights
+        return self._projectors[variable, rule]
+
+    def prediction_weights(self, terms: Terms, germ: Array) -> tuple[Array, Array]:
+        """Node numbers and the weights that give the projection's value at one point."""
+
+        @functools.cache
+        def axis(variable: int, rule: int) -> Array:
+            recurrence, matrix = self._projector(variable, rule)
+            return polynomials.evaluate(recurrence, germ[[variable]])[:, 0] @ matrix
+
+        return self.sparse_weights(terms, axis)
+
+    def project(self, terms: Terms, values: Callable[[Array], Array], width: int) -> tuple[Array, Array]:
+        """Sparse pseudo-spectral projection: degrees (P, N), the constant first, and coefficients (P, width).
+
+        `values(numbers)` gives the (len(numbers), width) values at those nodes.
+        """
+        rows: dict[Index, int] = {(): 0}
+        targets = {}
+        for index in terms:
+            axes = [[(v, d) if d else None for d in range(len(self._projector(v, rule)[1]))] for v, rule in index]
+            targets[index] = [rows.setdefault(tuple(filter(None, term)), len(rows)) for term in itertools.product(*axes)]
+        coefficients = np.zeros((len(rows), width))
+        for index, factor in terms.items():
+            matrices = [self._projector(*pair)[1] for pair in index]
+            block = values(self.add(index)).reshape(*(matrix.shape[1] for matrix in matrices), width)
+            for axis, matrix in enumerate(matrices):
+                block = np.moveaxis(np.tensordot(matrix, block, (1, axis)), 0, axis)
+            coefficients[targets[index]] += factor * block.reshape(len(targets[index]), width)
+        degrees = np.zeros((len(rows), len(self.families)), dtype=np.int16)
+        for row, term in enumerate(rows):
+            for variable, degree in term:
+                degrees[row, variable] = degree
+        return degrees, coefficients

@@ -1,0 +1,94 @@
+"""Random variables: SciPy distributions, checked and brought to a standard form."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from nlframe.arrays import Array
+from nlframe.errors import InputError
+
+_EXAMPLE = "such as scipy.stats.norm(0, 1) or scipy.stats.uniform(-0.1, 0.2)"
+
+
+class Variable:
+    """xi = location + scale·s, where s has the distribution `standard`.
+
+    Rules are computed for s, so that they are as accurate at a location of 1e9 or a scale of 1e-9 as anywhere.
+    """
+
+    def __init__(self, distribution: Any, index: int) -> None:
+        family = getattr(distribution, "dist", distribution)
+        self.name: str = getattr(family, "name", type(family).__name__)
+        self.label = f"Variable {index} ({self.name})"
+        if isinstance(family, stats.rv_discrete):
+            raise InputError(f"{self.label} is discrete. Use a continuous distribution, {_EXAMPLE}.")
+        if isinstance(distribution, stats.rv_continuous):
+            raise InputError(f"{self.label} is not frozen. Call it with its parameters, {_EXAMPLE}.")
+        if isinstance(family, stats.rv_continuous):
+            names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+            given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, distribution.args)), **distribution.kwds}
+            if any(np.ndim(value) for value in given.values()):
+                raise InputError(f"{self.label} has array parameters. Give one distribution per variable.")
+            self.location, self.scale = float(given["loc"]), float(given["scale"])
+            shapes = tuple(float(given[name]) for name in names[:-2])
+            self.standard: Any = _Shaped(family, shapes)
+            builtin = type(family) is type(getattr(stats, self.name, None))
+            self.key: tuple[Any, ...] = (self.name if builtin else id(distribution), shapes)
+        elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
+            if any("Discrete" in base.__name__ for base in type(distribution).__mro__):
+                raise InputError(f"{self.label} is discrete. Use a continuous distribution, {_EXAMPLE}.")
+            self.location, self.scale = 0.0, 1.0
+            self.standard, self.key = _Modern(distribution), (id(distribution), ())
+        else:
+            raise InputError(f"Variable {index} must be a SciPy distribution, {_EXAMPLE}, not {distribution!r:.60}.")
+        support = np.array(self.standard.support(), dtype=float)
+        if support.shape != (2,) or np.isnan(support).any() or not 0 < self.scale < np.inf or not np.isfinite(self.location):
+            raise InputError(f"{self.label} has invalid parameters. The scale must be positive and all must be finite.")
+        self.support = (float(support[0]), float(support[1]))
+        self.bounded = bool(np.isfinite(support).all())
+
+    def physical(self, standard: Array) -> Array:
+        """xi for values of s."""
+        return self.location + self.scale * standard
+
+    def standard_at_score(self, z: Array) -> Array:
+        """The s that is as far out in its distribution as z in the standard normal, accurate in both tails."""
+        tail = special.ndtr(-abs(z))
+        s = np.empty(len(z))
+        s[z <= 0], s[z > 0] = self.standard.ppf(tail[z <= 0]), self.standard.isf(tail[z > 0])
+        return s
+
+
+class _Shaped:
+    """A SciPy family at fixed shape parameters. Freezing one takes a millisecond, which adds up over 100 variables."""
+
+    def __init__(self, family: Any, shapes: tuple[float, ...]) -> None:
+        self._family, self._shapes = family, shapes
+
+    def __getattr__(self, method: str) -> Any:
+        return lambda *arguments: getattr(self._family, method)(*arguments, *self._shapes)
+
+
+class _Modern:
+    """One of SciPy's newer random variable objects, under the classic method names."""
+
+    def __init__(self, variable: Any) -> None:
+        self.ppf, self.isf, self.cdf, self.sf = variable.icdf, variable.iccdf, variable.cdf, variable.ccdf
+        self.logpdf, self.support = variable.logpdf, variable.support
+
+
+def as_tuple(distributions: Any) -> tuple[Any, ...]:
+    """One distribution or several, as a checked tuple."""
+    if distributions is None:
+        return ()
+    several = isinstance(distributions, Iterable) and not isinstance(distributions, str)
+    found = tuple(distributions) if several else (distributions,)
+    standardise(found)
+    return found
+
+
+def standardise(distributions: Iterable[Any]) -> list[Variable]:
+    """The distributions as `Variable`s."""
+    return [Variable(distribution, index) for index, distribution in enumerate(distributions)]
