@@ -1,0 +1,84 @@
+"""The kinds of cell in a mesh: their corners, faces and simplices, in meshio's node order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe.arrays import Array
+
+Nodes = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One kind of cell. `edges` are in the order of a second-order cell's extra nodes."""
+
+    dim: int
+    corners: int
+    faces: Nodes
+    simplices: Nodes
+    edges: Nodes = ()
+
+
+def _nodes(text: str) -> Nodes:
+    return tuple(tuple(map(int, word)) for word in text.split())
+
+
+def _polygon(corners: int) -> Shape:
+    edges = tuple((k, (k + 1) % corners) for k in range(corners))
+    return Shape(2, corners, edges, tuple((0, k, k + 1) for k in range(1, corners - 1)), edges)
+
+
+_SHAPES = {
+    "vertex": Shape(0, 1, (), ()),
+    "line": Shape(1, 2, _nodes("0 1"), _nodes("01")),
+    "triangle": _polygon(3),
+    "quad": _polygon(4),
+    "tetra": Shape(3, 4, _nodes("012 013 023 123"), _nodes("0123"), _nodes("01 12 20 03 13 23")),
+    "pyramid": Shape(3, 5, _nodes("0123 014 124 234 304"), _nodes("0124 0234"), _nodes("01 12 23 30 04 14 24 34")),
+    "wedge": Shape(
+        3, 6, _nodes("012 345 0143 1254 2035"), _nodes("0123 1234 2345"), _nodes("01 12 20 34 45 53 03 14 25")
+    ),
+    "hexahedron": Shape(
+        3,
+        8,
+        _nodes("0123 4567 0154 1265 2376 3047"),
+        _nodes("0126 0236 0376 0746 0456 0516"),
+        _nodes("01 12 23 30 45 56 67 74 04 15 26 37"),
+    ),
+}
+_SECOND_ORDER = {"triangle6", "triangle7", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron24", "hexahedron27"}
+_SECOND_ORDER |= {"wedge15", "wedge18", "pyramid13", "pyramid14"}
+_ALIASES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+
+
+def shape_of(kind: str, width: int) -> Shape | None:
+    """The shape of a meshio cell type with `width` nodes, of any order; None if it is unknown."""
+    name = kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    shape = _polygon(width) if name == "polygon" else _SHAPES.get(_ALIASES.get(name, name))
+    return shape if shape is not None and width >= shape.corners else None
+
+
+def faces_of(kind: str, shape: Shape, nodes: Array) -> list[tuple[Array, Array | None]]:
+    """For each face of the shape: its corner nodes in every cell and, in second-order cells, its mid-edge nodes."""
+    middle = {frozenset(edge): shape.corners + k for k, edge in enumerate(shape.edges)}
+    found: list[tuple[Array, Array | None]] = []
+    for face in shape.faces:
+        edges = [face] if len(face) == 2 else zip(face, (*face[1:], face[0]))
+        middles = nodes[:, [middle[frozenset(edge)] for edge in edges]] if kind in _SECOND_ORDER else None
+        found.append((nodes[:, face], middles))
+    return found
+
+
+def split_faces(corners: Array, middles: Array | None) -> Array:
+    """Faces as flat facets, (faces, facets per face, d), through the mid-edge nodes where there are any."""
+    if middles is None:
+        return corners[:, {1: _nodes("0"), 2: _nodes("01"), 3: _nodes("012"), 4: _nodes("012 023")}[corners.shape[1]]]
+    patterns = {2: "02 21", 3: "035 314 542 345", 4: "047 154 265 376 456 467"}
+    return np.hstack([corners, middles])[:, _nodes(patterns[corners.shape[1]])]
+
+
+def simplex_volumes(corners: Array) -> Array:
+    """Lengths, areas or volumes of simplices (m, d + 1, d)."""
+    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(corners.shape[2])

@@ -1,0 +1,153 @@
+"""A bare cloud of points as a body."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from nlframe import checks
+from nlframe.arrays import Array, tensor_points
+from nlframe.domains import cells
+from nlframe.domains.faceted import FacetedDomain
+from nlframe.domains.point_cloud import PointCloud, as_cloud
+from nlframe.domains.surface import Surface, facet_normals
+from nlframe.errors import InputError
+from nlframe.io.tables import role_of
+
+FREE = "free"
+_MOST_VOXELS = 200_000_000
+
+
+class CloudDomain(FacetedDomain):
+    """The body that a cloud's points fill; solve it with `Meshfree()`.
+
+    `collar` marks the points that carry the Dirichlet data: a boolean mask, the name of a boolean column, or block
+    ids. By default it is the outer layer of one horizon. With a collar given, the rest of the surface is the boundary
+    "free", insulated unless it is given a condition by that name. Blocks are regions, and collar blocks are
+    boundaries, named by their id.
+
+    The surface is that of the points' cells: exact for a cloud on a lattice, a staircase for any other.
+    """
+
+    def __init__(self, cloud: Any, collar: Any = None) -> None:
+        self.cloud = as_cloud(cloud)
+        filled, origin, self.steps = _voxels(self.cloud)
+        super().__init__(_skin(filled, origin, self.steps), {})
+        column = next((name for name in self.cloud.data if role_of(name) == "block"), None)
+        self._blocks = None if column is None else self.cloud.data[column].astype(str)
+        self.collar = None if collar is None else self._mask(collar)
+
+    def _mask(self, collar: Any) -> Array:
+        cloud = self.cloud
+        if isinstance(collar, str) and (self._blocks is None or collar not in self._blocks):
+            collar = cloud.column(collar) != 0
+        given = np.atleast_1d(sorted(collar) if isinstance(collar, set) else collar)
+        if given.dtype == bool:
+            if given.shape != (len(cloud),):
+                raise InputError(f"The collar mask has shape {given.shape}, but there are {len(cloud)} points.")
+            mask = given.copy()
+        elif self._blocks is None:
+            raise InputError(f"{cloud.source} has no block_id column. Give the collar as a boolean mask.")
+        else:
+            ids = given.astype(str)
+            if unknown := sorted(set(ids.tolist()) - set(self.regions)):
+                raise InputError(
+                    f"{cloud.source} has no block {unknown[0]}. Its blocks are {checks.listing(self.regions)}."
+                )
+            mask = np.isin(self._blocks, ids)
+        if mask.all():
+            raise InputError(f"The collar takes every point of {cloud.source}. Leave some to solve for.")
+        return mask
+
+    def collar_mask(self, horizon: float) -> Array:
+        """Which of the cloud's points are collar."""
+        if self.collar is not None:
+            return self.collar
+        return self.signed_distance(self.cloud.points) > -horizon * (1 - 1e-9)
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        return () if self._blocks is None else tuple(np.unique(self._blocks).tolist())
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        if self.collar is None:
+            return self.regions
+        return (*(() if self._blocks is None else np.unique(self._blocks[self.collar]).tolist()), FREE)
+
+    def in_region(self, name: str, x: Array) -> Array:
+        assert self._blocks is not None
+        return self._blocks[self.cloud.tree.query(x)[1]] == name
+
+    def on_boundary(self, name: str, x: Array) -> Array:
+        """With a collar given, its points belong to their block's boundary and any other place to the free surface."""
+        if self.collar is None:
+            return self.in_region(name, x)
+        distance, nearest = self.cloud.tree.query(x)
+        held = (distance == 0) & self.collar[nearest]
+        return ~held if name == FREE else held & self.in_region(name, x)
+
+
+def lattice_steps(cloud: PointCloud) -> Array | None:
+    """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
+    typical, steps = float(np.median(cloud._gaps)), []
+    for column in cloud.points.T:
+        gaps = np.diff(np.sort(column))
+        gaps = gaps[gaps > 0.01 * typical]
+        step = np.ptp(column) / round(np.ptp(column) / np.median(gaps)) if len(gaps) else typical
+        position = (column - column.min()) / step
+        if step < 0.9 * typical or abs(position - position.round()).max() > 0.01:
+            return None
+        steps.append(step)
+    return np.array(steps)
+
+
+def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
+    """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
+    volumes = cloud._cell_volumes
+    exact = lattice_steps(cloud)
+    extent, dim = np.ptp(cloud.points, axis=0), cloud.dim
+    if exact is None:
+        rough = float(np.median(volumes)) ** (1 / dim)
+        steps = np.where(extent > rough, extent / np.maximum(np.round(extent / rough), 1), rough)
+    else:
+        steps = exact
+    origin = cloud.points.min(axis=0) - 2 * steps
+    shape = np.round(extent / steps) + 5
+    if np.prod(shape) > _MOST_VOXELS:
+        loner = int(np.argmax(cloud._gaps))
+        raise InputError(
+            f"{cloud.source} is too sparse to stand for a body: {cloud.label(loner)} at "
+            f"{checks.place(cloud.points[loner])} is {cloud._gaps[loner]:.3g} from its nearest neighbour. Remove strays."
+        )
+    filled = np.zeros(shape.astype(int), dtype=bool)
+    filled[tuple(np.round((cloud.points - origin) / steps).astype(int).T)] = True
+    if exact is None:
+        distance, nearest = cloud.tree.query(origin + tensor_points([np.arange(n) for n in filled.shape]) * steps)
+        reach = (distance / volumes[nearest] ** (1 / dim)).reshape(filled.shape)
+        filled |= reach < 0.6
+        # Gaps between scattered points are no holes: a hole is wide enough to hold a voxel far from every point.
+        rim = np.pad(np.zeros([n - 4 for n in filled.shape], dtype=bool), 2, constant_values=True)
+        filled = ~ndimage.binary_dilation(
+            (reach > 1.8) & ~filled | rim, np.ones((3,) * dim), iterations=2, mask=~filled
+        )
+    return filled, origin, steps
+
+
+def _skin(filled: Array, origin: Array, steps: Array) -> Surface:
+    """The faces between filled and empty voxels."""
+    dim = filled.ndim
+    square = np.array({1: [[]], 2: [[0], [1]], 3: [[0, 0], [1, 0], [1, 1], [0, 1]]}[dim], dtype=int)
+    sites, sides = [], []
+    for axis in range(dim):
+        change = np.diff(filled.astype(np.int8), axis=axis)
+        sites.append(np.argwhere(change)[:, None] + np.insert(square, axis, 1, axis=1))
+        sides.append(-change[change != 0][:, None] * np.eye(dim)[axis])
+    distinct, numbers = np.unique(np.concatenate(sites).reshape(-1, dim), axis=0, return_inverse=True)
+    vertices = origin + (distinct - 0.5) * steps
+    split = cells.split_faces(numbers.reshape(-1, len(square)), None)
+    facets, outward = split.reshape(-1, dim), np.repeat(np.concatenate(sides), split.shape[1], axis=0)
+    if dim == 1:
+        return Surface(vertices, facets, outward)
+    turned = np.sum(facet_normals(vertices[facets]) * outward, axis=1) < 0
+    return Surface(vertices, np.where(turned[:, None], facets[:, ::-1], facets))

@@ -1,0 +1,190 @@
+"""Points with volumes and data, and reading them from files."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe import checks, fitting
+from nlframe.arrays import Array, chunks, lengths, read_only
+from nlframe.domains import cells, meshed
+from nlframe.domains.ball import ball_volume
+from nlframe.errors import InputError
+from nlframe.io import paths
+from nlframe.io.meshes import MeshData
+from nlframe.io.point_files import read_point_file
+from nlframe.io.tables import role_of
+
+
+class PointCloud:
+    """`points` (n, d), their `volumes` (n,) or None, and `data`, a dict of arrays with a value per point."""
+
+    def __init__(self, points: Any, volumes: Any = None, data: Mapping[str, Any] | None = None) -> None:
+        self._setup(points, volumes, data or {}, "The point cloud", None)
+
+    def _setup(self, points: Any, volumes: Any, data: Mapping[str, Any], source: str, lines: Array | None) -> None:
+        self.source, self._lines = source, lines
+        points = checks.floats(f"{source}: the points", points)
+        if points.ndim == 2:
+            self._refuse(~np.isfinite(points).all(axis=1), "has a coordinate that is not finite. Correct or remove it.")
+        self.points = read_only(checks.positions(source, points).copy())
+        if len(self.points) == 0:
+            raise InputError(f"{source} has no points.")
+        self._refuse(abs(self.points).max(axis=1) > 1e100, "has an absurdly large coordinate. Correct or remove it.")
+        self.volumes: Array | None = None
+        if volumes is not None:
+            volumes = checks.floats(f"{source}: the volumes", volumes)
+            if volumes.shape not in ((), (len(self),)):
+                raise InputError(
+                    f"{source} has {len(self)} points but volumes of shape {volumes.shape}. Give one each."
+                )
+            self.volumes = np.broadcast_to(volumes.copy(), len(self))
+            self._refuse(~((self.volumes > 0) & np.isfinite(self.volumes)), "needs a positive, finite volume.")
+        self.data = {name: np.asarray(values) for name, values in data.items()}
+        for name, values in self.data.items():
+            if len(self) not in (*values.shape[:1], *values.shape[-1:]):
+                raise InputError(
+                    f"{source} has {len(self)} points but {name!r} has shape {values.shape}. Give one each."
+                )
+        self.tree = KDTree(self.points, balanced_tree=False)
+        distances, nearest = self.tree.query(self.points, k=2)
+        self._gaps = distances[:, 1]
+        twins = self._gaps <= 1e-12 * np.ptp(self.points, axis=0).max()
+        if twins.any():
+            first = int(np.argmax(twins))
+            other = next(int(k) for k in nearest[first] if k != first)
+            raise InputError(
+                f"{source}: {self.label(first)} and {self.label(other)} are duplicates, both at "
+                f"{checks.place(self.points[first])}. Remove one."
+            )
+
+    def _refuse(self, bad: Array, complaint: str) -> None:
+        if bad.any():
+            raise InputError(f"{self.source}: {self.label(int(np.argmax(bad)))} {complaint}")
+
+    def label(self, number: int) -> str:
+        """A point as messages name it."""
+        return f"point {number}" + ("" if self._lines is None else f" (line {self._lines[number]})")
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def dim(self) -> int:
+        """The number of dimensions."""
+        return int(self.points.shape[1])
+
+    @functools.cached_property
+    def _cell_volumes(self) -> Array:
+        """The volumes in `dim` dimensions: the given ones, less a plate's thickness or a bar's section, or estimates."""
+        if self.volumes is None:
+            return self._estimate(np.arange(len(self)), mend_edges=True)
+        sample = np.arange(0, len(self), len(self) // 2000 + 1)
+        ratio = np.median(self._estimate(sample, mend_edges=False) / self.volumes[sample])
+        return self.volumes if self.dim == 3 or 0.7 < ratio < 1.4 else self.volumes * ratio
+
+    def _estimate(self, numbers: Array, mend_edges: bool) -> Array:
+        """One over the density of points under a bell that reaches to the twenty-odd nearest."""
+        count = min({1: 7, 2: 22, 3: 58}[self.dim], len(self))
+        if count < 3:
+            raise InputError(f"{self.source} has too few points ({len(self)}) to stand for a body.")
+        bell = ball_volume(self.dim) * 8 / ((self.dim + 2) * (self.dim + 4))
+        volumes, lopsided = np.empty(len(numbers)), np.empty(len(numbers), dtype=bool)
+        for part in chunks(len(numbers), count * self.dim):
+            x = self.points[numbers[part]]
+            distances, nearest = self.tree.query(x, k=count)
+            weights = (1 - (distances / distances[:, -1:]) ** 2) ** 2
+            volumes[part] = bell * distances[:, -1] ** self.dim / weights.sum(axis=1)
+            centroids = (weights[:, None] @ self.points[nearest])[:, 0] / weights.sum(axis=1)[:, None]
+            lopsided[part] = lengths(centroids - x) > 0.0813 * distances[:, -1]
+        if mend_edges and lopsided.any() and not lopsided.all():
+            # At the edge of the cloud half the bell is empty. Borrow from the nearest point whose bell is full.
+            donors = KDTree(self.points[~lopsided]).query(self.points[lopsided])[1]
+            volumes[lopsided] = np.minimum(volumes[lopsided], volumes[~lopsided][donors])
+        return volumes
+
+    def column(self, name: str) -> Array:
+        """`data[name]`, in any letter case, with an error that lists the names."""
+        matches = [key for key in self.data if key == name] or [k for k in self.data if k.lower() == str(name).lower()]
+        if not matches:
+            raise InputError(f"{self.source} has no data named {name!r}. It has: {checks.listing(self.data)}.")
+        return self.data[matches[0]]
+
+    def field(self, name: str, method: str = "linear") -> Callable[[Array], Array]:
+        """`data[name]` as a function of x: a coefficient, a load, or the mean of a random field.
+
+        It is exact at the cloud's points. Between them it is a local "linear" fit, held within the range of the nearby
+        values so that a positive field stays positive, or the "nearest" value.
+        """
+        checks.one_of("method", method, ["linear", "nearest"])
+        values = checks.floats(f"{self.source}: {name!r}", self.column(name))
+        if values.shape != (len(self),):
+            raise InputError(
+                f"{self.source}: {name!r} has shape {values.shape}, and a field needs one number per point."
+            )
+        self._refuse(~np.isfinite(values), f"has no finite value of {name!r}. Fill it in.")
+        size = float(lengths(np.ptp(self.points, axis=0)))
+
+        def at(x: Array) -> Array:
+            x = checks.positions(f"x, for the data of {self.source},", x, self.dim)
+            distance, nearest = self.tree.query(x)
+            if distance.max(initial=0) > 0.5 * size:
+                raise InputError(
+                    f"{self.source} has no data near {checks.place(x[np.argmax(distance)])}. Check that it covers the "
+                    "domain, in the same units."
+                )
+            found, between = values[nearest], distance > 1e-12 * size
+            if method == "linear" and between.any():
+                numbers, factors = fitting.interpolation(self.tree, x[between])
+                nearby = values[numbers]
+                found[between] = np.clip((nearby * factors).sum(axis=1), nearby.min(axis=1), nearby.max(axis=1))
+            return found
+
+        return at
+
+    def __repr__(self) -> str:
+        return f"<PointCloud of {len(self):,} points in {self.dim}-D; data: {checks.listing(self.data)}>"
+
+
+def as_cloud(points: Any) -> PointCloud:
+    """A `PointCloud`, or an (n, d) array as one."""
+    if isinstance(points, str) or hasattr(points, "__fspath__"):
+        raise InputError(f"Points must be an array or a PointCloud. For a file, pass read_points({str(points)!r}).")
+    return points if isinstance(points, PointCloud) else PointCloud(points)
+
+
+def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -> PointCloud:
+    """The points of a mesh file, a CSV or whitespace table, a Peridigm or PeriLab file, or a result of `write`.
+
+    A column named volume gives the volumes; so do a mesh's cells. `columns` names a table's columns where its header
+    does not, as in `columns=["x", "y", "block_id", "volume"]`.
+    """
+    file = paths.existing(path)
+    table, mesh = read_point_file(file, columns.split() if isinstance(columns, str) else columns)
+    points, data = table.points, dict(table.columns)
+    if points.ndim == 2 and points.size and points.dtype.kind in "iuf" and (abs(points) < 1e100).all():
+        points = meshed.flatten(points)
+    volumes = None if mesh is None else _lumped_volumes(mesh, points)
+    for name, values in table.columns.items():
+        if role_of(name) == "volume":
+            volumes = data.pop(name)
+        elif role_of(name) == "block" and values.dtype.kind == "f" and (abs(values) < 1e15).all():
+            data[name] = values.astype(np.int64) if (values == values.round()).all() else values
+        elif name == "interior" and values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all():
+            data[name] = values.astype(bool)
+    cloud = PointCloud.__new__(PointCloud)
+    cloud._setup(points, volumes, data, str(file), table.lines)
+    return cloud
+
+
+def _lumped_volumes(mesh: MeshData, points: Array) -> Array | None:
+    """Each cell's volume shared among its nodes, if the cells fill the points' space and use every point."""
+    blocks = [block for block in meshed.blocks_of(mesh) if block.shape.dim == points.shape[1]]
+    volumes = np.zeros(len(points))
+    for block in blocks if (abs(points) < 1e100).all() else []:
+        simplices, cell = meshed.simplices_of([block])
+        shares = np.bincount(cell, cells.simplex_volumes(points[simplices])) / block.nodes.shape[1]
+        np.add.at(volumes, block.nodes, shares[:, None])
+    return volumes if (volumes > 0).all() else None

@@ -1,0 +1,116 @@
+"""Closed surfaces of flat facets: points in 1-D, segments in 2-D, triangles in 3-D."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, chunks, lengths
+
+
+def facet_normals(corners: Array) -> Array:
+    """Normals of segments or triangles (m, d, d), each as long as its facet is large."""
+    first = corners[:, 1] - corners[:, 0]
+    if corners.shape[2] == 2:
+        return np.column_stack([first[:, 1], -first[:, 0]])
+    return np.cross(first, corners[:, 2] - corners[:, 0]) / 2
+
+
+def row_labels(rows: Array) -> Array:
+    """A number for each row of an integer array, the same for equal rows, counting from 0."""
+    order = np.lexsort(rows.T)
+    labels = np.empty(len(rows), dtype=np.int64)
+    labels[order] = np.concatenate([[0], np.cumsum((np.diff(rows[order], axis=0) != 0).any(axis=1))])[: len(rows)]
+    return labels
+
+
+def triangle_edges(triangles: Array) -> Array:
+    """A label for the edge opposite each corner, (m, 3)."""
+    return row_labels(np.sort(triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)).reshape(-1, 3)
+
+
+class SimplexTree:
+    """libigl's bounding-box tree over simplices, in coordinates of order 1, where its fixed tolerances are right."""
+
+    def __init__(self, vertices: Array, simplices: Array) -> None:
+        import igl
+
+        self._origin, self._size = vertices.min(axis=0), float(np.ptp(vertices, axis=0).max())
+        self._mesh = (self._scaled(vertices), np.ascontiguousarray(simplices, dtype=np.int64))
+        self._tree = igl.AABB()
+        self._tree.init(*self._mesh)
+
+    def _scaled(self, x: Array) -> Array:
+        return np.ascontiguousarray((x - self._origin) / self._size)
+
+    def closest(self, x: Array) -> tuple[Array, Array]:
+        """The nearest simplex to each point, and the nearest point on it."""
+        _, simplex, foot = self._tree.squared_distance(*self._mesh, self._scaled(x))
+        return simplex, self._origin + self._size * foot
+
+    def containing(self, x: Array) -> Array:
+        """The simplex that holds each point, or -1."""
+        import igl
+
+        return np.asarray(igl.in_element(*self._mesh, self._scaled(x), self._tree))
+
+
+class Surface:
+    """Facets (m, d) over vertices, turned so that `facet_normals` point outwards. In 1-D, `sides` gives the normals."""
+
+    def __init__(self, vertices: Array, facets: Array, sides: Array | None = None) -> None:
+        self._vertices, self._facets = vertices, facets
+        corners, dim = vertices[facets], vertices.shape[1]
+        areas = facet_normals(corners) if sides is None else sides
+        self.volume = float(np.sum((corners[:, 0] - vertices[0]) * areas) / dim)
+        self.normals = areas / np.maximum(lengths(areas), 1e-300)[:, None]
+        self.bounds = (corners.min(axis=(0, 1)), corners.max(axis=(0, 1)))
+        if dim == 1:
+            self._ends = KDTree(corners[:, 0])
+            return
+        self._tree = SimplexTree(vertices, facets)
+        # Beside an edge or a vertex, one facet's normal can tell the wrong side. The angle-weighted sum cannot.
+        angles = np.ones(facets.shape)
+        if dim == 3:
+            ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
+            angles = np.arctan2(lengths(np.cross(ahead, behind)), np.sum(ahead * behind, axis=2))
+            self._edges = triangle_edges(facets)
+            self._edge_normals = np.zeros((self._edges.max() + 1, 3))
+            np.add.at(self._edge_normals, self._edges, self.normals[:, None])
+        self._vertex_normals = np.zeros_like(vertices)
+        np.add.at(self._vertex_normals, facets, angles[:, :, None] * self.normals[:, None])
+
+    def closest(self, x: Array) -> tuple[Array, Array]:
+        """The nearest facet to each point, and the nearest point on it."""
+        if len(x) == 0:
+            return np.zeros(0, dtype=np.int64), x.copy()
+        if x.shape[1] > 1:
+            return self._tree.closest(x)
+        facet = self._ends.query(x)[1]
+        return facet, self._ends.data[facet]
+
+    def signed_distance(self, x: Array) -> Array:
+        """The exact distance to the facets, negative inside."""
+        distance = np.empty(len(x))
+        for part in chunks(len(x), 4):
+            facet, foot = self.closest(x[part])
+            offset = x[part] - foot
+            side = np.sum(offset * self._normal_at(facet, foot), axis=1)
+            distance[part] = np.where(side < 0, -1, 1) * lengths(offset)
+        return distance
+
+    def _normal_at(self, facet: Array, foot: Array) -> Array:
+        normal = self.normals[facet]
+        if foot.shape[1] == 1:
+            return normal
+        arms = self._vertices[self._facets[facet]] - foot[:, None]
+        if foot.shape[1] == 2:
+            shares = lengths(arms)[:, ::-1]
+        else:
+            shares = lengths(np.cross(np.roll(arms, -1, axis=1), np.roll(arms, 1, axis=1)))
+        vanishing = shares <= 1e-8 * shares.sum(axis=1, keepdims=True)
+        at_vertex = vanishing.sum(axis=1) >= foot.shape[1] - 1
+        corner = self._facets[facet[at_vertex], shares[at_vertex].argmax(axis=1)]
+        normal[at_vertex] = self._vertex_normals[corner]
+        on_edge = vanishing.any(axis=1) & ~at_vertex
+        if on_edge.any():
+            normal[on_edge] = self._edge_normals[self._edges[facet[on_edge], shares[on_edge].argmin(axis=1)]]
+        return normal

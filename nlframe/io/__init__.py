@@ -1,0 +1,1 @@
+"""Files: the one door to meshio, text tables, archives and figures."""

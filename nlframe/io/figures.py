@@ -1,0 +1,73 @@
+"""Drawing fields at points with matplotlib."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, tensor_points
+from nlframe.io import fields, paths
+
+
+def new_figure(rows: int, columns: int, on_screen: bool, panel: tuple[float, float] = (4.6, 3.8)) -> tuple[Any, Array]:
+    """A figure and its axes, flat. One that is only to be saved stays out of pyplot, and so needs no display."""
+    from matplotlib.figure import Figure
+
+    options: dict[str, Any] = {"figsize": (panel[0] * columns, panel[1] * rows), "layout": "constrained"}
+    if on_screen:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**options)
+    else:
+        figure = Figure(**options)
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def finish(figure: Any, path: Path | None, token: str) -> Any:
+    """Save the figure or, with no path, show it if there is a screen. Returns the figure."""
+    if path is not None:
+        suffix = fields.suffix_of(path, [f".{kind}" for kind in figure.canvas.get_supported_filetypes()])
+        paths.write_shared(path, token, lambda draft: figure.savefig(draft, format=suffix[1:], dpi=110))
+    elif figure.canvas.required_interactive_framework:
+        from matplotlib import pyplot
+
+        pyplot.show()
+    return figure
+
+
+def middle_slice(points: Array) -> tuple[Array, list[int], str]:
+    """Which points to draw, along which two axes, and a caption. A 3-D body is cut across its thinnest direction."""
+    if points.shape[1] == 2:
+        return np.ones(len(points), dtype=bool), [0, 1], ""
+    extent = np.ptp(points, axis=0)
+    across = 2 - int(np.argmin(extent[::-1] * [1, 1.01, 1.02]))
+    height = points[:, across]
+    level = height[np.argmin(abs(height - (height.min() + height.max()) / 2))]
+    caption = f" at {'xyz'[across]} = {level:.3g}"
+    return abs(height - level) < 0.6 * _spacing(points), [axis for axis in range(3) if axis != across], caption
+
+
+def _spacing(points: Array) -> float:
+    if len(points) == 1:
+        return 1.0
+    return float(np.median(KDTree(points).query(points[:: len(points) // 2000 + 1], k=2)[0][:, 1]))
+
+
+def draw_map(axis: Any, points: Array, values: Array, title: str, colours: str = "viridis") -> None:
+    """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value. Holes stay blank."""
+    chosen, shown, caption = middle_slice(points)
+    flat, values = points[chosen][:, shown], values[chosen]
+    tree, spacing = KDTree(flat), _spacing(flat)
+    lower, upper = flat.min(axis=0) - spacing / 2, flat.max(axis=0) + spacing / 2
+    counts = np.maximum(np.round(500 * (upper - lower) / (upper - lower).max()).astype(int), 20)
+    pixels = tensor_points([a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)])
+    distance, nearest = tree.query(pixels)
+    reach = 0.72 * tree.query(flat, k=min(5, len(flat) + 1))[0][:, -1]
+    reach = np.where(reach < 1.5 * spacing, np.minimum(reach, np.median(reach) * 1.2), reach)
+    image = np.where(distance <= reach[nearest], values[nearest], np.nan).reshape(counts).T
+    box = (lower[0], upper[0], lower[1], upper[1])
+    drawn = axis.imshow(image, origin="lower", extent=box, cmap=colours, interpolation="antialiased")
+    wide = (upper - lower)[0] > 1.6 * (upper - lower)[1]
+    axis.figure.colorbar(drawn, ax=axis, shrink=0.85, location="bottom" if wide else "right")
+    axis.set(title=title + caption, xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
