@@ -70,7 +70,12 @@ class Refinement:
         self._sums: Any = 0.0
         self._scales = np.ones(2)
         self._starved = False
-        self.error = math.inf
+        self.errors = np.full(2, math.inf)
+
+    @property
+    def error(self) -> float:
+        """The larger of `errors`, the estimated relative errors of the mean and the std."""
+        return float(self.errors.max())
 
     def run(self, solutions: Solutions) -> Plan:
         """Refine to the end; returns the final rule."""
@@ -84,7 +89,7 @@ class Refinement:
         unexplored = self._starved
         while True:
             errors = {index: self._error(index) for index in sorted(self._open)}
-            self.error = float(np.max(sum(errors.values(), np.zeros(2))))
+            self.errors = sum(errors.values(), np.zeros(2))
             if self._starved:
                 break
             if self.error > tol:
@@ -94,7 +99,7 @@ class Refinement:
             else:
                 missed = self._missed()
                 unexplored = self._starved
-                self.error = max(self.error, missed)
+                self.errors = np.maximum(self.errors, missed)
                 if self.error <= tol or self._starved:
                     break
                 # Something that no tried index shows, such as a pure interaction. Widen the grid evenly.
@@ -169,8 +174,8 @@ class Refinement:
             self._changes[index] = np.array([norm(first), norm(second)])
             self._open.add(index)
 
-    def _missed(self) -> float:
-        """The relative error that the grid's polynomial shows at random nodes.
+    def _missed(self) -> Array:
+        """The relative errors that the grid's polynomial shows at random nodes.
 
         A misfit e that is unrelated to the grid's polynomial adds e² to the variance. Its average counts against
         the mean only so far as it stands out from its own scatter.
@@ -179,7 +184,7 @@ class Refinement:
         if not self._probes:
             if len(self.grid) + _PROBES > self._sampler.max_solves:
                 self._starved = True
-                return 0.0
+                return np.zeros(2)
             scores = special.ndtri(sobol_points(_PROBES, len(families), 0))
             germs = np.column_stack([family.germ_at_score(z) for family, z in zip(families, scores.T)])
             self._probes = {self.grid.add_germ(germ): germ for germ in germs}
@@ -190,9 +195,9 @@ class Refinement:
             misfits.append(self._solutions.sums(np.append(numbers, number), np.append(weights, -1), self._centre)[0])
         misfit = self._solutions.norm(np.array(misfits)) / math.sqrt(_PROBES)
         if misfit <= 10 * self._noise * self._scales[0]:
-            return 0.0
+            return np.zeros(2)
         bias = self._solutions.norm(np.mean(misfits, axis=0)) - 2 * misfit / math.sqrt(_PROBES)
-        return max(bias / max(self._scales[0], misfit), 1 - self._spread / math.hypot(self._spread, misfit))
+        return np.array([bias / max(self._scales[0], misfit), 1 - self._spread / math.hypot(self._spread, misfit)])
 
 
 def _order(index: Index) -> int:

@@ -132,7 +132,9 @@ class Grid:
         targets = {}
         for index in terms:
             axes = [[(v, d) if d else None for d in range(len(self._projector(v, rule)[1]))] for v, rule in index]
-            targets[index] = [rows.setdefault(tuple(filter(None, term)), len(rows)) for term in itertools.product(*axes)]
+            targets[index] = [
+                rows.setdefault(tuple(filter(None, term)), len(rows)) for term in itertools.product(*axes)
+            ]
         coefficients = np.zeros((len(rows), width))
         for index, factor in terms.items():
             matrices = [self._projector(*pair)[1] for pair in index]

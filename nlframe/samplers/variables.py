@@ -44,7 +44,12 @@ class Variable:
         else:
             raise InputError(f"Variable {index} must be a SciPy distribution, {_EXAMPLE}, not {distribution!r:.60}.")
         support = np.array(self.standard.support(), dtype=float)
-        if support.shape != (2,) or np.isnan(support).any() or not 0 < self.scale < np.inf or not np.isfinite(self.location):
+        if (
+            support.shape != (2,)
+            or np.isnan(support).any()
+            or not 0 < self.scale < np.inf
+            or not np.isfinite(self.location)
+        ):
             raise InputError(f"{self.label} has invalid parameters. The scale must be positive and all must be finite.")
         self.support = (float(support[0]), float(support[1]))
         self.bounded = bool(np.isfinite(support).all())

@@ -1,0 +1,1 @@
+"""Coefficients: the material, which may be random."""

@@ -1,0 +1,121 @@
+"""Covariance functions. Each is `variance · ρ(r)`, with r² = Σ (Δx_k / length_k)²."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
+
+from nlframe import checks
+from nlframe.arrays import Array, chunks
+from nlframe.errors import InputError
+from nlframe.functions import per_point
+
+CovarianceMatrix = Callable[[Array, Array], Array]
+
+
+class Stationary(ABC):
+    """`variance`, and a correlation `length` for all axes or a list of one each."""
+
+    def __init__(self, variance: float = 1.0, length: Any = 1.0) -> None:
+        name = type(self).__name__
+        self.variance = checks.positive(f"{name}: variance", variance)
+        values = np.atleast_1d(checks.floats(f"{name}: length", length))
+        self.length = np.array([checks.positive(f"{name}: length", value) for value in values])
+
+    @abstractmethod
+    def correlation(self, r: Array) -> Array:
+        """ρ at scaled distances r."""
+
+    def lengths(self, dim: int) -> Array:
+        """The length of each axis."""
+        if len(self.length) not in (1, dim):
+            raise InputError(
+                f"{type(self).__name__} has {len(self.length)} lengths for {dim}-D. Give one, or one per axis."
+            )
+        return np.broadcast_to(self.length, dim)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        """The covariance between each of the (n, d) points `x` and the matching point of `y`."""
+        offset = np.asarray(x, dtype=float) - y
+        return self.variance * self.correlation(np.linalg.norm(offset / self.lengths(offset.shape[-1]), axis=-1))
+
+    def matrix(self, x: Array, y: Array) -> Array:
+        """The covariance between every x and every y."""
+        scale = self.lengths(x.shape[1])
+        return self.variance * self.correlation(cdist(x / scale, y / scale))
+
+
+class GaussianCovariance(Stationary):
+    """`variance · exp(-r²)`, with r² = Σ (Δx_k / length_k)². Its fields are analytic."""
+
+    def correlation(self, r: Array) -> Array:
+        return np.exp(-np.minimum(r * r, 300))
+
+
+class ExponentialCovariance(Stationary):
+    """`variance · exp(-r)`, with r² = Σ (Δx_k / length_k)². Its fields are continuous but nowhere smooth."""
+
+    def correlation(self, r: Array) -> Array:
+        return np.exp(-r)
+
+
+class MaternCovariance(Stationary):
+    """`variance · 2^(1-nu) / Γ(nu) · s^nu · K_nu(s)`, with s = sqrt(2·nu)·r and r² = Σ (Δx_k / length_k)².
+
+    This is scikit-learn's and OpenTURNS's convention: nu = 1/2 is `ExponentialCovariance` of the same length.
+    """
+
+    def __init__(self, variance: float = 1.0, length: Any = 1.0, nu: float = 1.5) -> None:
+        super().__init__(variance, length)
+        self.nu = checks.positive("MaternCovariance: nu", nu)
+        if self.nu > 20:
+            raise InputError(
+                f"MaternCovariance: nu = {nu} is above 20. Use its limit, GaussianCovariance with length·√2."
+            )
+
+    @functools.cached_property
+    def _table(self) -> CubicSpline:
+        """ρ against log s. The Bessel function itself is too slow for a million points."""
+        logs = np.arange(-30, 6.5, 1 / 512)
+        scaled = np.log(special.kve(self.nu, np.exp(logs))) + self.nu * logs - np.exp(logs)
+        return CubicSpline(logs, np.exp(scaled + (1 - self.nu) * math.log(2) - math.lgamma(self.nu)))
+
+    def correlation(self, r: Array) -> Array:
+        s = math.sqrt(2 * self.nu) * r
+        if self.nu in (0.5, 1.5, 2.5):
+            return np.exp(-s) * (1 if self.nu == 0.5 else 1 + s if self.nu == 1.5 else 1 + s + s * s / 3)
+        return np.where(s == 0, 1.0, self._table(np.log(np.clip(s, math.exp(-30), 600))))
+
+
+def as_matrix(covariance: Any, dim: int) -> CovarianceMatrix:
+    """A built-in covariance, a GSTools model or a function c(x, y) of paired points, as a builder of matrices."""
+    if isinstance(covariance, Stationary):
+        covariance.lengths(dim)
+        return covariance.matrix
+    pairs = covariance
+    if hasattr(covariance, "cov_spatial"):
+        if covariance.dim != dim:
+            raise InputError(f"The GSTools model is {covariance.dim}-D and the domain {dim}-D. Give it dim={dim}.")
+        if covariance.nugget:
+            raise InputError("The GSTools model has a nugget, which is white noise and has no modes. Set nugget=0.")
+        pairs = lambda x, y: covariance.cov_spatial((x - y).T)  # noqa: E731
+    elif not callable(covariance) or isinstance(covariance, type):
+        raise InputError(
+            "The covariance must be an object such as GaussianCovariance(variance=1.0, length=1.0), a GSTools model, "
+            f"or a function c(x, y), not {covariance!r:.60}."
+        )
+
+    def matrix(x: Array, y: Array) -> Array:
+        values = np.empty((len(x), len(y)))
+        for part in chunks(len(x), len(y)):
+            first, second = np.repeat(x[part], len(y), axis=0), np.tile(y, (len(x[part]), 1))
+            values[part] = per_point("The covariance", pairs(first, second), first).reshape(-1, len(y))
+        return values
+
+    return matrix

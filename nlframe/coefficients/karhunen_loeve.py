@@ -1,0 +1,193 @@
+"""Random fields by their Karhunen-Loève expansion."""
+
+import math
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from nlframe import checks
+from nlframe.arrays import Array, tensor_points
+from nlframe.coefficients.base import Diffusivity
+from nlframe.coefficients.spectra import spectrum_of
+from nlframe.domains.base import Domain, bounds_of
+from nlframe.errors import InputError
+from nlframe.functions import Data, PointFunction
+from nlframe.io import collections, figures, paths
+from nlframe.io.fields import Dataset
+from nlframe.io.lattice_cells import lattice_cells
+from nlframe.parallel.resources import one_thread
+
+
+class KarhunenLoeve(Diffusivity):
+    """The random diffusivity a(x) = mean(x) + Σ sqrt(λ_k) φ_k(x) xi_k over `domain`.
+
+    `covariance` is a built-in one, a GSTools model, or a function c(x, y) of two (n, d) arrays that returns (n,).
+    The sum has `modes` terms, or as many as keep the share `energy` (by default 0.9) of the variance.
+    With `log=True` the sum is log a, so `mean` and `covariance` are those of log a; see also `lognormal`.
+    `floor` replaces every smaller value of a. The xi_k have mean 0 and variance 1, and `distribution` "normal" or
+    "uniform". `resolution` is the number of quadrature points from which the modes are computed.
+
+    Attributes: `eigenvalues`, `modes` (their number), `energy` (the share of the variance kept), `variables`.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        covariance: Any,
+        mean: Data = 0.0,
+        modes: int | None = None,
+        energy: float | None = None,
+        log: bool = False,
+        floor: float | None = None,
+        *,
+        distribution: str = "normal",
+        resolution: int | None = None,
+    ) -> None:
+        checks.instance("KarhunenLoeve: domain", domain, Domain, "Box([0, 0], [1, 1])")
+        if modes is not None and energy is not None:
+            raise InputError("KarhunenLoeve: give modes or energy, not both.")
+        if modes is not None:
+            modes = checks.whole("KarhunenLoeve: modes", modes, 1)
+        energy = 0.9 if energy is None else checks.number("KarhunenLoeve: energy", energy)
+        if not 0 < energy <= 1:
+            raise InputError(f"KarhunenLoeve: energy is the share of the variance to keep, in (0, 1], not {energy!r}.")
+        if resolution is not None:
+            resolution = checks.whole("KarhunenLoeve: resolution", resolution, 30, 20_000)
+        self.domain, self.log = domain, bool(log)
+        self.floor = None if floor is None else checks.positive("KarhunenLoeve: floor", floor)
+        self._mean = _fixed_function("KarhunenLoeve: mean", mean)
+        self._std: PointFunction | None = None
+        normal = checks.one_of("KarhunenLoeve: distribution", distribution, ["normal", "uniform"]) == "normal"
+        with one_thread("modes"):
+            self._spectrum = spectrum_of(domain, covariance, modes, energy, resolution)
+        self.eigenvalues = self._spectrum.values
+        self.modes = len(self.eigenvalues)
+        self.energy = min(float(self.eigenvalues.sum() / self._spectrum.total), 1.0)
+        self.variables = (stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3)),) * self.modes
+
+    @classmethod
+    def lognormal(
+        cls,
+        domain: Domain,
+        covariance: Any,
+        mean: Data,
+        std: Data,
+        modes: int | None = None,
+        energy: float | None = None,
+        *,
+        resolution: int | None = None,
+    ) -> "KarhunenLoeve":
+        """A lognormal field whose own mean and std, those of a and not of log a, are as given at every point.
+
+        `covariance` only shapes the correlation of log a. The modes are rescaled point by point, which makes up for
+        the variance that the truncation drops.
+        """
+        field = cls(domain, covariance, mean, modes, energy, log=True, resolution=resolution)
+        field._std = _fixed_function("KarhunenLoeve.lognormal: std", std)
+        field._expansion(field._picture_sites(400)[0])
+        return field
+
+    def eigenfunctions(self, x: Any) -> Array:
+        """φ_k at the (n, d) points, (n, modes). They are orthonormal over the domain."""
+        return self._spectrum.functions(checks.positions("x", x, self.domain.dim))
+
+    def _expansion(self, x: Array) -> tuple[Array, Array]:
+        """The sum's constant (n,) and its factors (n, modes)."""
+        mean, factors = self._mean(x), self.eigenfunctions(x)
+        factors *= np.sqrt(self.eigenvalues)
+        if self._std is None:
+            return mean, factors
+        std = self._std(x)
+        if (mean <= 0).any() or (std < 0).any():
+            raise InputError("KarhunenLoeve.lognormal needs a positive mean and a std that is not negative.")
+        variance = np.log1p((std / mean) ** 2)
+        factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), 1e-300))[:, None]
+        return np.log(mean) - variance / 2, factors
+
+    def _realise(self, x: Array) -> Callable[[Array], Array]:
+        mean, factors = self._expansion(x)
+        if self.modes < 16:
+            factors = np.asfortranarray(factors)  # BLAS is slow along short rows.
+
+        def realisation(xi: Array) -> Array:
+            values = mean + factors @ xi
+            if self.log:
+                with np.errstate(over="ignore"):
+                    np.exp(values, out=values)
+            return values if self.floor is None else np.maximum(values, self.floor)
+
+        return realisation
+
+    def _at(self, x: Array) -> Callable[[Array], Array]:
+        return self._realise(x) if type(self).local is KarhunenLoeve.local else super()._at(x)
+
+    def local(self, x: Array, xi: Array) -> Array:
+        xi = checks.floats("xi", xi)
+        if xi.shape != (self.modes,):
+            raise InputError(
+                f"This field has {self.modes} modes, so xi must have shape ({self.modes},), not {xi.shape}."
+            )
+        return self._realise(checks.positions("x", x, self.domain.dim))(xi)
+
+    def _picture_sites(self, count: int, spacing: float | None = None) -> tuple[Array, Array]:
+        """Cell centres inside the domain, about `count` in its bounds, and their integer indices."""
+        lower, upper = bounds_of(self.domain)
+        spacing = spacing or float(np.prod(upper - lower) / count) ** (1 / len(lower))
+        counts = np.maximum(np.round((upper - lower) / spacing), 2)
+        if np.prod(counts) > 1e8:
+            raise InputError(f"A spacing of {spacing:g} gives {np.prod(counts):.3g} points. Use a larger one.")
+        sites = tensor_points([np.arange(int(n)) for n in counts])
+        x = lower + (sites + 0.5) * (upper - lower) / counts
+        inside = self.domain.contains(x)
+        return x[inside], sites[inside]
+
+    def _token(self) -> str:
+        return f"{zlib.crc32(self.eigenvalues.tobytes()):08x}"
+
+    def write(
+        self, path: paths.PathLike, realisations: int = 4, *, seed: int = 0, spacing: float | None = None
+    ) -> None:
+        """Write random realisations of a, as "realisation_0" and so on, on a lattice of this spacing, for ParaView."""
+        count = checks.whole("realisations", realisations, 1)
+        x, sites = self._picture_sites(
+            {1: 500, 2: 16_000, 3: 64_000}[self.domain.dim], spacing and checks.positive("spacing", spacing)
+        )
+        draws = self.variables[0].rvs(
+            (count, self.modes), random_state=np.random.default_rng(checks.whole("seed", seed, 0))
+        )
+        field = self._at(x)
+        fields = {f"realisation_{number}": field(xi) for number, xi in enumerate(draws)}
+        collections.write_whole(paths.as_path(path), Dataset(x, lattice_cells(sites), fields), self._token())
+
+    def plot(self, path: paths.PathLike | None = None) -> Any:
+        """Draw the spectrum and the first five modes. Saves to `path`, or shows; returns the matplotlib figure."""
+        x, _ = self._picture_sites({1: 300, 2: 8000, 3: 30_000}[self.domain.dim])
+        shown = self.eigenfunctions(x)[:, :5].T
+        panels = 2 if self.domain.dim == 1 else 1 + len(shown)
+        figure, axes = figures.new_figure(1 + (panels > 3), min(panels, 3), path is None, (3.9, 3.2))
+        axes[0].semilogy(np.arange(1, self.modes + 1), self.eigenvalues, "o", markersize=4)
+        axes[0].set(xlabel="mode", ylabel="eigenvalue", title=f"{self.modes} modes keep {self.energy:.1%}")
+        axes[0].xaxis.get_major_locator().set_params(integer=True)
+        for number, mode in enumerate(shown, 1):
+            if self.domain.dim == 1:
+                axes[1].plot(x[:, 0], mode, label=f"mode {number}")
+                axes[1].set(xlabel="x")
+                axes[1].legend()
+            else:
+                figures.draw_map(axes[number], x, mode, f"mode {number}", "coolwarm")
+        for axis in axes[panels:]:
+            axis.set_visible(False)
+        return figures.finish(figure, None if path is None else paths.as_path(path), self._token())
+
+    def __repr__(self) -> str:
+        return f"KarhunenLoeve({self.modes} modes, keeping {self.energy:.1%} of the variance{' of log a' * self.log})"
+
+
+def _fixed_function(name: str, data: Data) -> PointFunction:
+    function = PointFunction(name, data)
+    if function.random or function.timed:
+        raise InputError(f"{name} must be a number or a function of x alone.")
+    return function

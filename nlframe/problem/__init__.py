@@ -1,0 +1,1 @@
+"""The description of a problem: body, kernel, material, load and boundary conditions."""

@@ -1,0 +1,112 @@
+"""Boundary conditions, and which part of the surface has which."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.domains.base import Domain
+from nlframe.domains.box import Box
+from nlframe.domains.cloud_domain import FREE, CloudDomain
+from nlframe.errors import InputError
+from nlframe.functions import Data, PointFunction
+
+REST = "rest"
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """u = `value`, on the whole "collar" of one horizon outside the domain, or on the "surface" alone.
+
+    Use the collar if u is known there. Use the surface for the classical boundary condition: the collar is then filled
+    by reflection, which keeps second order towards the local limit.
+    """
+
+    value: Data
+    on: str = "collar"
+
+    def __post_init__(self) -> None:
+        checks.one_of("Dirichlet: on", self.on, ["collar", "surface"])
+        PointFunction("The Dirichlet value", self.value)
+
+
+@dataclass(frozen=True)
+class Flux:
+    """a du/dn = `value` on the surface, along the outward normal: positive flows in, and 0 insulates."""
+
+    value: Data = 0.0
+
+    def __post_init__(self) -> None:
+        PointFunction("The flux", self.value)
+
+
+class Kind(IntEnum):
+    """Kinds of condition. Where two meet at a corner, the larger holds."""
+
+    FLUX = 0
+    SURFACE = 1
+    COLLAR = 2
+
+
+def by_name(what: str, given: Mapping[Any, Any], known: tuple[str, ...]) -> dict[str, Any]:
+    """A dict keyed by boundary or region names, checked, with "rest" last."""
+    named = {str(name): value for name, value in given.items()}
+    for name in named:
+        if name not in known and name != REST:
+            raise InputError(
+                f"The domain has no {what} named {name!r}. It has: {checks.listing(known[:40])}. "
+                f"The name {REST!r} takes whatever is not named."
+            )
+    if not named:
+        raise InputError(f"The dict by {what} name is empty. Give an entry, such as {{{REST!r}: 1.0}}.")
+    return dict(sorted(named.items(), key=lambda item: item[0] == REST))
+
+
+class Conditions:
+    """A problem's conditions, numbered: `names`, `kinds` and `data`. Where names overlap, the first listed holds."""
+
+    def __init__(self, domain: Domain, boundary: Any) -> None:
+        self._domain = domain
+        named = by_name("boundary", boundary, domain.boundaries) if isinstance(boundary, Mapping) else {REST: boundary}
+        if isinstance(domain, CloudDomain) and domain.collar is not None:
+            named = {FREE: named.pop(FREE, Flux(0.0)), **named}
+        missing = [name for name in domain.boundaries if name not in named]
+        if isinstance(domain, Box) and REST not in named and missing:
+            raise self._uncovered(f"The boundary {checks.listing(missing)}")
+        if isinstance(domain, Box) and not missing:
+            named.pop(REST, None)
+        conditions = [given if isinstance(given, Dirichlet | Flux) else _dirichlet(given) for given in named.values()]
+        self.names = list(named)
+        self.kinds = np.array([Kind.FLUX if isinstance(c, Flux) else Kind[c.on.upper()] for c in conditions])
+        self.data = [
+            PointFunction("The boundary data" + ("" if len(named) == 1 else f" on {name!r}"), condition.value)
+            for name, condition in zip(named, conditions)
+        ]
+
+    def _uncovered(self, where: str) -> InputError:
+        return InputError(
+            f"{where} has no condition. Name it in `boundary` (the domain has: "
+            f"{checks.listing(self._domain.boundaries[:40])}), or add {REST!r} for all that is not named."
+        )
+
+    def at(self, x: Array) -> Array:
+        """The number of the condition at each of these points of the surface."""
+        numbers = np.full(len(x), -1)
+        for number, name in enumerate(self.names if len(x) else []):
+            here = numbers < 0
+            if name != REST:
+                here &= self._domain.on_boundary(name, x)
+            numbers[here] = number
+        if (numbers < 0).any():
+            raise self._uncovered(f"The part of the boundary at {checks.place(x[np.argmin(numbers)])}")
+        return numbers
+
+
+def _dirichlet(value: Any) -> Dirichlet:
+    if isinstance(value, type):
+        raise InputError(f"The boundary condition is the class {value.__name__} itself. Call it, as in Flux(0.0).")
+    return Dirichlet(value)

@@ -1,0 +1,134 @@
+"""A problem's coefficients, region by region, evaluated and checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, chunks, read_only
+from nlframe.coefficients.base import Coefficient, Diffusivity, FunctionDiffusivity
+from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
+from nlframe.domains.base import Domain, bounds_of
+from nlframe.errors import InputError
+from nlframe.functions import per_point
+from nlframe.problem.conditions import REST, by_name
+from nlframe.samplers.variables import as_tuple
+
+
+class Material:
+    """The coefficients, and which part of xi each is handed. Their own `variables` follow the `first` of the problem."""
+
+    def __init__(self, domain: Domain, coefficient: Any, first: int) -> None:
+        self._domain = domain
+        named = (
+            by_name("region", coefficient, domain.regions) if isinstance(coefficient, Mapping) else {REST: coefficient}
+        )
+        self._names = list(named)
+        self._labels = ["The coefficient" + ("" if len(named) == 1 else f" of region {name!r}") for name in named]
+        self.parts = [_as_coefficient(label, given, domain) for label, given in zip(self._labels, named.values())]
+        self.variables: tuple[Any, ...] = ()
+        shares: dict[int, slice] = {}
+        for part in self.parts:
+            if id(part) not in shares:
+                own, start = as_tuple(part.variables), first + len(self.variables)
+                shares[id(part)] = slice(start, start + len(own)) if own else slice(None)
+                self.variables += own
+        self._shares = [shares[id(part)] for part in self.parts]
+        self.local = all(isinstance(part, Diffusivity) and type(part).bond is Diffusivity.bond for part in self.parts)
+        varying = [part for part in self.parts if not isinstance(part, FunctionDiffusivity) or part.function.random]
+        self.random = bool(varying)
+        self.centred = self.random and all(type(part) is KarhunenLoeve for part in varying)
+        """Whether xi = 0 is known to be the typical material."""
+
+    def _regions(self, x: Array) -> Array:
+        numbers = np.full(len(x), -1)
+        for number, name in enumerate(self._names if len(x) else []):
+            numbers[(numbers < 0) & (name == REST or self._domain.in_region(name, x))] = number
+        if (numbers < 0).any():
+            raise InputError(
+                f"The point {checks.place(x[np.argmin(numbers)])} is in no region that has a coefficient. Name its region "
+                f"(the domain has: {checks.listing(self._domain.regions[:40])}), or add {REST!r}."
+            )
+        return numbers
+
+    def _check(self, number: int, values: Array, x: Array) -> Array:
+        if not (values.min() > 1e-150 and values.max() < 1e150):
+            worst = int(np.argmax(values) if values.min() > 1e-150 else np.argmin(values))
+            part, remedy = self.parts[number], "Change it, or the range of its variables, so that it stays so"
+            if isinstance(part, KarhunenLoeve):
+                remedy = (
+                    "With log=True, mean and covariance are those of log a; see KarhunenLoeve.lognormal"
+                    if part.log
+                    else "A Gaussian field can fall below zero: give KarhunenLoeve log=True, or floor=, or a larger mean"
+                )
+            raise InputError(
+                f"{self._labels[number]} is {values[worst]:.6g} at {checks.place(x[worst])}, but must be positive and "
+                f"finite everywhere, the collar included. {remedy}."
+            )
+        return values
+
+    def at_points(self, x: Array) -> Callable[[Array], Array]:
+        """For a `local` material: the diffusivity at `x`, as a function of xi."""
+        regions, pieces = self._regions(x), []
+        for number, part in enumerate(self.parts):
+            assert isinstance(part, Diffusivity)
+            if (here := regions == number).any():
+                points = x if here.all() else x[here]
+                pieces.append((number, slice(None) if here.all() else here, points, part._at(points)))
+
+        def diffusivity(xi: Array) -> Array:
+            values = np.empty(len(x))
+            for number, here, points, field in pieces:
+                values[here] = self._check(number, field(xi[self._shares[number]]), points)
+            return values
+
+        return diffusivity
+
+    def at_bonds(self, x: Array, offsets: Array, ends: Array) -> Callable[[Array], Array]:
+        """A for the bonds from each point i to the points `ends[offsets[i]:offsets[i + 1]]`, as a function of xi.
+
+        A bond between two regions takes the harmonic mean of what each region's coefficient gives it.
+        """
+        regions = self._regions(x)
+        starts = np.repeat(np.arange(len(offsets) - 1, dtype=ends.dtype), np.diff(offsets))
+
+        def evaluate(number: int, i: Array, j: Array, xi: Array) -> Array:
+            part, here, there = self.parts[number], read_only(x.take(i, axis=0)), read_only(x.take(j, axis=0))
+            share = xi[self._shares[number]]
+            if isinstance(part, Diffusivity) and type(part).bond is Diffusivity.bond:
+                # Each end that lies in the region speaks for itself; two negative ends must not cancel.
+                inside = [
+                    np.where((regions[k] == number)[:, None], a, b) for k, a, b in ((i, here, there), (j, there, here))
+                ]
+                return 2 / sum(1 / self._check(number, part._at(end)(share), end) for end in inside)
+            return self._check(
+                number, per_point(f"{type(part).__name__}.bond", part.bond(here, there, share), here), here
+            )
+
+        def coefficients(xi: Array) -> Array:
+            values = np.empty(len(ends))
+            for piece in chunks(len(ends), 8):
+                i, j = starts[piece], ends[piece]
+                if len(self.parts) == 1:
+                    values[piece] = evaluate(0, i, j, xi)
+                    continue
+                resistance = np.zeros(len(i))
+                for number in range(len(self.parts)):
+                    share = (regions[i] == number) / 2 + (regions[j] == number) / 2
+                    if (touched := share > 0).any():
+                        resistance[touched] += share[touched] / evaluate(number, i[touched], j[touched], xi)
+                values[piece] = 1 / resistance
+            return values
+
+        return coefficients
+
+
+def _as_coefficient(label: str, given: Any, domain: Domain) -> Coefficient:
+    if isinstance(given, type):
+        raise InputError(f"{label} is the class {given.__name__} itself. Pass an instance: {given.__name__}(...).")
+    if isinstance(given, KarhunenLoeve):
+        (lower, upper), (own_lower, own_upper) = bounds_of(domain), bounds_of(given.domain)
+        if given.domain.dim != domain.dim or (own_lower >= upper).any() or (own_upper <= lower).any():
+            raise InputError(f"{label} is a field on another domain, which does not meet this one. Build it on this.")
+    return given if isinstance(given, Coefficient) else FunctionDiffusivity(label, given)

@@ -1,0 +1,71 @@
+"""`Problem`."""
+
+from typing import Any
+
+from nlframe import checks
+from nlframe.coefficients.base import FunctionDiffusivity
+from nlframe.domains.base import Domain
+from nlframe.errors import InputError
+from nlframe.functions import Data, PointFunction
+from nlframe.kernels.base import Kernel
+from nlframe.problem.conditions import Conditions
+from nlframe.problem.material import Material
+from nlframe.samplers.variables import as_tuple
+
+
+class Problem:
+    """-L u = f in the domain or, with `initial`, du/dt = L u + f, where L u(x) = 2 ∫ A(x, y) γ(|y - x|) (u(y) - u(x)) dy.
+
+    `coefficient` is a number, a function (the local diffusivity), a `Coefficient`, or a dict of those by region name.
+    `source` is f. `boundary` is a `Dirichlet`, a `Flux`, a number or function (u on the collar), or a dict of those
+    by boundary name, where "rest" takes what is left. `variables` are independent SciPy distributions.
+
+    A function takes the (n, d) points `x`, then `xi` if it is random; a parameter named `t` receives the time.
+    It returns (n,) or a scalar. `xi` holds `variables`, then the coefficient's own; the attribute `variables` lists
+    them all. A problem cannot be changed once built.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        kernel: Kernel,
+        coefficient: Any = 1.0,
+        *,
+        source: Data = 0.0,
+        boundary: Any = 0.0,
+        variables: Any = (),
+        initial: Data | None = None,
+    ) -> None:
+        checks.instance("The domain", domain, Domain, "Box([0, 0], [1, 1])")
+        checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
+        self.domain, self.kernel, self.coefficient = domain, kernel, coefficient
+        self.source, self.boundary, self.initial = source, boundary, initial
+        self._gamma = kernel.in_dimension(domain.dim)
+        own = as_tuple(variables)
+        self._material = Material(domain, coefficient, len(own))
+        self.variables = own + self._material.variables
+        self._conditions = Conditions(domain, boundary)
+        self._source = PointFunction("The source", source)
+        self._initial = None if initial is None else PointFunction("The initial value", initial)
+        for function in self._functions():
+            if function.random and not self.variables:
+                raise InputError(
+                    f"{function.name} takes a second argument, xi, but the problem has no random variables. "
+                    "Pass variables=[scipy.stats.norm(), ...], or drop the argument; the time must be named t."
+                )
+            if function.timed and initial is None:
+                raise InputError(f"{function.name} takes t, but the problem is steady. Give it an initial value.")
+        self._frozen = True
+
+    def _functions(self) -> list[PointFunction]:
+        plain = [part.function for part in self._material.parts if isinstance(part, FunctionDiffusivity)]
+        return [*plain, self._source, *self._conditions.data, *([self._initial] if self._initial else [])]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if getattr(self, "_frozen", False):
+            raise AttributeError(f"A Problem cannot be changed. Build a new one with the other {name}.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        kind = "steady" if self.initial is None else "transient"
+        return f"<{kind} Problem in {self.domain.dim}-D, {self.kernel!r}, {len(self.variables)} random variables>"
