@@ -64,9 +64,9 @@ class NormalisedKernel:
                 f"Use an exponent below {dim + 2}."
             )
         self._radial: dict[int, float] = {}
-        if not self._radial_integral(2) > 0:
+        if not self.radial_integral(2) > 0:
             raise InputError(f"{self._name} is zero everywhere. It must be positive somewhere in 0 < r <= 1.")
-        self._scale = dim / (sphere_moment([0] * dim) * self._radial_integral(2))
+        self._scale = dim / (sphere_moment([0] * dim) * self.radial_integral(2))
 
     def _profile(self, r: Array) -> Array:
         values = per_point(self._name, self._kernel.profile(r), r[:, None])
@@ -81,7 +81,7 @@ class NormalisedKernel:
         measured = max(round(math.log(nearer / near) / 4, 11), 0.0) if near > 0 and nearer > 0 else 0.0
         return declared if -1e-10 < measured - declared < 0.02 else measured
 
-    def _radial_integral(self, power: int) -> float:
+    def radial_integral(self, power: int) -> float:
         """∫ profile(r) r**(power + dim - 1) dr over (0, 1). In v = -log r a singularity is a smooth, slow decay."""
         if power not in self._radial:
 
@@ -108,7 +108,7 @@ class NormalisedKernel:
             return 0.0
         if sum(powers) + self.dim <= self.singularity:
             return math.inf
-        return self._scale * angular * self._radial_integral(sum(powers))
+        return self._scale * angular * self.radial_integral(sum(powers))
 
     def __call__(self, distance: Array) -> Array:
         """γ at distances in (0, horizon]."""

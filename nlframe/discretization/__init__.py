@@ -1,0 +1,1 @@
+"""From a problem to points, bonds, weights and a boundary closure, divided among ranks."""

@@ -1,0 +1,49 @@
+"""Whether every piece of the body is tied to Dirichlet data."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from nlframe import checks
+from nlframe.discretization.patch import Patch
+from nlframe.errors import InputError
+from nlframe.problem.conditions import Kind
+from nlframe.problem.problem import Problem
+
+
+def is_floating(problem: Problem, patch: Patch) -> bool:
+    """Whether no Dirichlet data reach the body. A steady problem with a loose piece is refused. Collective."""
+    kinds, comm = problem._conditions.kinds, patch.comm
+    if patch.lattice is not None and Kind.FLUX not in kinds:
+        return False
+    anchor = patch.columns  # One more vertex stands for all Dirichlet data.
+    targets = np.concatenate([np.arange(anchor), np.where(patch.closure.kinds == Kind.FLUX, anchor + 1, anchor)])
+    ends = targets.astype(np.int32)[patch.neighbours]
+    anchored = comm.any((ends == anchor).any())
+    if problem.initial is not None:
+        return not anchored
+    starts = np.concatenate([patch.offsets, np.full(anchor + 2 - patch.rows, patch.offsets[-1], dtype=np.int32)])
+    graph = sparse.csr_array((ends <= anchor, ends, starts), shape=(anchor + 2, anchor + 2), copy=True)
+    graph.eliminate_zeros()
+    count, local = connected_components(graph, directed=False)
+
+    # Join the ranks' pieces through their ghosts. Label 0 is the anchor on every rank.
+    counts = comm.allgather(count)
+    labels = np.where(local == local[anchor], 0, 1 + sum(counts[: comm.rank]) + local)
+    theirs = patch.halo.extend(labels[: patch.rows])
+    joints = np.hstack(comm.allgather(np.unique([labels[patch.rows : anchor], theirs[patch.rows :]], axis=1)))
+    links = sparse.coo_array((np.ones(joints.shape[1]), tuple(joints)), shape=(1 + sum(counts),) * 2)
+    pieces = connected_components(links, directed=False)[1]
+    mine = pieces[labels[: patch.rows]]
+    whole = comm.max(mine.max(initial=-1)) == -comm.max(-mine.min(initial=len(pieces)))
+    if whole and not anchored and (kinds == Kind.FLUX).all():
+        return True
+    if (loose := mine != pieces[0]).any():
+        cloud = getattr(problem.domain, "cloud", None)
+        first = int(np.argmax(loose))
+        where = "the point" if cloud is None else f"{cloud.source}: {cloud.label(int(patch.keys[first]))}"
+        raise InputError(
+            f"A piece of the body ({where} at {checks.place(patch.points[first])}) has no path to any Dirichlet data, so "
+            "its solution is not determined. Give it a Dirichlet condition, remove it, or solve it on its own."
+        )
+    return False

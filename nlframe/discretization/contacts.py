@@ -1,0 +1,95 @@
+"""Where points meet the surface, and which boundary conditions they meet there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import EPS, Array, lengths
+from nlframe.domains import implicit
+from nlframe.domains.base import Domain, bounds_of, distance_to
+from nlframe.problem.conditions import Kind
+from nlframe.problem.problem import Problem
+
+
+def surface_tolerance(domain: Domain, spacing: float) -> float:
+    """How near the surface a point counts as on it: relative, so that the answer is the same in any units."""
+    return 1e-8 * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
+
+
+@dataclass(frozen=True)
+class Contacts:
+    """For n points on or outside the surface: the nearest surface points `feet`, and the faces that meet there.
+
+    `conditions` (n, faces) numbers each face's condition, -1 where there is no further face. `reaches` splits the
+    offset from the foot along the faces' normals. `leading` is the condition that holds.
+    """
+
+    feet: Array
+    conditions: Array
+    reaches: Array
+    leading: Array
+
+
+def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None = None) -> Contacts:
+    """The contacts of the points `y`. `body` are points inside, a way back to the surface if `project` misses it."""
+    domain, conditions = problem.domain, problem._conditions
+    feet = domain.project(y) if len(y) else y
+    lost = abs(distance_to(domain, feet)) > 1e-4 * spacing
+    if lost.any() and body is not None and len(body):
+        feet[lost] = implicit.crossing(lambda x: distance_to(domain, x), y[lost], body[KDTree(body).query(y[lost])[1]])
+    reaches = lengths(y - feet)[:, None]
+    if len(y) == 0 or len(conditions.names) == 1 and conditions.kinds[0] != Kind.FLUX:
+        leading = conditions.at(feet)
+        return Contacts(feet, leading[:, None], reaches, leading)
+    normals, places, distinct = _faces(domain, feet, y - feet, 1e-3 * spacing)
+    numbers = np.full(distinct.shape, -1)
+    numbers[distinct] = conditions.at(places[distinct])
+    reaches = np.pad(reaches, ((0, 0), (0, y.shape[1] - 1)))
+    corner = distinct.sum(axis=1) > 1
+    spanning = (normals * distinct[:, :, None])[corner].transpose(0, 2, 1)
+    reaches[corner] = (np.linalg.pinv(spanning, rcond=1e-2) @ (y - feet)[corner, :, None])[:, :, 0]
+    # Dirichlet data win over a flux, and between equals the face that the point lies farthest beyond.
+    rank = np.where(distinct, 4.0 * conditions.kinds[numbers] + np.tanh(reaches / spacing) - 1e-6 * numbers, -np.inf)
+    return Contacts(feet, numbers, reaches, numbers[np.arange(len(y)), rank.argmax(axis=1)])
+
+
+def _faces(domain: Domain, feet: Array, outward: Array, step: float) -> tuple[Array, Array, Array]:
+    """Up to d faces at each foot: their normals and a point on each, both (n, d, d), and which are different.
+
+    A probe just inside finds the nearest face. The next probe backs away from the faces found, and so finds another
+    if the foot is on an edge or a corner. This needs nothing of the domain but its distance.
+    """
+    count, dim = feet.shape
+    skews = implicit.diagonals(dim)
+    back = 0.05 * skews[0] - outward / np.maximum(lengths(outward), step)[:, None]
+    directions = np.array([*(np.broadcast_to(skew, feet.shape) for skew in skews), back])
+    depths = np.array([distance_to(domain, feet + step * direction) for direction in directions])
+    inward = directions[np.round(depths / step, 4).argmin(axis=0), np.arange(count)]
+    normals, places = np.zeros((count, dim, dim)), np.zeros((count, dim, dim))
+    distinct = np.ones((count, dim), dtype=bool)
+    for face in range(dim):
+        found = (normals * distinct[:, :, None]).sum(axis=1)
+        probes = feet + step * (0.05 * inward - found if face else inward)
+        places[:, face] = domain.project(probes)
+        offset = (probes - places[:, face]) * np.sign(distance_to(domain, probes))[:, None]
+        normals[:, face] = offset / np.maximum(lengths(offset), 1e-9 * step)[:, None]
+        if face:
+            overlap = np.einsum("nfk,nk->nf", normals[:, :face], normals[:, face])
+            distinct[:, face] = (overlap < 0.97).all(axis=1) & (lengths(offset) > 1e-6 * step)
+    return normals, places, distinct
+
+
+def find_unknowns(problem: Problem, x: Array, spacing: float) -> Array:
+    """Each point's share of its cell if it is an unknown, and 0 if not.
+
+    Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
+    """
+    distance, tolerance = distance_to(problem.domain, x), surface_tolerance(problem.domain, spacing)
+    shares = (distance < -tolerance).astype(np.float32)
+    kinds = problem._conditions.kinds
+    if Kind.FLUX in kinds and (on_surface := abs(distance) <= tolerance).any():
+        contacts = contacts_of(problem, x[on_surface], spacing)
+        faces = (contacts.conditions >= 0).sum(axis=1)
+        shares[on_surface] = np.where(kinds[contacts.leading] == Kind.FLUX, 0.5**faces, 0)
+    return shares

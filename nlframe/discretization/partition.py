@@ -1,0 +1,37 @@
+"""Dividing space among ranks by recursive coordinate bisection."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nlframe.arrays import Array
+
+
+def _bisect(sample: Array, block: Array, parts: int) -> Iterator[Array]:
+    if parts == 1:
+        yield block
+        return
+    axis, cut = 0, np.clip(0.0, *block[:, 0])
+    if len(sample):
+        # A slight preference for the earlier axes keeps the choice steady on a square.
+        axis = int(np.argmax(np.ptp(sample, axis=0) * 0.95 ** np.arange(sample.shape[1])))
+        cut = np.quantile(sample[:, axis], parts // 2 / parts)
+    low, high, below = block.copy(), block.copy(), sample[:, axis] < cut
+    low[1, axis] = high[0, axis] = cut
+    yield from _bisect(sample[below], low, parts // 2)
+    yield from _bisect(sample[~below], high, parts - parts // 2)
+
+
+def bisect(sample: Array, parts: int) -> Array:
+    """Blocks (parts, 2, d), as lower and open upper corners, that tile all space and share the sample points evenly."""
+    return np.array(list(_bisect(sample, np.outer([-np.inf, np.inf], np.ones(sample.shape[1])), parts)))
+
+
+def owners_of(x: Array, blocks: Array) -> Array:
+    """The number of the block that holds each point."""
+    owners = np.zeros(len(x), dtype=np.int32)
+    if len(x) and len(blocks) > 1:
+        near = ((blocks[:, 0] <= x.max(axis=0)) & (blocks[:, 1] > x.min(axis=0))).all(axis=1)
+        for number in np.flatnonzero(near):
+            owners[((x >= blocks[number, 0]) & (x < blocks[number, 1])).all(axis=1)] = number
+    return owners

@@ -1,0 +1,74 @@
+"""The built-in discretizations."""
+
+from typing import Any
+
+from nlframe import checks
+from nlframe.discretization import lattice, scattered
+from nlframe.discretization.base import Discretization
+from nlframe.discretization.patch import Patch, Size
+from nlframe.discretization.weights import OptimisedRule
+from nlframe.domains.cloud_domain import CloudDomain
+from nlframe.domains.point_cloud import PointCloud, as_cloud
+from nlframe.errors import InputError
+from nlframe.parallel.communicator import Communicator
+from nlframe.problem.problem import Problem
+
+
+class Meshfree(Discretization):
+    """Optimisation-based quadrature: weights that integrate γ·p exactly for every polynomial p up to `degree` (2 to 7).
+
+    Give `spacing` for the lattice k·spacing (with `centered`, (k + 1/2)·spacing), or `points`, a `PointCloud` or an
+    (n, d) array. A `CloudDomain` needs neither. Points outside the domain are the collar; one is added if it is missing.
+    """
+
+    def __init__(
+        self, spacing: float | None = None, points: Any = None, degree: int = 3, centered: bool = False
+    ) -> None:
+        if spacing is not None and points is not None:
+            raise InputError("Meshfree: give spacing or points, not both.")
+        if centered and spacing is None:
+            raise InputError("Meshfree: centered=True shifts a lattice, so it needs spacing=.")
+        self.spacing = None if spacing is None else checks.positive("Meshfree: spacing", spacing)
+        self.points = None if points is None else as_cloud(points)
+        self.degree = checks.whole("Meshfree: degree", degree, 2, 7)
+        self.centered = bool(centered)
+
+    def _cloud(self, problem: Problem) -> PointCloud:
+        if self.points is not None:
+            return self.points
+        if not isinstance(problem.domain, CloudDomain):
+            raise InputError("Meshfree needs spacing= for a lattice, or points= for a cloud.")
+        return problem.domain.cloud
+
+    def discretize(self, problem: Problem, comm: Communicator) -> Patch:
+        if self.spacing is None:
+            return self.on_points(problem, comm, self._cloud(problem), OptimisedRule(self.degree))
+        return self.on_lattice(problem, comm, self.spacing, OptimisedRule(self.degree), self.centered)
+
+    def size(self, problem: Problem) -> Size:
+        if self.spacing is None:
+            return scattered.size(problem, self._cloud(problem))
+        return lattice.size(problem, self.spacing)
+
+    def __repr__(self) -> str:
+        where = "points=..." if self.spacing is None else f"spacing={self.spacing:g}"
+        return f"Meshfree({where}, degree={self.degree}{', centered=True' * self.centered})"
+
+
+class Midpoint(Discretization):
+    """The textbook rule, for comparison: each neighbour weighs its cell's volume.
+
+    It converges at a fixed horizon, but not to the local limit when horizon and spacing shrink together.
+    """
+
+    def __init__(self, spacing: float) -> None:
+        self.spacing = checks.positive("Midpoint: spacing", spacing)
+
+    def discretize(self, problem: Problem, comm: Communicator) -> Patch:
+        return self.on_lattice(problem, comm, self.spacing, lambda z, volumes: volumes)
+
+    def size(self, problem: Problem) -> Size:
+        return lattice.size(problem, self.spacing)
+
+    def __repr__(self) -> str:
+        return f"Midpoint(spacing={self.spacing:g})"

@@ -1,0 +1,189 @@
+"""Quadrature weights. Everything here is in units of the horizon, and a bond's `strength` is γ·w."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import roots_jacobi, roots_legendre
+
+from nlframe import fitting
+from nlframe.arrays import Array, chunks, lengths, tensor_points
+from nlframe.compiled import compiled
+from nlframe.functions import per_point
+from nlframe.kernels.base import NormalisedKernel
+
+TOLERANCE = 1e-9  # A point this much short of the horizon, relatively, is outside it at any scale.
+
+
+class Rule(ABC):
+    """Strengths for the bonds of a batch of points."""
+
+    degree = 0
+
+    @abstractmethod
+    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+        """For point i's bonds z[offsets[i]:offsets[i + 1]]: the strengths, and whether each point's rule holds."""
+
+    def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
+        """The strengths of a lattice's one stencil, or None if the rule cannot be met."""
+        strengths, met = self.strengths(gamma, np.array([0, len(z)]), z, np.full(len(z), step**gamma.dim))
+        return strengths if met[0] else None
+
+
+class PlainRule(Rule):
+    """Weights from a function `weights(z, volumes)`, in the problem's units."""
+
+    def __init__(self, weights: Callable[[Array, Array], Any]) -> None:
+        self._weights = weights
+
+    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+        scale = gamma.horizon**gamma.dim
+        weights = per_point(
+            "The weights function", self._weights(z * gamma.horizon, volumes * scale), z * gamma.horizon
+        )
+        return gamma.unit_values(lengths(z)) * weights / scale, np.diff(offsets) > 0
+
+
+class OptimisedRule(Rule):
+    """The weights nearest to the volumes V, in Σ γ (w - V)² / V, that integrate γ·p exactly up to `degree`.
+
+    On a lattice with an integrable kernel these are the weights of Fan et al. The constant's constraint has no effect
+    on consistency, as u(y) - u(x) vanishes at y = x. A singular kernel goes without it where its integral is infinite,
+    or so large that meeting it would turn weights negative.
+    """
+
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+
+    def _meet(
+        self, gamma: NormalisedKernel, offsets: Array, z: Array, prior: Array, constant: bool
+    ) -> tuple[Array, Array]:
+        powers = fitting.exponents(gamma.dim, self.degree)[0 if constant else 1 :]
+        moments = np.array([gamma.unit_moment(power) for power in powers.tolist()])
+        strengths, misfit = np.empty(len(z)), np.empty(len(offsets) - 1)
+        arrays = offsets.astype(np.int64), np.ascontiguousarray(z), prior, np.ascontiguousarray(powers, dtype=np.int64)
+        _project(*arrays, moments, strengths, misfit)
+        return strengths, misfit < 1e-9
+
+    def _solve(self, gamma: NormalisedKernel, offsets: Array, z: Array, prior: Array, bare: Any) -> tuple[Array, Array]:
+        """`bare()` gives the prior for the rule without the constant's constraint."""
+        if gamma.singularity >= gamma.dim:
+            return self._meet(gamma, offsets, z, bare(), constant=False)
+        strengths, met = self._meet(gamma, offsets, z, prior, constant=True)
+        if gamma.singularity > 0 and (strengths < 0).any():
+            others, also_met = self._meet(gamma, offsets, z, bare(), constant=False)
+            better = also_met & (row_sums(offsets, others < 0) < row_sums(offsets, strengths < 0))
+            strengths, met = np.where(np.repeat(better, np.diff(offsets)), others, strengths), met | better
+        return strengths, met
+
+    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+        prior = gamma.unit_values(lengths(z)) * volumes
+        return self._solve(gamma, offsets, z, prior, lambda: prior)
+
+    def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
+        prior = gamma.unit_values(lengths(z)) * step**gamma.dim
+        strengths, met = self._solve(gamma, np.array([0, len(z)]), z, prior, lambda: _cell_prior(gamma, z, step))
+        return strengths if met[0] else None
+
+
+def row_sums(offsets: Array, values: Array) -> Array:
+    """The sum over each point's bonds."""
+    return np.diff(np.concatenate([[0], np.cumsum(values)])[offsets])
+
+
+def _cube_rule(dim: int, count: int) -> tuple[Array, Array]:
+    """Gauss points and weights on the cube of side 1 about the origin."""
+    points, weights = roots_legendre(count)
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    return tensor_points([points / 2] * dim), tensor_points([weights / 2] * dim).prod(axis=1)
+
+
+def _cell_prior(gamma: NormalisedKernel, z: Array, step: float) -> Array:
+    """∫ γ |z|² over each bond's cell, divided by its |z|². The centre cell's goes to the nearest neighbours."""
+    dim, distance = gamma.dim, lengths(z)
+    points, weights = _cube_rule(dim, 6)
+    shares = np.empty(len(z))
+    for part in chunks(len(z), len(points)):
+        r = lengths(z[part, None] + step * points)
+        shares[part] = (gamma.unit_values(np.minimum(r, 1)) * r**2 * (r < 1)) @ weights * step**dim
+    # The centre cell is 2·d pyramids. Along each ray the singular power is the weight of a Gauss-Jacobi rule.
+    power = dim + 1 - gamma.singularity
+    t, along = roots_jacobi(8, 0, power)
+    t, along = (t + 1) / 2, along / 2 ** (power + 1)
+    face, across = _cube_rule(dim - 1, 8)
+    r = np.outer(step * np.sqrt(0.25 + lengths(face) ** 2), t)
+    centre = dim * step**dim * across @ (gamma.unit_values(r) * r**2 * t ** (dim - 1 - power)) @ along
+    nearest = distance < 1.01 * step
+    shares[nearest] += centre / nearest.sum()
+    return shares / distance**2
+
+
+@compiled("void(i8[::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[::1], f8[::1], f8[::1])")
+def _project(
+    offsets: Array, z: Array, prior: Array, powers: Array, moments: Array, strengths: Array, misfit: Array
+) -> None:
+    """Correct each point's prior, constraint by constraint, with Gram-Schmidt; a redundant constraint is passed over.
+
+    `misfit` is each point's largest relative error in a constraint, so an impossible one is not hidden.
+    """
+    terms, dim = powers.shape
+    widest = 0
+    for point in range(len(offsets) - 1):
+        widest = max(widest, offsets[point + 1] - offsets[point])
+    table = np.empty((dim, powers[-1, 0] + 1, widest))
+    basis, frame = np.empty((terms, widest)), np.empty((terms, widest))
+    roots, change, lacks, scales = np.empty(widest), np.empty(widest), np.empty(terms), np.empty(terms)
+    for point in range(len(offsets) - 1):
+        start, count = offsets[point], offsets[point + 1] - offsets[point]
+        for j in range(count):
+            roots[j], change[j] = np.sqrt(prior[start + j]), 0.0
+            for axis in range(dim):
+                table[axis, 0, j] = 1.0
+                for power in range(1, table.shape[1]):
+                    table[axis, power, j] = table[axis, power - 1, j] * z[start + j, axis]
+        kept = 0
+        for term in range(terms):
+            row, new = basis[term], frame[kept]
+            for j in range(count):
+                row[j] = table[0, powers[term, 0], j]
+            for axis in range(1, dim):
+                for j in range(count):
+                    row[j] *= table[axis, powers[term, axis], j]
+            lack, scale, length = moments[term], abs(moments[term]), 0.0
+            for j in range(count):
+                new[j] = roots[j] * row[j]
+                lack -= roots[j] * new[j]
+                scale += roots[j] * abs(new[j])
+                length += new[j] * new[j]
+            scales[term], left = scale, length
+            for _ in range(3):
+                before, left = left, 0.0
+                for earlier in range(kept):
+                    old, overlap = frame[earlier], 0.0
+                    for j in range(count):
+                        overlap += old[j] * new[j]
+                    for j in range(count):
+                        new[j] -= overlap * old[j]
+                    lack -= overlap * lacks[earlier]
+                for j in range(count):
+                    left += new[j] * new[j]
+                if left > 1e-3 * before:
+                    break
+            if left > 1e-18 * length:
+                inverse = 1 / np.sqrt(left)
+                lacks[kept] = lack * inverse
+                for j in range(count):
+                    new[j] *= inverse
+                    change[j] += lacks[kept] * new[j]
+                kept += 1
+        for j in range(count):
+            change[j] = prior[start + j] + roots[j] * change[j]
+            strengths[start + j] = change[j]
+        misfit[point] = 0.0
+        for term in range(terms):
+            error = -moments[term]
+            for j in range(count):
+                error += basis[term, j] * change[j]
+            misfit[point] = max(misfit[point], abs(error) / max(scales[term], 1e-300))
