@@ -1,0 +1,1 @@
+"""From a patch to solutions: the matrix, PETSc and its stand-in, preconditioners, time stepping."""

@@ -1,0 +1,124 @@
+"""The compiled loops over bonds. Indices are unsigned, which spares every access a test for a negative one."""
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.compiled import compiled
+
+
+@compiled("void(u4[::1], u4[::1], i8, u4[::1], u4[::1], b1, u4[:, ::1], u4[::1], u4[::1], u4[::1])")
+def lay_out(
+    offsets: Array,
+    neighbours: Array,
+    columns: int,
+    coupling_offsets: Array,
+    coupling_columns: Array,
+    fill: bool,
+    starts: Array,
+    indices: Array,
+    slots: Array,
+    diagonal: Array,
+) -> None:
+    """Find the sparsity pattern, in two blocks: the columns of own unknowns, and those of ghosts.
+
+    Without `fill` this counts the rows' entries into `starts[:, 1:]`. With it, and `starts` summed up, it writes the
+    sorted `indices`, and each bond's and each diagonal's place among the values. Bonds to the collar get places after
+    the matrix's own.
+    """
+    rows = len(offsets) - 1
+    seen, found = np.full(columns, -1, np.int32), np.empty(columns, np.uint32)
+    place = np.empty(columns, np.uint32)
+    spare = len(indices)
+    for i in range(rows):
+        seen[i], found[0], count = i, i, 1
+        for b in range(offsets[i], offsets[i + 1]):
+            j = neighbours[b]
+            if j < columns:
+                if seen[j] != i:
+                    seen[j], found[count] = i, j
+                    count += 1
+                continue
+            for e in range(coupling_offsets[j - columns], coupling_offsets[j - columns + 1]):
+                k = coupling_columns[e]
+                if seen[k] != i:
+                    seen[k], found[count] = i, k
+                    count += 1
+        own = 0
+        for n in range(count):
+            own += found[n] < rows
+        if not fill:
+            starts[0, i + 1], starts[1, i + 1] = own, count - own
+            continue
+        for n in range(1, count):  # The columns come nearly sorted.
+            column, m = found[n], n
+            while m > 0 and found[m - 1] > column:
+                found[m] = found[m - 1]
+                m -= 1
+            found[m] = column
+        for n in range(count):
+            entry = np.int64(starts[0, i]) + n if n < own else np.int64(starts[1, i]) + n - own
+            indices[entry], place[found[n]] = found[n], entry
+        diagonal[i] = place[i]
+        for b in range(offsets[i], offsets[i + 1]):
+            if neighbours[b] < columns:
+                slots[b] = place[neighbours[b]]
+            else:
+                slots[b] = spare
+                spare += 1
+
+
+@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], b1, f8[::1], f8[::1], b1, f8[::1], f8[::1])")
+def refill(
+    offsets: Array,
+    neighbours: Array,
+    slots: Array,
+    weights: Array,
+    shared: bool,
+    shares: Array,
+    material: Array,
+    local: bool,
+    values: Array,
+    totals: Array,
+) -> None:
+    """Write -share·weight·A for every bond, and each row's total. `material` is 1/a by point if `local`, else A by bond."""
+    for i in range(len(offsets) - 1):
+        start, total = np.uint64(offsets[i]), 0.0
+        first = np.uint64(0) if shared else start
+        count = np.uint64(offsets[i + 1]) - start
+        if local:
+            here, factor = material[i], 2 * shares[i]
+            for k in range(count):
+                value = factor * weights[first + k] / (here + material[neighbours[start + k]])
+                values[slots[start + k]] = -value
+                total += value
+        else:
+            for k in range(count):
+                value = shares[i] * weights[first + k] * material[start + k]
+                values[slots[start + k]] = -value
+                total += value
+        totals[i] = total
+
+
+@compiled("void(u4[::1], u4[::1], f8[::1], u4[::1], u4[::1], f8[::1], u4[:, ::1], u4[::1], u4[::1], f8[::1])")
+def fold(
+    offsets: Array,
+    ends: Array,
+    bonds: Array,
+    coupling_offsets: Array,
+    coupling_columns: Array,
+    coupling: Array,
+    starts: Array,
+    indices: Array,
+    place: Array,
+    values: Array,
+) -> None:
+    """Add to the matrix the product of the bonds to the collar and the collar's coupling to the unknowns."""
+    for i in range(len(offsets) - 1):
+        if offsets[i] == offsets[i + 1]:
+            continue
+        for block in range(2):
+            for entry in range(starts[block, i], starts[block, i + 1]):
+                place[indices[entry]] = entry
+        for b in range(offsets[i], offsets[i + 1]):
+            for e in range(coupling_offsets[ends[b]], coupling_offsets[ends[b] + 1]):
+                values[place[coupling_columns[e]]] += bonds[b] * coupling[e]

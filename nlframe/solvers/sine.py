@@ -1,0 +1,133 @@
+"""A preconditioner for unknowns that fill a box of a lattice: the stencil's exact inverse, by fast transforms.
+
+With a constant coefficient and reflecting walls, products of sines and cosines are the operator's eigenvectors.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from nlframe.arrays import Array
+from nlframe.discretization.contacts import contacts_of
+from nlframe.discretization.patch import Patch
+from nlframe.domains.base import distance_to
+from nlframe.parallel.blocks import Reblocking, slabs
+from nlframe.problem.conditions import Kind
+from nlframe.problem.problem import Problem
+
+# By (flux at the lower end, flux at the upper end): the transform, its type for walls on lattice points and for walls
+# between them, and the first wave's number of half periods.
+_TRANSFORMS = {
+    (False, False): ("dst", 1, 2, 1.0),
+    (True, True): ("dct", 1, 2, 0.0),
+    (False, True): ("dst", 3, 4, 0.5),
+    (True, False): ("dct", 3, 4, 0.5),
+}
+_DENSE = 200  # Up to this many points, a product with the transform's matrix beats the FFT.
+
+
+class _Axis:
+    """The orthogonal transform along one axis."""
+
+    def __init__(self, count: int, flux: tuple[bool, bool], between: bool, dtype: Any) -> None:
+        name, on_points, halfway, first = _TRANSFORMS[flux]
+        between = between or count == 1 and any(flux)
+        self._type = halfway if between else on_points
+        self._functions = getattr(fft, name), getattr(fft, "i" + name)
+        self.frequencies = np.pi * (np.arange(count) + first) / (count if between else count + 1 - sum(flux))
+        self._matrices = None
+        if (
+            count <= _DENSE
+            or count <= 5 * _DENSE
+            and fft.next_fast_len(2 * round(np.pi / np.diff(self.frequencies)[0])) > 2 * (count + 1)
+        ):
+            matrix = self(np.eye(count), 0, False).astype(dtype)
+            self._matrices = np.ascontiguousarray(matrix), np.ascontiguousarray(matrix.T)
+
+    def __call__(self, block: Array, axis: int, inverse: bool) -> Array:
+        if block.size == 0:
+            return block
+        if self._matrices is None:
+            return self._functions[inverse](block, self._type, axis=axis, norm="ortho", overwrite_x=True)
+        if axis == block.ndim - 1:
+            return (block.reshape(-1, block.shape[-1]) @ self._matrices[not inverse]).reshape(block.shape)
+        stacked = block.reshape(int(np.prod(block.shape[:axis])), block.shape[axis], -1)
+        return (self._matrices[inverse] @ stacked).reshape(block.shape)
+
+
+class SineInverse:
+    """The inverse of the stencil's operator plus a shift. Across ranks, each axis is transformed on slabs. Collective."""
+
+    def __init__(self, patch: Patch, blocks: Array, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
+        assert patch.lattice is not None
+        comm, shape = patch.comm, blocks[:, 1].max(axis=0)
+        # Single precision is enough for a preconditioner until its noise, times the condition number, nears 1.
+        self._dtype = np.float32 if shape.max() <= 2000 else np.float64
+        self._axes = [_Axis(int(count), *walls, self._dtype) for count, *walls in zip(shape, flux, between)]
+        self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
+        rows, columns = slabs(shape, 0, comm.size), slabs(shape, min(1, len(shape) - 1), comm.size)
+        if len(shape) == 1:
+            columns[1:, 1], columns[:, 0], columns[0, 1] = 0, 0, shape
+        if comm.size > 1 and (blocks[:, 1, 1:] - blocks[:, 0, 1:] == shape[1:]).all():
+            rows = blocks
+        path = [blocks, rows, columns, rows, blocks]
+        self._moves = [Reblocking(comm, before, after) for before, after in zip(path, path[1:])]
+        self.total = float(patch.weights.sum())
+        waves = [axis.frequencies[low:high] for axis, low, high in zip(self._axes, *columns[comm.rank])]
+        self._symbol = _symbol(patch.lattice.stencil, patch.weights / self.total, waves)
+        self._lowest = -comm.max(-self._symbol[self._symbol > 1e-15].min(initial=1.0))
+
+    def shifted(self, shift: float) -> Callable[[Array], Array]:
+        """The inverse for a matrix scaled to a unit diagonal, of which `shift` is the part that the stencil does not make."""
+        eigenvalues = (1 - shift) * self._symbol + shift
+        inverse = (1 / np.where(eigenvalues > 1e-15, eigenvalues, self._lowest)).astype(self._dtype)
+
+        def apply(r: Array) -> Array:
+            block = self._moves[0](r.astype(self._dtype).reshape(self._own_shape))
+            for axis in range(1, block.ndim):
+                block = self._axes[axis](block, axis, False)
+            block = self._axes[0](self._moves[1](block), 0, False)
+            block *= inverse
+            block = self._moves[2](self._axes[0](block, 0, True))
+            for axis in range(1, block.ndim):
+                block = self._axes[axis](block, axis, True)
+            return self._moves[3](block).ravel()
+
+        return apply
+
+
+def _symbol(stencil: Array, weights: Array, waves: list[Array]) -> Array:
+    """Σ w·(1 - Π cos(θ_k z_k)) for every combination of the axes' frequencies θ."""
+    reach = int(abs(stencil).max())
+    table = np.zeros((reach + 1,) * stencil.shape[1])
+    np.add.at(table, tuple(abs(stencil).T), weights)
+    for frequencies in waves:
+        table = np.tensordot(table, np.cos(np.outer(np.arange(reach + 1), frequencies)), (0, 0))
+    return 1 - table
+
+
+def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
+    """The preconditioner, if the unknowns fill a box. Collective."""
+    lattice = patch.lattice
+    if lattice is None or patch.weights.sum() <= 0:
+        return None
+    sites, dim = lattice.sites(patch.keys[: patch.rows]), len(lattice.shape)
+    corners = patch.comm.allgather([sites.min(axis=0), sites.max(axis=0) + 1] if patch.rows else None)
+    filled = np.array([block for block in corners if block is not None])
+    lower, upper = filled[:, 0].min(axis=0), filled[:, 1].max(axis=0)
+    if np.prod(upper - lower) != patch.unknowns:
+        return None
+    blocks = np.array([[lower, lower] if block is None else block for block in corners]) - lower
+    flux, between = [], []
+    for axis in range(dim):
+        ends = np.tile((lower + upper) // 2, (2, 1))
+        ends[:, axis] = lower[axis], upper[axis] - 1
+        beyond = lattice.positions(ends + np.outer([-1, 1], np.eye(dim)[axis]))
+        walls = problem._conditions.kinds[contacts_of(problem, beyond, lattice.spacing).leading] == Kind.FLUX
+        depths = -distance_to(problem.domain, lattice.positions(ends)) / lattice.spacing
+        flux.append((bool(walls[0]), bool(walls[1])))
+        collars = (problem._conditions.kinds == Kind.COLLAR).all()
+        between.append(bool((depths[walls] > 0.25).any() if walls.any() else depths.mean() < 0.75 and not collars))
+    return SineInverse(patch, blocks, flux, between)

@@ -1,0 +1,105 @@
+"""Time stepping by TR-BDF2: second order, L-stable, and with one matrix for both of its stages."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.errors import SolveError
+from nlframe.solvers.linear import LinearSolver
+
+_MIDDLE = 2 - math.sqrt(2)  # The first stage ends at this share of the step.
+_IMPLICIT = _MIDDLE / 2
+_EXPLICIT = math.sqrt(2) / 4
+_MOST_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The output times, and either a fixed `step` or the relative error to aim for."""
+
+    times: Array
+    step: float | None
+    tolerance: float
+
+
+class Stepper:
+    """Solves shares·du/dt = load(t) - A u from t = 0, for the matrix A last filled. Collective."""
+
+    def __init__(self, solver: LinearSolver, schedule: Schedule, rtol: float, floating: bool) -> None:
+        self._solver, self._schedule, self._rtol, self._floating = solver, schedule, rtol, floating
+        patch = solver.operator.patch
+        self._comm, self._mass, self._count = patch.comm, patch.shares, patch.unknowns
+        self._total_mass = self._comm.sum(self._mass.sum())
+        self._shift = math.nan
+
+    def _set_shift(self, shift: float) -> None:
+        if not abs(shift - self._shift) <= 1e-12 * shift:
+            self._shift = shift
+            self._solver.operator.set_extra_diagonal(shift * self._mass)
+            self._solver.changed(shift)
+
+    def _stage(self, b: Array, guess: Array) -> Array:
+        u = self._solver.solve(b, guess)[0]
+        if self._floating and self._solver.symmetric:
+            # The solver's tolerance would let the total drift. The constant part of its error is known exactly.
+            u = u + self._comm.sum(self._solver.last_residual.sum()) / (self._shift * self._total_mass)
+        return u
+
+    def _step(
+        self, u: Array, rate: Array, trend: Array, t: float, dt: float, load: Callable[[float], Array]
+    ) -> tuple[Array, ...]:
+        """The new u, its rate shares·du/dt, and the step's error. The stage equations give the rates for free."""
+        self._set_shift(1 / (_IMPLICIT * dt))
+        inertia = self._shift * self._mass
+        middle = self._stage(inertia * u + rate + load(t + _MIDDLE * dt), u + _MIDDLE * dt * trend)
+        middle_rate = inertia * (middle - u) - rate
+        history = _EXPLICIT / _IMPLICIT * (rate + middle_rate)
+        new = self._stage(inertia * u + history + load(t + dt), u + (middle - u) / _MIDDLE)
+        new_rate = inertia * (new - u) - history
+        return (
+            new,
+            new_rate,
+            dt / 3 * ((4 * _EXPLICIT - 1) * rate - middle_rate + 2 * _IMPLICIT * new_rate) / self._mass,
+        )
+
+    def _allowed(self, u: Array, initial: Array, peak: float) -> tuple[float, float]:
+        """The error allowed in a step, and the solution's scale. A large constant offset does not count as scale."""
+        norm = self._comm.norm
+        size = norm(u)
+        scale = max(norm(u - self._comm.sum(u.sum()) / self._count), min(size, norm(u - initial)))
+        return max(self._schedule.tolerance**1.5 * max(scale, 1e-3 * peak), 10 * self._rtol * size, 1e-300), scale
+
+    def run(self, initial: Array, load: Callable[[float], Array]) -> Iterator[Array]:
+        """The solution at each output time."""
+        self._shift = math.nan
+        self._set_shift(0.0)
+        u, t, peak, steps = initial, 0.0, 0.0, 0
+        rate, trend = load(0.0) - self._solver.engine.multiply(u), np.zeros(len(u))
+        fixed, times = self._schedule.step, self._schedule.times.tolist()
+        proposed = fixed or 1e-3 * next((time for time in times if time > 0), 1.0)
+        for end in times:
+            # Whatever happens faster than this is damped, not resolved. Without a floor, a jump stalls the steps.
+            shortest = 1e-5 * (end - t)
+            while t < end:
+                count = math.ceil((end - t) / max(proposed, 0 if fixed else shortest) * (1 - 1e-9))
+                dt = (end - t) / count
+                new, new_rate, error = self._step(u, rate, trend, t, dt, load)
+                self._solver.statistics.steps += 1
+                if fixed is None:
+                    if (steps := steps + 1) > _MOST_STEPS:
+                        raise SolveError(
+                            f"{steps:,} time steps reached only t = {t:g}. Raise time_tol, or give time_step."
+                        )
+                    allowed, scale = self._allowed(new, initial, peak)
+                    excess = self._comm.norm(error) / allowed
+                    growth = min(max(0.85 * (excess + 1e-9) ** (-1 / 3), 0.1), 4.0)
+                    # The cap keeps a quiet spell from stepping over what comes after it.
+                    proposed = min(dt * growth if growth < 4 else max(proposed, 4 * dt), times[-1] / 40)
+                    if excess > 1 and dt > 1.01 * shortest:
+                        continue
+                    peak = max(peak, scale)
+                u, rate, trend, t = new, new_rate, (new - u) / dt, end if count == 1 else t + dt
+            yield u
