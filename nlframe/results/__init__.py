@@ -1,0 +1,1 @@
+"""What a study gives: moments, error estimates, the surrogate, files and plots."""

@@ -1,0 +1,72 @@
+"""A result as datasets for the writers: whole, on a user's mesh, or one piece per rank."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe import checks, fitting
+from nlframe.arrays import Array
+from nlframe.domains.meshed import MeshDomain
+from nlframe.errors import InputError
+from nlframe.io.fields import Dataset
+from nlframe.io.lattice_cells import lattice_cells, vertex_cells
+from nlframe.io.point_files import GHOST
+from nlframe.parallel.communicator import Communicator
+from nlframe.results.record import Record
+
+
+class Interpolator:
+    """Carries fields from a result's points to the places `x`, with second order."""
+
+    def __init__(self, record: Record, x: Array) -> None:
+        real = np.flatnonzero(~record.reflected)
+        tree = KDTree(record.points[real])
+        numbers, self._factors = fitting.interpolation(tree, x)
+        self._numbers = real[numbers]
+        far = tree.query(x)[0] > 2 * record.report["horizon"]
+        if far.any():
+            raise InputError(
+                f"The result has no points near {checks.place(x[np.argmax(far)])}. Ask for places in the domain that it "
+                "was solved on, in the same units."
+            )
+
+    def __call__(self, field: Array) -> Array:
+        return np.sum(field[..., self._numbers] * self._factors, axis=-1)
+
+
+def whole(record: Record, fields: dict[str, Array]) -> Dataset:
+    """The result's own points, with cells between them on a lattice."""
+    cells = vertex_cells(np.arange(len(record.points))) if record.sites is None else lattice_cells(record.sites)
+    return Dataset(record.points, cells, fields, record.times, {"nodes": record.nodes, "weights": record.weights})
+
+
+def on_mesh(record: Record, fields: dict[str, Array], mesh: MeshDomain) -> Dataset:
+    """The fields at a mesh's nodes, each kept within its range, so that no std or probability turns negative."""
+    carry = Interpolator(record, checks.positions("The mesh's nodes", mesh.points, record.points.shape[1]))
+    moved = {name: np.clip(carry(values), values.min(), values.max()) for name, values in fields.items()}
+    moved["variance"] = moved["std"] ** 2
+    moved["interior"] = mesh.signed_distance(mesh.points) < -1e-9 * record.report["horizon"]
+    return Dataset(mesh.points, mesh.cells, moved, record.times)
+
+
+def piece(record: Record, fields: dict[str, Array], comm: Communicator) -> Dataset:
+    """This rank's points and, on a lattice, the neighbours' that complete its cells, so that no seam shows. Collective."""
+    sites = record.sites
+    if sites is None:
+        return whole(record, fields)
+    boxes = comm.allgather((sites.min(axis=0), sites.max(axis=0) + 1) if len(sites) else None)
+    parcels = []
+    for rank, box in enumerate(boxes):
+        near = np.zeros(0, dtype=int)
+        if box is not None and rank != comm.rank:
+            near = np.flatnonzero(((sites >= box[0]) & (sites <= box[1])).all(axis=1))
+        parcels.append((sites[near], record.points[near], {name: values[..., near] for name, values in fields.items()}))
+    parcels = [(sites, record.points, fields), *comm.alltoall(parcels)]
+    cells = lattice_cells(np.concatenate([parcel[0] for parcel in parcels]), len(sites))
+    used = np.unique(np.concatenate([np.arange(len(sites)), *(nodes.ravel() for _, nodes in cells)]))
+    joined = {name: np.concatenate([parcel[2][name] for parcel in parcels], axis=-1)[..., used] for name in fields}
+    cells = [(kind, np.searchsorted(used, nodes)) for kind, nodes in cells]
+    points = np.concatenate([parcel[1] for parcel in parcels])[used]
+    dataset = Dataset(points, cells, {**joined, GHOST: used >= len(sites)}, record.times)
+    return replace(dataset, cells=cells or vertex_cells(np.arange(len(points))))

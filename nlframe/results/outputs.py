@@ -1,0 +1,89 @@
+"""Scalar quantities of interest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.errors import InputError
+from nlframe.results.chaos import Chaos
+
+_SAMPLES = 1 << 17
+
+
+def probabilities(q: Any) -> Array:
+    """`q`, checked."""
+    levels = checks.floats("q", q)
+    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"q must be a probability from 0 to 1, or a list of them, not {q!r}. For 95 % write 0.95.")
+    return levels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Output:
+    """One quantity's statistics: numbers or, with `times`, arrays over the times.
+
+    `values` holds it at every node. `mean_error` and `std_error` are the sampler's error estimates, or None.
+    """
+
+    mean: Any
+    variance: Any
+    mean_error: Any
+    std_error: Any
+    values: Array
+    _weights: Array
+    _chaos: Chaos | None
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation."""
+        return np.sqrt(self.variance)
+
+    def _positive_weights(self) -> Array:
+        if (self._weights < 0).any():
+            raise InputError(
+                "This sampler has negative weights and no polynomial form, so it gives no distribution. "
+                "Use a built-in grid, MonteCarlo or QuasiMonteCarlo."
+            )
+        return self._weights
+
+    def quantile(self, q: Any) -> Any:
+        """The value that is not exceeded with probability q: from a grid's polynomial, or else from the samples."""
+        levels = probabilities(q)
+        if self._chaos is not None:
+            return self._chaos.quantile(levels, _SAMPLES)[()]
+        weights = self._positive_weights()
+
+        def of_samples(values: Array) -> Array:
+            order = np.argsort(values)[weights[np.argsort(values)] > 0]
+            return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+
+        return np.apply_along_axis(of_samples, 0, self.values)[()]
+
+    def exceedance(self, threshold: float) -> Any:
+        """The probability of a value above `threshold`."""
+        limit = np.array(checks.number("threshold", threshold))
+        if self._chaos is not None:
+            return self._chaos.exceedance(limit, _SAMPLES)[()]
+        return self._positive_weights() @ (self.values > limit)
+
+    def _indices(self) -> tuple[Array, Array]:
+        if self._chaos is None:
+            raise InputError("Sobol indices need a grid. Use SparseGrid, AdaptiveSparseGrid or TensorGrid.")
+        return self._chaos.sobol
+
+    @property
+    def sobol(self) -> Array:
+        """Each variable's own share of the variance, (N,) or (T, N)."""
+        return self._indices()[0].T
+
+    @property
+    def total_sobol(self) -> Array:
+        """Each variable's share of the variance, interactions included."""
+        return self._indices()[1].T
+
+    def __repr__(self) -> str:
+        when = " at the last time" * (self.values.ndim > 1)
+        return f"mean {np.ravel(self.mean)[-1]:.6g}, std {np.ravel(self.std)[-1]:.6g}{when}"

@@ -1,0 +1,79 @@
+"""`Record`: the plain contents of a result, and its stored form."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.errors import InputError
+from nlframe.io import archives
+from nlframe.results.chaos import Basis, Chaos
+from nlframe.results.outputs import Output
+
+VERSION = 1
+_OUTPUT_PARTS = ("mean", "variance", "mean_error", "std_error", "values")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything that a `Result` holds. `reflected` marks collar points whose value is only for show.
+
+    `sites` are the points' integer places, on a lattice. `errors` stacks the error fields of the mean and the std.
+    `coefficients` are the field's in `basis`. `report` holds the figures of the summary.
+    """
+
+    points: Array
+    interior: Array
+    reflected: Array
+    volumes: Array
+    mean: Array
+    variance: Array
+    nodes: Array
+    weights: Array
+    report: dict[str, Any]
+    outputs: dict[str, Output]
+    sites: Array | None = None
+    times: Array | None = None
+    errors: Array | None = None
+    basis: Basis | None = None
+    coefficients: Array | None = None
+
+
+_ARRAYS = [field.name for field in dataclasses.fields(Record) if field.name not in ("report", "outputs", "basis")]
+
+
+def store(path: Path, record: Record) -> None:
+    """Write the archive that docs/formats.md describes."""
+    arrays = {name: getattr(record, name) for name in _ARRAYS}
+    arrays |= {"report": json.dumps(record.report), "output_names": json.dumps(list(record.outputs))}
+    if record.basis is not None:
+        arrays |= {f"basis_{name}": value for name, value in vars(record.basis).items()}
+    for number, output in enumerate(record.outputs.values()):
+        arrays |= {f"output_{number}_{part}": getattr(output, part) for part in _OUTPUT_PARTS}
+        arrays[f"output_{number}_coefficients"] = output._chaos and output._chaos.coefficients
+    archives.write_archive(
+        path, "result", VERSION, {name: value for name, value in arrays.items() if value is not None}
+    )
+
+
+def restore(path: Path) -> Record:
+    """Read what `store` wrote."""
+    arrays = archives.read_archive(path, "result", VERSION)
+    try:
+        parts = {name.removeprefix("basis_"): value for name, value in arrays.items() if name.startswith("basis_")}
+        basis = Basis(**parts) if parts else None
+        outputs = {}
+        for number, name in enumerate(json.loads(str(arrays["output_names"]))):
+            found: dict[str, Any] = {
+                part: arrays.get(f"output_{number}_{part}", np.array(None))[()] for part in _OUTPUT_PARTS
+            }
+            chaos = basis and Chaos(basis, arrays[f"output_{number}_coefficients"])
+            outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
+        plain = {name: arrays[name] for name in _ARRAYS if name in arrays}
+        return Record(**plain, report=json.loads(str(arrays["report"])), outputs=outputs, basis=basis)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is incomplete ({error}). Save the result again.") from None

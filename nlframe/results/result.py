@@ -1,0 +1,183 @@
+"""`Result`."""
+
+import functools
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.domains.meshed import MeshDomain, read_domain
+from nlframe.errors import InputError
+from nlframe.io import collections, figures, paths
+from nlframe.io import fields as field_files
+from nlframe.parallel.communicator import Communicator
+from nlframe.results import export, plots
+from nlframe.results.chaos import Chaos
+from nlframe.results.outputs import probabilities
+from nlframe.results.record import Record, restore, store
+from nlframe.results.summary import summarise
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Estimated sampling errors of the `mean` and the `std`, relative and in the L2 norm, and by what `method`."""
+
+    mean: float
+    std: float
+    method: str
+
+
+class Result:
+    """What `solve` returns. Its attributes are plain arrays, whole on every rank unless `gather=False`.
+
+    points (n, d), interior (n,)   the places, and which are unknowns and not collar
+    volumes (n,)                   what each unknown stands for (0 on the collar): `mean @ volumes` is the integral
+    mean, variance, std            (n,) or, with `times`, (T, n)
+    nodes (K, N), weights (K,)     the sampler's rule
+    outputs                        the statistics of each quantity of interest, by name
+    error                          the sampler's `ErrorEstimate`, or None; by point in `mean_error` and `std_error`
+    statistics                     the figures of the summary, as a dict
+    """
+
+    def __init__(self, record: Record, token: str, comm: Communicator, gathered: bool = True) -> None:
+        self._record, self._token, self._comm, self._gathered = record, token, comm, gathered
+        self.points, self.interior, self.volumes = record.points, record.interior, record.volumes
+        self.mean, self.variance, self.std = record.mean, record.variance, np.sqrt(record.variance)
+        self.nodes, self.weights, self.times = record.nodes, record.weights, record.times
+        self.outputs, self.statistics = record.outputs, record.report
+        self.mean_error, self.std_error = (None, None) if record.errors is None else record.errors
+        self.error = ErrorEstimate(**record.report["error"]) if record.report["error"] else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_comm": Communicator()}
+
+    def __repr__(self) -> str:
+        return summarise(self._record)
+
+    def report(self) -> None:
+        """Print the summary once, however many ranks call this."""
+        if self._comm.rank == 0:
+            print(self, flush=True)
+
+    @functools.cached_property
+    def _chaos(self) -> Chaos:
+        if self._record.basis is None or self._record.coefficients is None:
+            raise InputError("This needs the surrogate. Call solve with surrogate=True.")
+        return Chaos(self._record.basis, self._record.coefficients)
+
+    def _need_whole(self, what: str) -> None:
+        if not self._gathered:
+            raise InputError(
+                f"{what} needs the whole result, and with gather=False each rank has a part. Write a .pvtu."
+            )
+
+    def __call__(self, xi: Any) -> Array:
+        """The field at any value (N,) of the variables, or the fields at each of (M, N), from the surrogate."""
+        values, count = np.atleast_1d(checks.floats("xi", xi)), self.nodes.shape[1]
+        if values.ndim > 2 or values.shape[-1] != count or not np.isfinite(values).all():
+            raise InputError(f"xi must be finite, of shape ({count},) or (M, {count}); it has shape {values.shape}.")
+        return self._chaos(values) if values.ndim == 2 else self._chaos(values[None])[0]
+
+    @property
+    def sobol(self) -> Array:
+        """Each variable's own share of the variance at each point, (N, n) or (T, N, n), from the surrogate."""
+        return np.moveaxis(self._chaos.sobol[0], 0, -2)
+
+    @property
+    def total_sobol(self) -> Array:
+        """Each variable's share of the variance, interactions included, shaped like `sobol`."""
+        return np.moveaxis(self._chaos.sobol[1], 0, -2)
+
+    def quantile(self, q: Any, *, samples: int = 8192) -> Array:
+        """The field that u stays below with probability q, or one for each of a list, from samples of the surrogate."""
+        return self._chaos.quantile(probabilities(q), checks.whole("samples", samples, 2))
+
+    def exceedance(self, threshold: Any, *, samples: int = 8192) -> Array:
+        """The probability at each point that u is above `threshold`, a number or a field. It resolves 1 / `samples`."""
+        limit = checks.floats("threshold", threshold)
+        if limit.shape not in ((), self.mean.shape, self.mean.shape[-1:]) or np.isnan(limit).any():
+            raise InputError(f"threshold must be a number, or a field of shape {self.mean.shape}.")
+        return self._chaos.exceedance(limit, checks.whole("samples", samples, 2))
+
+    def covariance(self, points: Any) -> Array:
+        """The covariance of u between the (m, d) places, (m, m) or (T, m, m), from the surrogate."""
+        terms = self.interpolate(self._chaos.coefficients[1:], points)
+        return np.einsum("p...i,p...j->...ij", terms, terms, optimize=True)
+
+    def interpolate(self, field: Any, points: Any) -> Array:
+        """A field (..., n), such as `mean`, at the (m, d) places, (..., m)."""
+        self._need_whole("Interpolation")
+        values = checks.floats("The field", field)
+        if values.shape[-1:] != (len(self.points),):
+            raise InputError(f"The field has shape {values.shape}; its last axis must have {len(self.points)} entries.")
+        return export.Interpolator(self._record, checks.positions("points", points, self.points.shape[1]))(values)
+
+    def _checked(self, fields: Mapping[str, Any]) -> dict[str, Array]:
+        if not isinstance(fields, Mapping):
+            raise InputError("fields must be a dict of arrays by name, such as {'p95': result.quantile(0.95)}.")
+        field_files.check_names(fields)
+        found = {name: checks.floats(f"The field {name!r}", values) for name, values in fields.items()}
+        for name, values in found.items():
+            if values.shape not in (self.mean.shape, self.mean.shape[-1:]):
+                raise InputError(
+                    f"The field {name!r} has shape {values.shape}, not {self.mean.shape}: one value per point."
+                )
+        return found
+
+    def _fields(self, extra: Mapping[str, Any] | None) -> dict[str, Array]:
+        fields = {"mean": self.mean, "std": self.std, "variance": self.variance, "interior": self.interior}
+        if self._record.coefficients is not None:
+            for name, indices in zip(("sobol", "total_sobol"), self._chaos.sobol):
+                fields |= {f"{name}_{variable}": values for variable, values in enumerate(indices)}
+        return fields | self._checked({} if extra is None else extra)
+
+    def write(self, path: paths.PathLike, fields: Mapping[str, Any] | None = None, *, mesh: Any = None) -> None:
+        """Write mean, std, variance, interior, a surrogate's Sobol indices, and any further `fields` by name.
+
+        The extension picks the format: .vtu, .vtk, .xdmf, .csv, .npz, .pvd (a time series) or .pvtu. `mesh`, a path or
+        what `read_domain` gave, puts the fields on that mesh's nodes. Call it on every rank, or on just one; with
+        `gather=False` it is collective and writes a .pvtu or a .pvd.
+        """
+        if not self._gathered:
+            self._write_piece(path, fields, mesh)
+            return
+        if mesh is None:
+            dataset = export.whole(self._record, self._fields(fields))
+        else:
+            dataset = export.on_mesh(
+                self._record, self._fields(fields), mesh if isinstance(mesh, MeshDomain) else read_domain(mesh)
+            )
+        collections.write_whole(paths.as_path(path), dataset, self._token)
+
+    def _write_piece(self, path: paths.PathLike, fields: Mapping[str, Any] | None, mesh: Any) -> None:
+        with self._comm.duplicate() as comm:
+            file = paths.as_path(path)
+            if mesh is not None or file.suffix.lower() not in (".pvtu", ".pvd"):
+                self._need_whole(f"Writing {file.name}" if mesh is None else "Writing onto a mesh")
+            dataset = export.piece(self._record, self._fields(fields), comm)
+            holders = [rank for rank, count in enumerate(comm.allgather(len(dataset.points))) if count]
+            collections.write_piece(file, dataset, comm.rank, holders, comm.check)
+
+    def plot(self, path: paths.PathLike | None = None, fields: Mapping[str, Any] | None = None) -> Any:
+        """Draw the mean and the std, or the given `fields`: a band in 1-D, maps in 2-D, a slice in 3-D.
+
+        Saves to `path`, or shows on the screen; returns the matplotlib figure.
+        """
+        self._need_whole("A plot")
+        on_screen = path is None and self._comm.rank == 0
+        figure = plots.draw(self._record, None if fields is None else self._checked(fields), on_screen)
+        return figures.finish(figure, None if path is None else paths.as_path(path), self._token)
+
+    def save(self, path: paths.PathLike) -> None:
+        """Store the whole result, surrogate and outputs included, for `load_result`. The file is a versioned .npz."""
+        self._need_whole("Saving")
+        paths.write_shared(paths.as_path(path), self._token, lambda draft: store(draft, self._record))
+
+
+def load_result(path: paths.PathLike) -> Result:
+    """The result that `Result.save` stored."""
+    return Result(restore(paths.existing(path)), uuid.uuid4().hex, Communicator())

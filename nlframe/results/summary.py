@@ -1,0 +1,37 @@
+"""The printed summary."""
+
+from nlframe.results.record import Record
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def summarise(record: Record) -> str:
+    """Sizes, back end, ranks, iterations, time by stage, and the figures that say how far to trust the result."""
+    r = record.report
+    groups = r["ranks"] // r["ranks_per_solve"]
+    solves = max(r["solves"], 1)
+    lines = {
+        "space": f"{_count(r['unknowns'], 'unknown')} in {record.points.shape[1]}-D, "
+        f"{_count(r['collar'], 'collar point')}, {r['neighbours']:.4g} neighbours each",
+        "weights": r["negative_weights"] and f"{r['negative_weights']:.1%} of the rows have a negative weight",
+        "sampling": f"{_count(len(record.weights), 'node')}, {_count(record.nodes.shape[1], 'variable')}"
+        + (f", {r['sampler']}" if r["sampler"] else "")
+        + (f"; {r['resumed']:,} from the checkpoint" if r["resumed"] else ""),
+        "field": "; ".join(r["fields"]),
+        "times": record.times is not None
+        and f"{_count(len(record.times), 'output')} up to t = {record.times[-1]:g}, {_count(r['steps'], 'step')} in all",
+        "back end": f"{r['backend']}, {r['solver']}",
+        "ranks": f"{r['ranks']} ({_count(groups, 'group')} of {r['ranks_per_solve']})",
+        "iterations": f"{r['iterations'] / solves:.1f} per solve, at most {r['most_iterations']}; "
+        f"{_count(r['setups'], 'preconditioner set-up')}; largest relative residual {r['residual']:.1e}",
+        "balance": r["imbalance"] > 1e-12
+        and f"an imbalance of up to {r['imbalance']:.2g} of the data was spread evenly",
+        "peak": f"|mean| up to {r['peak_mean']:.6g}, std up to {r['peak_std']:.6g}",
+        "error": r["error"]
+        and "mean {mean:.1e}, std {std:.1e} (relative, of the sampling: {method})".format(**r["error"]),
+        "time": f"{sum(r['seconds'].values()):.2f} s: " + ", ".join(f"{k} {v:.2f}" for k, v in r["seconds"].items()),
+    }
+    rows = [*lines.items(), *((f"output {name}", repr(output)) for name, output in record.outputs.items())]
+    return "\n".join(["nlframe result", *(f"  {label:<11} {text}" for label, text in rows if text)])

@@ -1,0 +1,1 @@
+"""`solve`: the loop over nodes, groups of ranks, checkpoints and progress."""

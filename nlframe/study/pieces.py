@@ -1,0 +1,83 @@
+"""The files of a checkpoint. docs/formats.md describes them.
+
+A piece is the work of one group of ranks on some nodes, with one file, a part, for each rank. Every part says which
+study it belongs to, so no single file is needed to read the others.
+"""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.errors import InputError
+from nlframe.io import archives, paths
+
+VERSION = 1
+PATTERN = "piece-*.npz"
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a file says of itself. `series` names the run and group, and `step` counts that group's saves."""
+
+    path: Path
+    series: str
+    step: int
+    part: int
+    parts: int
+    numbers: Array
+    study: str
+
+
+def write_part(folder: Path, header: dict[str, Any], study: dict[str, Any], arrays: dict[str, Array]) -> Path:
+    """Write one rank's part, whole or not at all."""
+    path = folder / "piece-{series}-{step:06d}-{part}.npz".format(**header)
+    with paths.staged(path) as draft:
+        archives.write_archive(draft, "checkpoint", VERSION, {**header, "study": json.dumps(study), **arrays})
+    return path
+
+
+def inspect(path: Path) -> Part | Path:
+    """A file's description, after testing all of it against its checksums; just its path if it is damaged."""
+    try:
+        arrays = archives.read_arrays(path)
+        version = arrays["version"].tolist()
+    except (InputError, KeyError):
+        return path
+    archives.check_version(path, version, VERSION)
+    needed = {"series", "step", "part", "parts", "numbers", "study", "keys", "outputs"}
+    if not (needed | {"nodes", "solutions"} <= arrays.keys() or needed | {"shift", "sums", "totals"} <= arrays.keys()):
+        return path
+    counts = (int(arrays[name]) for name in ("step", "part", "parts"))
+    return Part(path, str(arrays["series"]), *counts, arrays["numbers"], str(arrays["study"]))  # type: ignore[call-arg, arg-type]
+
+
+def complete_pieces(parts: list[Part]) -> list[list[Part]]:
+    """The pieces that have all of their parts, the largest first."""
+    pieces: dict[tuple[str, int], dict[int, Part]] = defaultdict(dict)
+    for part in parts:
+        pieces[part.series, part.step][part.part] = part
+    ordered = ([piece[number] for number in sorted(piece)] for piece in pieces.values())
+    return sorted((p for p in ordered if len(p) == p[0].parts), key=lambda p: (-len(p[0].numbers), p[0].path))
+
+
+def read_piece(piece: list[Part], keys: Array, fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
+    """The piece's `fields` at the points with these keys, however ranks divided the points then, and its `shared` arrays."""
+    found = archives.read_arrays(piece[0].path, shared)
+    order, filled = np.argsort(keys), 0
+    for part in piece:
+        stored = archives.read_arrays(part.path, ["keys"])["keys"]
+        _, mine, theirs = np.intersect1d(keys[order], stored, assume_unique=True, return_indices=True)
+        if len(mine) or part is piece[0]:
+            for name, values in archives.read_arrays(part.path, fields).items():
+                if name not in found:
+                    found[name] = np.empty((*values.shape[:-1], len(keys)))
+                found[name][..., order[mine]] = values[..., theirs]
+            filled += len(mine)
+    if filled != len(keys):
+        raise InputError(f"{piece[0].path} lacks some of this study's points. Give another checkpoint folder.")
+    return found

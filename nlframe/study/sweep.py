@@ -1,0 +1,157 @@
+"""The loop over nodes."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, noise, read_only
+from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError, warn
+from nlframe.parallel.tally import Tally
+from nlframe.solvers.node_solver import NodeSolver
+from nlframe.study.checkpoint import Checkpoint
+from nlframe.study.job import Job
+from nlframe.study.ledger import Ledger, OutputReader
+from nlframe.study.team import Team
+
+_TERMINATED = 143  # The exit status of a process that SIGTERM ends.
+
+
+@contextmanager
+def _naming_node(number: int, xi: Array) -> Iterator[None]:
+    where = f"At node {number}, xi = {checks.place(xi)}: " if len(xi) else "At node 0 (the only one): "
+    try:
+        yield
+    except NlframeWarning:
+        raise
+    except NlframeError as error:
+        error.args = (where + str(error),)
+        raise
+    except Exception as error:
+        raise SolveError(f"{where}{type(error).__name__}: {error}") from error
+
+
+def _order(nodes: Array, groups: int) -> Array:
+    """Central nodes first, one per group, to build preconditioners on. Then the extremes, where a coefficient that
+    is going to fail will. Then the rest, shuffled, so that early solutions are a fair basis for guessing later ones.
+    """
+    distance = np.zeros(len(nodes))
+    for column in nodes.T:
+        distance += ((column - np.median(column)) / (np.ptp(column) or 1)) ** 2
+    ranked = np.argsort(np.round(distance, 9), kind="stable")
+    central, rest = ranked[:groups], ranked[groups:][::-1]
+    extreme, rest = rest[:8], rest[8:]
+    return np.concatenate([central, extreme, rest[np.argsort(noise(rest))]])
+
+
+class Sweep:
+    """Shares nodes out among the groups and solves them. It offers what an adaptive sampler asks of its `Solutions`."""
+
+    def __init__(
+        self, job: Job, team: Team, solver: NodeSolver, reader: OutputReader, checkpoint: Checkpoint | None, bar: Any,
+        terminated: threading.Event,
+    ) -> None:  # fmt: skip
+        self._job, self._team, self._solver, self._reader = job, team, solver, reader
+        self._checkpoint, self._bar, self._terminated = checkpoint, bar, terminated
+        self.ledger = Ledger(job, solver.patch)
+        self.resumed = 0
+        self._nodes = np.zeros((0, len(job.problem.variables)))
+        self._options_checked = not job.options
+
+    def solve(self, nodes: Array) -> None:
+        """Solve at these further nodes, which are numbered on from the earlier ones. Collective over all ranks."""
+        team, first = self._team, len(self._nodes)
+        self._nodes = read_only(np.concatenate([self._nodes, nodes]) if first else nodes)
+        order = _order(nodes, team.across.size)
+        if self._checkpoint is not None:
+            order = order[~self._checkpoint.done(first, nodes)[order]]
+        self.resumed += len(nodes) - len(order)
+        before, done_before = len(self._nodes) - len(order), len(self.ledger.numbers)
+        tally = Tally(team.across)
+        with team.world.guard():
+            halt = True
+            try:
+                halt = self._run(first + order[team.across.rank :: team.across.size], tally, before)
+            finally:
+                # Every group's first rank goes on answering until all have stopped, so that a halt reaches all.
+                while team.group.rank == 0 and not tally.finish(len(self.ledger.numbers) - done_before, halt):
+                    self._bar.update(before + tally.total - self._bar.n)
+        self.stop_if_terminated()
+        self._bar.update(len(self._nodes) - self._bar.n)
+
+    def _run(self, numbers: Array, tally: Tally, before: int) -> bool:
+        """Solve this group's nodes, and save them whatever happens; returns whether it stopped early."""
+        group, checkpoint, halt = self._team.group, self._checkpoint, False
+        try:
+            for count, number in enumerate(numbers.tolist(), 1):
+                xi = self._nodes[number]
+                with _naming_node(number, xi), group.guard():
+                    solution = self._solver.solve(xi)
+                    outputs = self._reader(solution)
+                with group.guard():
+                    self.ledger.add(number, solution, outputs)
+                    self._check_options()
+                    if group.rank == 0:
+                        tally.update(count)
+                        self._bar.update(before + tally.total - self._bar.n)
+                    due = checkpoint is not None and checkpoint.due()
+                    halt, due = group.max((tally.halted or self._terminated.is_set(), due))
+                    if checkpoint is not None and due:
+                        checkpoint.save(self.ledger, self._nodes)
+                if halt:
+                    break
+        except NlframeError:
+            # The nodes before the failed one are sound. A failure to save them must not hide the first error.
+            if checkpoint is not None:
+                try:
+                    checkpoint.save(self.ledger, self._nodes)
+                except InputError as error:
+                    print(f"nlframe: {error}", file=sys.stderr)
+            raise
+        if checkpoint is not None:
+            checkpoint.save(self.ledger, self._nodes)
+        return bool(halt)
+
+    def _check_options(self) -> None:
+        if not self._options_checked and self._solver.linear.statistics.iterations:
+            self._options_checked = True
+            if unused := self._solver.linear.engine.unused_options():
+                warn(
+                    f"PETSc did not use the options {checks.listing(unused)}. Check their spelling, and that they apply to "
+                    f"this solver ({self._solver.linear.description})."
+                )
+
+    def stop_if_terminated(self) -> None:
+        """End the process if any rank has had SIGTERM. All is saved by then. Collective over all ranks."""
+        if self._checkpoint is not None and self._team.world.any(self._terminated.is_set()):
+            if self._team.world.rank == 0:
+                print(f"nlframe: stopped by SIGTERM. Run again to resume from {self._job.checkpoint}.", file=sys.stderr)
+            raise SystemExit(_TERMINATED)
+
+    def everything(self) -> Ledger:
+        """This group's nodes, with those of earlier runs. Call it once, at the end."""
+        if self._checkpoint is not None:
+            self.ledger.merge(self._checkpoint.earlier)
+        return self.ledger
+
+    def sums(self, numbers: Array, weights: Array, about: Array | float) -> Array:
+        """Σ w·(u - about) and Σ w·(u - about)² over the numbered nodes. Collective over all ranks."""
+        earlier = {} if self._checkpoint is None else self._checkpoint.earlier.solutions
+        sums = np.zeros((2, *self.ledger.shape))
+        for number, weight in zip(numbers.tolist(), weights.tolist()):
+            if (solution := self.ledger.solutions.get(number, earlier.get(number))) is not None:
+                change = solution - about
+                sums[0] += weight * change
+                sums[1] += weight * change * change
+        self._team.world.check()
+        return self._team.across.sum(sums)
+
+    def norm(self, field: Array) -> float:
+        """The L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
+        patch = self._solver.patch
+        square = np.sum(field[..., : patch.rows] ** 2 @ patch.volumes) if self._team.across.rank == 0 else 0.0
+        return float(self._team.world.broadcast(self._team.world.sum(square))) ** 0.5

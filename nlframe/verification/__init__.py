@@ -1,0 +1,1 @@
+"""Help with verifying a kernel or a discretization."""
