@@ -39,17 +39,21 @@ class SimplexTree:
         self._tree.init(*self._mesh)
 
     def _scaled(self, x: Array) -> Array:
-        return np.ascontiguousarray((x - self._origin) / self._size)
+        # Always three columns: given two, libigl's tree writes past the end of its arrays.
+        return np.pad((x - self._origin) / self._size, ((0, 0), (0, 3 - x.shape[1])))
 
     def closest(self, x: Array) -> tuple[Array, Array]:
         """The nearest simplex to each point, and the nearest point on it."""
         _, simplex, foot = self._tree.squared_distance(*self._mesh, self._scaled(x))
-        return simplex, self._origin + self._size * foot
+        return simplex, self._origin + self._size * foot[:, : x.shape[1]]
 
     def containing(self, x: Array) -> Array:
         """The simplex that holds each point, or -1."""
         import igl
 
+        if x.shape[1] == 2:
+            square, simplex, _ = self._tree.squared_distance(*self._mesh, self._scaled(x))
+            return np.where(square < 1e-26, simplex, -1)
         return np.asarray(igl.in_element(*self._mesh, self._scaled(x), self._tree))
 
 
