@@ -5,20 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, lengths
 
 Nodes = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True)
 class Shape:
-    """One kind of cell. `edges` are in the order of a second-order cell's extra nodes."""
+    """One kind of cell."""
 
     dim: int
     corners: int
     faces: Nodes
     simplices: Nodes
-    edges: Nodes = ()
 
 
 def _nodes(text: str) -> Nodes:
@@ -27,7 +26,7 @@ def _nodes(text: str) -> Nodes:
 
 def _polygon(corners: int) -> Shape:
     edges = tuple((k, (k + 1) % corners) for k in range(corners))
-    return Shape(2, corners, edges, tuple((0, k, k + 1) for k in range(1, corners - 1)), edges)
+    return Shape(2, corners, edges, tuple((0, k, k + 1) for k in range(1, corners - 1)))
 
 
 _SHAPES = {
@@ -35,18 +34,10 @@ _SHAPES = {
     "line": Shape(1, 2, _nodes("0 1"), _nodes("01")),
     "triangle": _polygon(3),
     "quad": _polygon(4),
-    "tetra": Shape(3, 4, _nodes("012 013 023 123"), _nodes("0123"), _nodes("01 12 20 03 13 23")),
-    "pyramid": Shape(3, 5, _nodes("0123 014 124 234 304"), _nodes("0124 0234"), _nodes("01 12 23 30 04 14 24 34")),
-    "wedge": Shape(
-        3, 6, _nodes("012 345 0143 1254 2035"), _nodes("0123 1234 2345"), _nodes("01 12 20 34 45 53 03 14 25")
-    ),
-    "hexahedron": Shape(
-        3,
-        8,
-        _nodes("0123 4567 0154 1265 2376 3047"),
-        _nodes("0126 0236 0376 0746 0456 0516"),
-        _nodes("01 12 23 30 45 56 67 74 04 15 26 37"),
-    ),
+    "tetra": Shape(3, 4, _nodes("012 013 023 123"), _nodes("0123")),
+    "pyramid": Shape(3, 5, _nodes("0123 014 124 234 304"), _nodes("0124 0234")),
+    "wedge": Shape(3, 6, _nodes("012 345 0143 1254 2035"), _nodes("0123 1234 2345")),
+    "hexahedron": Shape(3, 8, _nodes("0123 4567 0154 1265 2376 3047"), _nodes("0126 0236 0376 0746 0456 0516")),
 }
 _SECOND_ORDER = {"triangle6", "triangle7", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron24", "hexahedron27"}
 _SECOND_ORDER |= {"wedge15", "wedge18", "pyramid13", "pyramid14"}
@@ -60,15 +51,32 @@ def shape_of(kind: str, width: int) -> Shape | None:
     return shape if shape is not None and width >= shape.corners else None
 
 
-def faces_of(kind: str, shape: Shape, nodes: Array) -> list[tuple[Array, Array | None]]:
+def faces_of(kind: str, shape: Shape, nodes: Array, points: Array) -> list[tuple[Array, Array | None]]:
     """For each face of the shape: its corner nodes in every cell and, in second-order cells, its mid-edge nodes."""
-    middle = {frozenset(edge): shape.corners + k for k, edge in enumerate(shape.edges)}
+    sample = points[nodes[:: len(nodes) // 200 + 1]]
+
+    def middle(first: int, second: int) -> int:
+        # meshio leaves some kinds in their file's node order, so go by where the nodes are in most cells.
+        offsets = sample[:, shape.corners :] - (sample[:, [first]] + sample[:, [second]]) / 2
+        return shape.corners + int(np.bincount(lengths(offsets).argmin(axis=1)).argmax())
+
     found: list[tuple[Array, Array | None]] = []
     for face in shape.faces:
         edges = [face] if len(face) == 2 else zip(face, (*face[1:], face[0]))
-        middles = nodes[:, [middle[frozenset(edge)] for edge in edges]] if kind in _SECOND_ORDER else None
-        found.append((nodes[:, face], middles))
+        found.append((nodes[:, face], nodes[:, [middle(*edge) for edge in edges]] if kind in _SECOND_ORDER else None))
     return found
+
+
+def face_sides(faces: Array, cells: Array) -> Array:
+    """+1 where a face (m, corners, d) of a cell (m, corners, d) runs so that its normal points outwards, else -1."""
+    cells = cells - faces[:, :1]
+    if faces.shape[2] == 1:
+        return -np.sign(cells.mean(axis=(1, 2)))
+    if faces.shape[2] == 2:  # The cell's sense of rotation, which is right for one that is not convex too.
+        ahead = np.roll(cells, -1, axis=1)
+        return np.sign((cells[..., 0] * ahead[..., 1] - cells[..., 1] * ahead[..., 0]).sum(axis=1))
+    normals = np.cross(faces[:, 2] - faces[:, 0], faces[:, 3 % faces.shape[1]] - faces[:, 1])
+    return np.sign((normals * (faces.mean(axis=1) - faces[:, 0] - cells.mean(axis=1))).sum(axis=1))
 
 
 def split_faces(corners: Array, middles: Array | None) -> Array:

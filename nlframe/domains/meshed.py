@@ -1,7 +1,6 @@
 """Domains from meshes of cells, and from closed surfaces."""
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from nlframe.arrays import Array, lengths
 from nlframe.domains import cells, implicit
 from nlframe.domains.base import diameter
 from nlframe.domains.faceted import FacetedDomain
-from nlframe.domains.surface import SimplexTree, Surface, facet_normals, row_labels, triangle_edges
+from nlframe.domains.skin import Block, blocks_of, oriented_shells, outer_skin, simplices_of
+from nlframe.domains.surface import SimplexTree, Surface, row_labels
 from nlframe.errors import InputError
 from nlframe.io import paths
 from nlframe.io.meshes import MeshData, read_mesh
@@ -33,35 +33,6 @@ def flatten(points: Array) -> Array:
     """The points without trailing coordinates that are the same for all, such as a planar mesh's z."""
     extent = np.ptp(points, axis=0)
     return points[:, : max(np.flatnonzero(extent > 1e-10 * extent.max()), default=0) + 1]
-
-
-@dataclass(frozen=True)
-class Block:
-    """Cells of one kind. `position` is the block's place in the file's list."""
-
-    position: int
-    kind: str
-    shape: cells.Shape
-    nodes: Array
-
-
-def blocks_of(mesh: MeshData) -> list[Block]:
-    """The mesh's non-empty blocks of known kinds."""
-    found = [(k, kind, nodes) for k, (kind, nodes) in enumerate(mesh.cells) if nodes.size]
-    return [Block(k, kind, shape, nodes) for k, kind, nodes in found if (shape := cells.shape_of(kind, nodes.shape[1]))]
-
-
-def simplices_of(blocks: list[Block]) -> tuple[Array, Array]:
-    """The blocks' cells cut into simplices, and the number of each one's cell."""
-    parts = [block.nodes[:, block.shape.simplices] for block in blocks]
-    per_cell = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
-    return np.concatenate([part.reshape(-1, part.shape[2]) for part in parts]), np.repeat(
-        np.arange(len(per_cell)), per_cell
-    )
-
-
-def _face_keys(corners: Array) -> Array:
-    return np.pad(np.sort(corners, axis=1), ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1)
 
 
 class MeshDomain(FacetedDomain):
@@ -100,53 +71,22 @@ class MeshDomain(FacetedDomain):
             raise InputError(f"{source}: its cells have no volume. Export it again.")
 
     def _from_cells(self, mesh: MeshData, body: list[Block], marks: list[Block], renumber: Array) -> None:
-        """The surface is made of the faces that belong to one cell only."""
         firsts = np.cumsum([0] + [len(block.nodes) for block in body])
         originals = np.concatenate([first + _originals(block) for first, block in zip(firsts, body)])
-        single = originals == np.arange(firsts[-1])  # Gmsh 2 repeats a cell for each group that it is in.
         for name, flags in _flags(mesh, body).items():
             self._regions[name] = np.bincount(originals, flags, minlength=len(flags))[originals] > 0
-        faces = [
-            (corners[keep], None if middles is None else middles[keep], first + keep)
-            for first, block in zip(firsts, body)
-            for keep in [np.flatnonzero(single[first : first + len(block.nodes)])]
-            for corners, middles in cells.faces_of(block.kind, block.shape, block.nodes)
-        ]
-        keys = [_face_keys(face[0]) for face in faces] + [_face_keys(b.nodes[:, : b.shape.corners]) for b in marks]
-        ends = np.cumsum([len(key) for key in keys])
-        labels = row_labels(np.concatenate(keys))
-        uses = np.bincount(labels[: ends[len(faces) - 1]])
-        pieces = []
-        for (corners, middles, owner), label in zip(faces, np.split(labels, ends)):
-            outer = uses[label] == 1
-            split = cells.split_faces(corners[outer], None if middles is None else middles[outer])
-            each = np.repeat(np.flatnonzero(outer), split.shape[1])
-            padded = np.pad(corners[each], ((0, 0), (0, 4 - corners.shape[1])), mode="edge")
-            pieces.append((split.reshape(-1, split.shape[2]), owner[each], label[each], padded))
-        facets, owners, facet_labels, face_corners = (np.concatenate(column) for column in zip(*pieces))
-        if len(facets) == 0:
-            raise InputError(f"{self._source}: its cells have no outer surface. Export it again.")
-        centres = np.concatenate([self.points[b.nodes[:, : b.shape.corners]].mean(axis=1) for b in body])
-        surface, kept = self._outward(facets, self.points[facets].mean(axis=1) - centres[owners])
-        named = {
-            k: np.isin(face_corners[kept], renumber[v[v < len(renumber)]]).all(axis=1)
-            for k, v in mesh.point_sets.items()
-        }
-        for name, flags in _flags(mesh, marks).items():
-            named[name] = np.isin(facet_labels[kept], labels[ends[len(faces) - 1] :][flags])
-        super().__init__(surface, named)
-        self._owners = owners[kept]
-        self._refuse_overlaps(facets[kept], face_corners[kept])
-
-    def _outward(self, facets: Array, away: Array) -> tuple[Surface, Array]:
-        if facets.shape[1] == 1:
-            return Surface(self.points, facets, np.sign(away)), np.ones(len(facets), dtype=bool)
-        normals = facet_normals(self.points[facets])
-        kept = lengths(normals) > 0
-        if not kept.any():
+        # Gmsh 2 repeats a cell for each group that it is in.
+        skin = outer_skin(self.points, body, originals == np.arange(firsts[-1]), marks)
+        if len(skin.facets) == 0:
             raise InputError(f"{self._source}: its cells have no volume. Export it again.")
-        turned = np.where((np.sum(normals * away, axis=1) < 0)[:, None], facets[:, ::-1], facets)
-        return Surface(self.points, turned[kept]), kept
+        named = {
+            name: np.isin(skin.corners, renumber[nodes[(nodes >= 0) & (nodes < len(renumber))]]).all(axis=1)
+            for name, nodes in mesh.point_sets.items()
+        }
+        named |= {name: np.isin(skin.labels, skin.marks[flags]) for name, flags in _flags(mesh, marks).items()}
+        super().__init__(Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named)
+        self._owners = skin.owners
+        self._refuse_overlaps(skin.facets, skin.corners)
 
     def _refuse_overlaps(self, facets: Array, face_corners: Array) -> None:
         """Parts that touch without sharing nodes would leave a wall inside the body."""
@@ -166,29 +106,8 @@ class MeshDomain(FacetedDomain):
             )
 
     def _from_shell(self, named: dict[str, Array]) -> None:
-        """Orient each closed shell outwards, or inwards if it is a cavity in another."""
-        import igl
-
         proper = (self._simplices != np.roll(self._simplices, 1, axis=1)).all(axis=1)
-        triangles = self._simplices[proper]
-        edges = triangle_edges(triangles)
-        if len(triangles) == 0 or (loose := np.bincount(edges.ravel())[edges] % 2 == 1).any():
-            where = (
-                self.points[triangles[np.argmax(loose.any(axis=1))]].mean(axis=0) if len(triangles) else self.points[0]
-            )
-            raise InputError(
-                f"{self._source} is an open surface: the triangle at {checks.place(where)} has an edge with no neighbour. "
-                "Close the surface or, for a 2-D problem, put the mesh in the x-y plane."
-            )
-        triangles, shell = igl.bfs_orient(np.ascontiguousarray(triangles))
-        shell, centred = shell.ravel(), self.points - self.points.mean(axis=0)
-        corners = centred[triangles]
-        sign = np.sign(np.bincount(shell, np.sum(corners[:, 0] * facet_normals(corners), axis=1)))
-        samples = corners[np.unique(shell, return_index=True)[1]].mean(axis=1)
-        for number in range(len(sign)) if len(sign) > 1 else ():
-            within = abs(igl.winding_number(centred, triangles[shell == number], samples)) > 0.75
-            sign[within & (np.arange(len(sign)) != number)] *= -1
-        triangles = np.where((sign[shell] < 0)[:, None], triangles[:, ::-1], triangles)
+        triangles = oriented_shells(self.points, self._simplices[proper], self._source)
         flags = {name: cell_flags[self._cell_of[proper]] for name, cell_flags in named.items()}
         super().__init__(Surface(self.points, triangles), flags)
 

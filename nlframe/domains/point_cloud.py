@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
 from nlframe.arrays import Array, chunks, lengths, read_only
-from nlframe.domains import cells, meshed
+from nlframe.domains import cells, meshed, skin
 from nlframe.domains.ball import ball_volume
 from nlframe.errors import InputError
 from nlframe.io import paths
@@ -181,10 +181,10 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
 
 def _lumped_volumes(mesh: MeshData, points: Array) -> Array | None:
     """Each cell's volume shared among its nodes, if the cells fill the points' space and use every point."""
-    blocks = [block for block in meshed.blocks_of(mesh) if block.shape.dim == points.shape[1]]
+    blocks = [block for block in skin.blocks_of(mesh) if block.shape.dim == points.shape[1]]
     volumes = np.zeros(len(points))
     for block in blocks if (abs(points) < 1e100).all() else []:
-        simplices, cell = meshed.simplices_of([block])
+        simplices, cell = skin.simplices_of([block])
         shares = np.bincount(cell, cells.simplex_volumes(points[simplices])) / block.nodes.shape[1]
         np.add.at(volumes, block.nodes, shares[:, None])
     return volumes if (volumes > 0).all() else None

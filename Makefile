@@ -1,0 +1,48 @@
+# Every target does its own set-up into $(VENV); see scripts/setup.sh.
+VENV ?= .venv
+RANKS ?= 2
+PYTHON = $(VENV)/bin/python
+MPIRUN ?= mpirun
+# An MPI test that hangs must end. macOS has `timeout` only as coreutils' `gtimeout`.
+TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 400
+
+# Open MPI: allow root in a container, and more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+export VENV
+
+.PHONY: run test test-serial test-mpi lint paper bench pictures setup setup-dev
+
+run: setup
+	$(MPIRUN) -n $(RANKS) $(PYTHON) examples/square.py
+
+test: test-serial test-mpi
+
+test-serial: setup-dev
+	$(PYTHON) -m pytest -q -n 2 tests
+
+test-mpi: setup-dev
+	for ranks in 2 3 4; do $(TIMEOUT) $(MPIRUN) -n $$ranks $(PYTHON) -m mpi4py -m pytest -q -x mpi_tests/collective || exit 1; done
+	$(PYTHON) -m pytest -q mpi_tests
+
+lint: setup-dev
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy nlframe
+
+paper: setup
+	$(MPIRUN) -n $(RANKS) $(PYTHON) -m examples.paper
+
+bench: setup
+	$(PYTHON) -m benchmarks
+
+pictures: setup-dev
+	$(PYTHON) -m scripts.pictures
+
+setup:
+	@bash scripts/setup.sh
+
+setup-dev:
+	@bash scripts/setup.sh dev

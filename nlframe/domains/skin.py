@@ -1,0 +1,105 @@
+"""From a mesh's cells, or a file's triangles, to a closed surface that faces outwards."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, lengths
+from nlframe.domains import cells
+from nlframe.domains.surface import facet_normals, row_labels, triangle_edges
+from nlframe.errors import InputError
+from nlframe.io.meshes import MeshData
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one kind. `position` is the block's place in the file's list."""
+
+    position: int
+    kind: str
+    shape: cells.Shape
+    nodes: Array
+
+
+def blocks_of(mesh: MeshData) -> list[Block]:
+    """The mesh's non-empty blocks of known kinds."""
+    found = [(k, kind, nodes) for k, (kind, nodes) in enumerate(mesh.cells) if nodes.size]
+    return [Block(k, kind, shape, nodes) for k, kind, nodes in found if (shape := cells.shape_of(kind, nodes.shape[1]))]
+
+
+def simplices_of(blocks: list[Block]) -> tuple[Array, Array]:
+    """The blocks' cells cut into simplices, and the number of each one's cell."""
+    parts = [block.nodes[:, block.shape.simplices] for block in blocks]
+    per_cell = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
+    return np.concatenate([part.reshape(-1, part.shape[2]) for part in parts]), np.repeat(
+        np.arange(len(per_cell)), per_cell
+    )
+
+
+def _face_keys(corners: Array) -> Array:
+    return np.pad(np.sort(corners, axis=1), ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1)
+
+
+@dataclass(frozen=True)
+class Skin:
+    """Flat `facets`, and for each its cell, its face's corners (padded to four) and label, and the side it was turned from.
+
+    `marks` are the labels of the lower-dimensional cells that name boundaries.
+    """
+
+    facets: Array
+    owners: Array
+    corners: Array
+    labels: Array
+    sides: Array
+    marks: Array
+
+
+def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Block]) -> Skin:
+    """The faces that belong to just one of the `counted` cells."""
+    faces, first = [], 0
+    for block in body:
+        keep = np.flatnonzero(counted[first : first + len(block.nodes)])
+        nodes = block.nodes[keep]
+        for corners, middles in cells.faces_of(block.kind, block.shape, nodes, points):
+            faces.append((corners, middles, nodes[:, : block.shape.corners], first + keep))
+        first += len(block.nodes)
+    keys = [_face_keys(face[0]) for face in faces] + [_face_keys(b.nodes[:, : b.shape.corners]) for b in marks]
+    ends = np.cumsum([len(key) for key in keys])
+    labels, count = row_labels(np.concatenate(keys)), ends[len(faces) - 1]
+    uses, pieces = np.bincount(labels[:count]), []
+    for (corners, middles, cell, owner), label in zip(faces, np.split(labels, ends)):
+        outer = np.flatnonzero(uses[label] == 1)
+        split = cells.split_faces(corners[outer], None if middles is None else middles[outer])
+        sides = np.repeat(cells.face_sides(points[corners[outer]], points[cell[outer]]), split.shape[1])
+        facets, each = split.reshape(-1, split.shape[2]), np.repeat(outer, split.shape[1])
+        facets = np.where(sides[:, None] < 0, facets[:, ::-1], facets)
+        padded = corners[each][:, np.minimum(np.arange(4), corners.shape[1] - 1)]
+        real = lengths(facet_normals(points[facets])) > 0 if points.shape[1] > 1 else sides != 0
+        pieces.append([column[real] for column in (facets, owner[each], padded, label[each], sides)])
+    facets, owners, corners, facet_labels, sides = (np.concatenate(column) for column in zip(*pieces))
+    return Skin(facets, owners, corners, facet_labels, sides, labels[count:])
+
+
+def oriented_shells(points: Array, triangles: Array, source: str) -> Array:
+    """The triangles turned outwards, or inwards where their shell is a cavity in another. An open surface is refused."""
+    import igl
+
+    if len(triangles) == 0:
+        raise InputError(f"{source}: its triangles have no area. Export it again.")
+    edges = triangle_edges(triangles)
+    if (loose := (np.bincount(edges.ravel())[edges] % 2 == 1).any(axis=1)).any():
+        raise InputError(
+            f"{source} is an open surface: the triangle at {checks.place(points[triangles[np.argmax(loose)]].mean(axis=0))} "
+            "has an edge with no neighbour. Close the surface or, for a 2-D problem, put the mesh in the x-y plane."
+        )
+    triangles, shell = igl.bfs_orient(np.ascontiguousarray(triangles))
+    shell, centred = shell.ravel(), points - points.mean(axis=0)
+    corners = centred[triangles]
+    sign = np.sign(np.bincount(shell, np.sum(corners[:, 0] * facet_normals(corners), axis=1)))
+    samples = corners[np.unique(shell, return_index=True)[1]].mean(axis=1)
+    for number in range(len(sign)) if len(sign) > 1 else ():
+        within = abs(igl.winding_number(centred, triangles[shell == number], samples)) > 0.75
+        sign[within & (np.arange(len(sign)) != number)] *= -1
+    return np.where((sign[shell] < 0)[:, None], triangles[:, ::-1], triangles)
