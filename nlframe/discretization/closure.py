@@ -61,17 +61,19 @@ def close(
     y, rows, free = x[collar], np.searchsorted(collar, wanted), ~held[collar]
     feet, leading, kinds = y.copy(), np.zeros(len(y), dtype=int), np.full(len(y), Kind.COLLAR)
     faces, reaches = np.full((len(y), dim), -1), np.zeros((len(y), dim))
+    places = np.zeros((len(y), dim, dim))
     leading[~free] = conditions.at(y[~free])
     if reflects(problem) or conditions.names != ["rest"]:
         contacts = contacts_of(problem, y[free], spacing, x[unknown])
         feet[free], leading[free], kinds[free] = contacts.feet, contacts.leading, conditions.kinds[contacts.leading]
         width = contacts.conditions.shape[1]
         faces[free, :width], reaches[free, :width] = contacts.conditions, contacts.reaches
+        places[free, :width] = contacts.places
     kinds[(kinds == Kind.SURFACE) & (lengths(y - feet) <= surface_tolerance(problem.domain, spacing))] = Kind.COLLAR
     known = kinds == Kind.COLLAR
 
     # Each collar point has a site for its Dirichlet value, and then one for the flux through each of its faces.
-    sites = np.concatenate([np.where(known[:, None], y, feet), np.repeat(feet, dim, axis=0)])
+    sites = np.concatenate([np.where(known[:, None], y, feet), places.reshape(-1, dim)])
     site_conditions = np.concatenate([leading, faces.ravel()])
     mirrors, ratio = y[rows], np.ones(len(rows))
     ghost, flux = ~known[rows], kinds[rows] == Kind.FLUX

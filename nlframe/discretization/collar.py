@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, chunks
 from nlframe.discretization.contacts import surface_tolerance
 from nlframe.domains.base import distance_to
-from nlframe.domains.cloud_domain import CloudDomain, lattice_steps
+from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.problem.problem import Problem
 
@@ -21,7 +21,7 @@ def missing_collar(problem: Problem, cloud: PointCloud, unknown: Array) -> tuple
     exposed = unknown & (depth > -horizon)
     if not exposed.any():
         return np.zeros((0, dim)), 0.0
-    steps = domain.steps if isinstance(domain, CloudDomain) else lattice_steps(cloud)
+    steps = domain.steps if isinstance(domain, CloudDomain) else cloud._lattice_steps
     if steps is None:
         steps = np.full(dim, np.median(cloud._cell_volumes[exposed]) ** (1 / dim))
     spacing, origin = float(steps.max()), cloud.points.min(axis=0)

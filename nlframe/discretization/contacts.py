@@ -21,12 +21,13 @@ def surface_tolerance(domain: Domain, spacing: float) -> float:
 class Contacts:
     """For n points on or outside the surface: the nearest surface points `feet`, and the faces that meet there.
 
-    `conditions` (n, faces) numbers each face's condition, -1 where there is no further face. `reaches` splits the
-    offset from the foot along the faces' normals. `leading` is the condition that holds.
+    `conditions` (n, faces) numbers each face's condition, -1 where there is no further face. `places` (n, faces, d) is where to read each
+    face's data: the foot or, at a corner, a point just beside it on that face. `reaches` splits the offset from the foot along the faces' normals. `leading` is the condition that holds.
     """
 
     feet: Array
     conditions: Array
+    places: Array
     reaches: Array
     leading: Array
 
@@ -41,7 +42,7 @@ def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None =
     reaches = lengths(y - feet)[:, None]
     if len(y) == 0 or len(conditions.names) == 1 and conditions.kinds[0] != Kind.FLUX:
         leading = conditions.at(feet)
-        return Contacts(feet, leading[:, None], reaches, leading)
+        return Contacts(feet, leading[:, None], feet[:, None], reaches, leading)
     normals, places, distinct = _faces(domain, feet, y - feet, 1e-3 * spacing)
     numbers = np.full(distinct.shape, -1)
     numbers[distinct] = conditions.at(places[distinct])
@@ -51,7 +52,8 @@ def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None =
     reaches[corner] = (np.linalg.pinv(spanning, rcond=1e-2) @ (y - feet)[corner, :, None])[:, :, 0]
     # Dirichlet data win over a flux, and between equals the face that the point lies farthest beyond.
     rank = np.where(distinct, 4.0 * conditions.kinds[numbers] + np.tanh(reaches / spacing) - 1e-6 * numbers, -np.inf)
-    return Contacts(feet, numbers, reaches, numbers[np.arange(len(y)), rank.argmax(axis=1)])
+    places[~corner] = feet[~corner, None]
+    return Contacts(feet, numbers, places, reaches, numbers[np.arange(len(y)), rank.argmax(axis=1)])
 
 
 def _faces(domain: Domain, feet: Array, outward: Array, step: float) -> tuple[Array, Array, Array]:

@@ -88,24 +88,10 @@ class CloudDomain(FacetedDomain):
         return ~held if name == FREE else held & self.in_region(name, x)
 
 
-def lattice_steps(cloud: PointCloud) -> Array | None:
-    """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
-    typical, steps = float(np.median(cloud._gaps)), []
-    for column in cloud.points.T:
-        gaps = np.diff(np.sort(column))
-        gaps = gaps[gaps > 0.01 * typical]
-        step = np.ptp(column) / round(np.ptp(column) / np.median(gaps)) if len(gaps) else typical
-        position = (column - column.min()) / step
-        if step < 0.9 * typical or abs(position - position.round()).max() > 0.01:
-            return None
-        steps.append(step)
-    return np.array(steps)
-
-
 def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
     """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
     volumes = cloud._cell_volumes
-    exact = lattice_steps(cloud)
+    exact = cloud._lattice_steps
     extent, dim = np.ptp(cloud.points, axis=0), cloud.dim
     if exact is None:
         rough = float(np.median(volumes)) ** (1 / dim)

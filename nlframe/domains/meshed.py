@@ -84,7 +84,9 @@ class MeshDomain(FacetedDomain):
             for name, nodes in mesh.point_sets.items()
         }
         named |= {name: np.isin(skin.labels, skin.marks[flags]) for name, flags in _flags(mesh, marks).items()}
-        super().__init__(Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named)
+        super().__init__(
+            Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named
+        )
         self._owners = skin.owners
         self._refuse_overlaps(skin.facets, skin.corners)
 

@@ -80,10 +80,26 @@ class PointCloud:
     def _cell_volumes(self) -> Array:
         """The volumes in `dim` dimensions: the given ones, less a plate's thickness or a bar's section, or estimates."""
         if self.volumes is None:
-            return self._estimate(np.arange(len(self)), mend_edges=True)
+            volumes = self._estimate(np.arange(len(self)), mend_edges=True)
+            steps = self._lattice_steps
+            return volumes if steps is None else np.where(self._gaps < 1.02 * steps.min(), np.prod(steps), volumes)
         sample = np.arange(0, len(self), len(self) // 2000 + 1)
         ratio = np.median(self._estimate(sample, mend_edges=False) / self.volumes[sample])
         return self.volumes if self.dim == 3 or 0.7 < ratio < 1.4 else self.volumes * ratio
+
+    @functools.cached_property
+    def _lattice_steps(self) -> Array | None:
+        """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
+        typical, steps = float(np.median(self._gaps)), []
+        for column in self.points.T:
+            gaps = np.diff(np.sort(column))
+            gaps = gaps[gaps > 0.01 * typical]
+            step = np.ptp(column) / round(np.ptp(column) / np.median(gaps)) if len(gaps) else typical
+            position = (column - column.min()) / step
+            if step < 0.9 * typical or abs(position - position.round()).max() > 0.01:
+                return None
+            steps.append(step)
+        return np.array(steps)
 
     def _estimate(self, numbers: Array, mend_edges: bool) -> Array:
         """One over the density of points under a bell that reaches to the twenty-odd nearest."""

@@ -79,6 +79,13 @@ def _numbers(line: str, delimiter: str | None) -> tuple[int, int]:
     return numbers, len(fields) - numbers
 
 
+def _counts_rows(lines: list[tuple[int, str]], position: int) -> bool:
+    """Whether this line is the number of points, as some programs put it above them."""
+    line, left = lines[position][1].strip(), len(lines) - position - 1
+    wider = max(len(_split(lines[-1][1], delimiter)) for delimiter in _DELIMITERS) > 1
+    return wider and line.isascii() and line.isdigit() and len(line) < 12 and left - 2 <= int(line) <= left
+
+
 class _Reader:
     def __init__(self, path: Path, names: Sequence[str] | None) -> None:
         self.path = path
@@ -112,18 +119,25 @@ class _Reader:
 
     def _first_row(self, lines: list[tuple[int, str]]) -> int:
         """Rows start after the line that names x or, if there is none, at the first line that is mostly numbers."""
-        named = False
+        named, likely = False, None
         for position, (_, line) in enumerate(lines):
-            names_x = any(self._names_axes(_names(line, delimiter)) for delimiter in _DELIMITERS)
-            if not _COMMENT.match(line) and not names_x:
-                numbers, words = max(_numbers(_without_comment(line), delimiter) for delimiter in _DELIMITERS)
-                following = lines[position + 1][1] if position + 1 < len(lines) else line
-                wider = not _COMMENT.match(following) and max(len(_split(following, d)) for d in _DELIMITERS) > 2
-                count = line.strip().isdigit() and wider and int(line) in range(len(lines) - position - 3, len(lines))
-                if not count and (numbers > words or numbers and (named or numbers == words > 1)):
-                    return position
-            named |= names_x and not _COMMENT.match(line)
-        raise InputError(f"{self.path} has no rows of numbers. Give a row per point, under a header such as 'x y z'.")
+            if _COMMENT.match(line):
+                continue
+            if any(self._names_axes(_names(line, delimiter)) for delimiter in _DELIMITERS):
+                named, likely = True, None
+                continue
+            numbers, words = max(_numbers(_without_comment(line), delimiter) for delimiter in _DELIMITERS)
+            if named and numbers:
+                return position
+            if likely is None and (numbers > words or numbers == words > 1) and not _counts_rows(lines, position):
+                likely = position
+            if likely is not None and (position > likely + 20 or numbers > 1 and not words):
+                break
+        if likely is None:
+            raise InputError(
+                f"{self.path} has no rows of numbers. Give a row per point, under a header such as 'x y z'."
+            )
+        return likely
 
     @staticmethod
     def _names_axes(names: list[str]) -> bool:
