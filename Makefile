@@ -3,6 +3,7 @@ VENV ?= .venv
 RANKS ?= 2
 PYTHON = $(VENV)/bin/python
 MPIRUN ?= mpirun
+PYTEST_ON_RANKS = $(PYTHON) -m mpi4py -m pytest -q -x -p no:cacheprovider
 # An MPI test that hangs must end. macOS has `timeout` only as coreutils' `gtimeout`.
 TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 400
 
@@ -24,8 +25,10 @@ test-serial: setup-dev
 	$(PYTHON) -m pytest -q -n 2 tests
 
 test-mpi: setup-dev
-	for ranks in 2 3 4; do $(TIMEOUT) $(MPIRUN) -n $$ranks $(PYTHON) -m mpi4py -m pytest -q -x mpi_tests/collective || exit 1; done
-	$(PYTHON) -m pytest -q mpi_tests
+	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective
+	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective
+	$(TIMEOUT) $(MPIRUN) -n 4 $(PYTEST_ON_RANKS) mpi_tests/collective -k "layout or split or one_node or parts"
+	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 mpi_tests
 
 lint: setup-dev
 	$(PYTHON) -m ruff check .

@@ -169,7 +169,10 @@ def test_parts_make_up_the_whole(name, world, layouts, alone, folder):
         )
         grids = [
             read_with_vtk(file)[2]
-            for file in (folder / "whole.vtu", path if whole.times is None else folder / "parts_0001.pvtu")
+            for file in (
+                folder / "whole.vtu",
+                path if whole.times is None else folder / f"parts_0001.{'p' * (world.size > 1)}vtu",
+            )
         ]
         sizes = [cell_sizes(grid, {2: "Area", 3: "Volume"}[dim]).sum() for grid in grids]
         assert sizes[1] == pytest.approx(sizes[0])

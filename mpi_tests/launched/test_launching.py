@@ -36,6 +36,14 @@ def test_the_readme_script(run, tmp_path):
     assert (data["mean"].max(), data["std"].max()) == pytest.approx((0.077180196, 0.0144483831), rel=1e-6)
 
 
+def test_the_cluster_example_with_its_job_scripts_options(run, tmp_path):
+    options = (ROOT / "examples" / "cluster.slurm").read_text().split("cluster.py")[1].split()[2:]
+    status, printed = run(2, ROOT / "examples" / "cluster.py", 8, 16, *options)
+    assert (status, "cg + gamg" in printed) == (0, True), printed
+    data = read_with_vtk(tmp_path / "cube" / "result.pvtu")[1]
+    assert data["interior"][data["vtkGhostType"] == 0].sum() == 7**3
+
+
 @pytest.mark.parametrize("count", [1, 3])
 def test_an_uncaught_error_at_a_node_gives_one_traceback(count, run):
     status, printed = run(3, *script("1 / int(xi[0] < 2)", arguments=f"ranks_per_solve={count}"))

@@ -70,7 +70,7 @@ def identify(job: Job, solver: NodeSolver, reader: OutputReader, probes: list[li
         except Exception:  # The solve itself will meet this error, if the probe is a node.
             continue
     if job.outputs:
-        for (name, function), values in zip(job.outputs.items(), reader.trial(0.6 + 0.4 * noise(keys, 6))):
+        for (name, function), values in zip(job.outputs.items(), reader.trial(0.6 + 0.4 * noise(keys, 6), first)):
             close[f"outputs/{name}"] = values and checksum(values)
             close[f"outputs/{name}/text"] = checksum(sorted(_constants(function)))
     return {"probes": probes, "exact": exact, "close": close}

@@ -1,5 +1,6 @@
 """What a group of ranks has gathered from its nodes so far."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -44,17 +45,35 @@ class Ledger:
         self.outputs += other.outputs
 
 
+def _extra_parameters(name: str, function: Callable[..., Any]) -> set[str]:
+    """Which of `xi` and `t` an output asks for by name."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return set()
+    extras = {"xi", "t"} & set(signature.parameters)
+    try:
+        signature.bind(None, None, **dict.fromkeys(extras))
+    except TypeError:
+        raise InputError(
+            f"The output {name!r} takes {signature}. Write it as (x, u), with xi or t after those if needed."
+        ) from None
+    return extras
+
+
 class OutputReader:
     """Evaluates the quantities of interest on the group's first rank, with all unknowns in the order of the result."""
 
     def __init__(self, job: Job, patch: Patch) -> None:
         self._functions, self._patch = job.outputs, patch
         self._nothing = np.zeros((len(job.outputs), job.times))
+        self._times = [0.0] if job.schedule is None else job.schedule.times.tolist()
+        self._extras = {name: _extra_parameters(name, function) for name, function in job.outputs.items()}
         if job.outputs:
             self._order = np.argsort(patch.comm.concatenate(patch.keys[: patch.rows], everywhere=False))
             self._x = read_only(patch.comm.concatenate(patch.points[: patch.rows].T, everywhere=False).T[self._order])
 
-    def __call__(self, solution: Array) -> Array:
+    def __call__(self, solution: Array, xi: Array) -> Array:
         """The quantities (outputs, times) of one node's solution; zeros on the other ranks. Collective."""
         if not self._functions:
             return self._nothing
@@ -62,23 +81,28 @@ class OutputReader:
         if self._patch.comm.rank > 0:
             return self._nothing
         fields = read_only(whole[:, self._order])
-        return np.array([[self._number(name, f, u) for u in fields] for name, f in self._functions.items()])
+        return np.array(
+            [[self._number(name, u, xi, t) for u, t in zip(fields, self._times)] for name in self._functions]
+        )
 
-    def _number(self, name: str, function: Callable[..., Any], u: Array) -> float:
-        value = np.asarray(function(self._x, u))
+    def _number(self, name: str, u: Array, xi: Array, t: float) -> float:
+        extras = {key: value for key, value in (("xi", xi), ("t", t)) if key in self._extras[name]}
+        value = np.asarray(self._functions[name](self._x, u, **extras))
         if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value):
             got = f"shape {value.shape}" if value.size != 1 else repr(value.item())
             raise InputError(f"The output {name!r} returned {got}. It must return one finite number, such as u.max().")
         return float(value.item())
 
-    def trial(self, solution: Array) -> list[list[float] | None]:
+    def trial(self, solution: Array, xi: Array) -> list[list[float] | None]:
         """Each quantity for a made-up solution, or None where that is more than it can take. Collective."""
         whole = self._patch.comm.concatenate(solution[: self._patch.rows], everywhere=False)
         found: list[list[float] | None] = []
-        for name, function in self._functions.items() if self._patch.comm.rank == 0 else ():
+        for name in self._functions if self._patch.comm.rank == 0 else ():
             try:
                 with np.errstate(all="ignore"):
-                    values = [self._number(name, function, whole[self._order] * 10.0**k) for k in range(-6, 7, 2)]
+                    values = [
+                        self._number(name, whole[self._order] * 10.0**k, xi, self._times[-1]) for k in range(-6, 7, 2)
+                    ]
                 found.append(
                     np.arcsinh(np.array(values) / (np.median(np.abs(values)) or 1)).tolist()
                     + [np.log1p(abs(values[3]))]

@@ -91,7 +91,7 @@ class Sweep:
                 xi = self._nodes[number]
                 with _naming_node(number, xi), group.guard():
                     solution = self._solver.solve(xi)
-                    outputs = self._reader(solution)
+                    outputs = self._reader(solution, xi)
                 with group.guard():
                     self.ledger.add(number, solution, outputs)
                     self._check_options()

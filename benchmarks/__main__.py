@@ -1,0 +1,51 @@
+"""Run every benchmark, or those named on the command line, and write their tables into docs/."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_limits
+
+from benchmarks import meshes, samplers, scale, speed, stepping
+from nlframe.parallel import launch
+from nlframe.parallel.resources import host_memory
+from nlframe.solvers import petsc_options
+from scripts.doctables import fill
+
+
+def hardware() -> dict[str, str]:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    processor = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    return {
+        "hardware": f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB. Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}, PETSc {petsc_options.version()}, {launch.library()}."
+    }
+
+
+BENCHMARKS = [
+    hardware,
+    speed.studies,
+    speed.weights,
+    stepping.stepping,
+    scale.scaling,
+    scale.traffic,
+    scale.fields,
+    meshes.meshes,
+    samplers.samplers,
+]
+
+
+def main() -> None:
+    named = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    speed.warm_up()
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or named:
+            tables = named[name]()
+            print("\n\n".join(tables.values()), end="\n\n", flush=True)
+            fill("samplers.md" if name == "samplers" else "performance.md", tables)
+
+
+main()

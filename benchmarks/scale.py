@@ -1,0 +1,118 @@
+"""More ranks, more unknowns, more nodes. Every job runs in fresh processes, so that its peak memory is its own."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+
+from benchmarks.plain import check_agreement
+from scripts.doctables import markdown
+
+
+def measure(ranks: int = 1, repeats: int = 1, **arguments: Any) -> dict[str, float]:
+    """What the worker reports; of several runs, the fastest."""
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "benchmarks.worker", json.dumps(arguments)]
+    runs = [
+        subprocess.run(command, env=dict(os.environ), check=True, stdout=subprocess.PIPE, timeout=1200)
+        for _ in range(repeats)
+    ]
+    return min((json.loads(run.stdout.splitlines()[-1]) for run in runs), key=lambda run: run.get("seconds", 0))
+
+
+def _cost(run: dict[str, float]) -> str:
+    return f"{run['seconds']:.1f} s, {run['memory'] / 1e9:.2f} GB"
+
+
+def _row(
+    what: str, first: dict[str, float], second: dict[str, float], figure: float, relation: str, aim: float
+) -> list[str]:
+    met = figure >= aim if relation == "≥" else figure <= aim
+    return [
+        what,
+        _cost(first),
+        _cost(second),
+        f"**{figure:.2f}**",
+        f"{relation} {aim:g} ({'met' if met else 'missed'})",
+    ]
+
+
+def scaling() -> dict[str, str]:
+    one, two = (measure(ranks, 2, shape="square", divisions=64, nodes=3000, ranks_per_solve=1) for ranks in (1, 2))
+    check_agreement("shared nodes", np.array(one["answer"]), np.array(two["answer"]))
+    rows = [_row("1 and 2 ranks sharing 3,000 nodes: speed-up", one, two, one["seconds"] / two["seconds"], "≥", 1.7)]
+    for shape, large, small in (("square", 501, 159), ("disk", 565, 179)):
+        one, two = (
+            measure(ranks, 2, shape=shape, divisions=large, nodes=1, ranks_per_solve=ranks, gather=False)
+            for ranks in (1, 2)
+        )
+        check_agreement("shared solve", np.array(one["answer"]), np.array(two["answer"]))
+        tenth, name = measure(1, 2, shape=shape, divisions=small, nodes=1), shape.capitalize()
+        rows += [
+            _row(
+                f"{name}, 1 and 2 ranks sharing {one['unknowns']:,} unknowns: speed-up",
+                one,
+                two,
+                one["seconds"] / two["seconds"],
+                "≥",
+                1.4,
+            ),
+            _row("the same: memory per rank", one, two, two["memory"] / one["memory"], "≤", 0.65),
+            _row(
+                f"{name}, {tenth['unknowns']:,} and {one['unknowns']:,} unknowns: time",
+                tenth,
+                one,
+                one["seconds"] / tenth["seconds"],
+                "≤",
+                13,
+            ),
+            _row("the same: memory", tenth, one, one["memory"] / tenth["memory"], "≤", 11),
+            _row("the same: GB for the larger", tenth, one, one["memory"] / 1e9, "≤", 2),
+        ]
+    few, many = (measure(shape="square", divisions=64, nodes=nodes) for nodes in (100, 10_000))
+    rows.append(_row("100 and 10,000 nodes: memory", few, many, many["memory"] / few["memory"], "≤", 1.1))
+    return {"scaling": markdown(["Comparison", "First", "Second", "Figure", "Aim"], rows)}
+
+
+def traffic() -> dict[str, str]:
+    """On a square of side n cut into px × py blocks, a rank has two layers of ghosts along each inner side."""
+    rows, side = [], 511
+    for ranks, (px, py) in {1: (1, 1), 2: (2, 1), 4: (2, 2), 8: (4, 2)}.items():
+        run = measure(ranks, job="counts", divisions=256)
+        sides = min(px - 1, 2), min(py - 1, 2)
+        ghosts = 2 * (sides[0] * side / py + sides[1] * side / px) + 3 * math.prod(sides)
+        check_agreement("ghosts", np.array(run["ghosts"] + 1), np.array(ghosts + 1), 0.02)
+        per_unknown = run["allocated"] * ranks / run["unknowns"]
+        rows.append(
+            [ranks, f"{run['allocated'] / 1e6:.0f}", f"{per_unknown:.0f}", f"{run['ghosts']:,}", f"{ghosts:,.0f}"]
+        )
+        rows[-1] += [
+            f"{run['messages']:.0f}",
+            (sides[0] + 1) * (sides[1] + 1) - 1,
+            f"{run['sent']:,.0f}",
+            f"{8 * ghosts:,.0f}",
+        ]
+    header = [
+        "Ranks",
+        "MB per rank",
+        "Bytes per unknown",
+        "Ghosts",
+        "model",
+        "Messages",
+        "model",
+        "Bytes sent",
+        "model",
+    ]
+    return {"traffic": markdown(header, rows)}
+
+
+def fields() -> dict[str, str]:
+    run = measure(job="modes")
+    return {
+        "fields": markdown(
+            ["Job", "Time, peak memory"], [[f"100 modes on {run['points']:,} points, and one solve", _cost(run)]]
+        )
+    }

@@ -1,0 +1,132 @@
+"""nlframe against the plain loop, on one rank."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import nlframe as nl
+from benchmarks import cases
+from benchmarks.plain import SOLVERS, PlainLoop, check_agreement, timed
+from nlframe.discretization import scattered
+from nlframe.discretization.weights import OptimisedRule
+from nlframe.fitting import exponents
+from nlframe.parallel.communicator import Communicator
+from nlframe.solvers.node_solver import node_solver
+from nlframe.solvers.petsc_options import petsc
+from scripts.doctables import IMAGES, markdown
+
+# Name: the study, the plain loop's solver, the ratio aimed for.
+STUDIES: dict[str, tuple[Callable[[], cases.Study], str, int]] = {
+    "Section 5.2": (cases.square, "GAMG", 10),
+    "Disk, surface data": (cases.disk, "GAMG", 4),
+    "Scattered cloud": (cases.cloud, "GAMG", 4),
+    "Lognormal, 20 modes": (cases.lognormal, "GAMG", 3),
+    "3-D box": (cases.brick, "GAMG", 4),
+    "Small 1-D": (cases.line, "SciPy direct", 1),
+}
+SUBSET = 6
+
+
+def warm_up() -> None:
+    """Load the compiled loops and the libraries, which either side pays for once per process."""
+    small = cases.disk(12, nl.SparseGrid(1))
+    nl.solve(*small)
+    for solver in available_solvers():
+        PlainLoop(small).moments(solver)
+
+
+def available_solvers() -> list[str]:
+    return [name for name in SOLVERS if name != "hypre" or petsc().Sys.hasExternalPackage("hypre")]
+
+
+def floor(study: cases.Study, xi: np.ndarray) -> float:
+    """Seconds for one refill and one product with the matrix."""
+    patch = study[1].discretize(study[0], Communicator())
+    with node_solver(study[0], patch, 1e-8, {}, None) as solver:
+        x = np.ones(patch.rows)
+        return float(
+            np.median([timed(lambda: (solver.fill(xi), solver.linear.engine.multiply(x)))[0] for _ in range(21)])
+        )
+
+
+def compare(name: str) -> tuple[list[str], list[str], dict[str, float]]:
+    """A row of each table, and the seconds per node by solver."""
+    build, plain_solver, target = STUDIES[name]
+    before = timed(lambda: nl.solve(*build()))[0]
+    setup, loop = timed(lambda: PlainLoop(build()))
+    plain, moments = timed(lambda: loop.moments(plain_solver))
+    after, result = timed(lambda: nl.solve(*build()))
+    for ours, theirs in zip((result.mean, result.std), moments):
+        check_agreement(name, ours[result.interior], theirs)
+    count, ours = len(loop.nodes), (before + after) / 2
+    per_node = {"nlframe": ours / count, plain_solver: (setup + plain) / count}
+    nodes = loop.nodes[:: count // SUBSET][:SUBSET]
+    reference = np.array(list(loop.solutions(plain_solver, nodes)))
+    for solver in available_solvers():
+        if solver not in per_node and (solver, name) != ("SciPy direct", "3-D box"):
+            seconds, solutions = timed(lambda solver=solver: np.array(list(loop.solutions(solver, nodes))))
+            check_agreement(f"{name}, {solver}", solutions, reference)
+            per_node[solver] = seconds / SUBSET + setup / count
+    lowest, ratio, facts = floor(build(), loop.nodes[0]), (setup + plain) / ours, result.statistics
+    main = [name, f"{facts['unknowns']:,} × {count}", f"{facts['solver']}, {facts['iterations'] / count:.1f}"]
+    main += [
+        f"{ours:.2f}",
+        f"{setup + plain:.2f}",
+        f"**{ratio:.1f}**",
+        f"{target} ({'met' if ratio >= target else 'missed'})",
+    ]
+    others = [
+        f"{1e3 * per_node[s]:.3g}"
+        if per_node.get(s, 9) < 1
+        else f"{1e3 * per_node[s]:,.0f}"
+        if s in per_node
+        else "not run"
+        for s in ("nlframe", *SOLVERS)
+    ]
+    return main, [name, f"{1e3 * lowest:.2g}", *others, f"{ours / count / lowest:.1f}"], per_node
+
+
+def studies() -> dict[str, str]:
+    mains, others, times = zip(*map(compare, STUDIES))
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    axis = figure.subplots()
+    for k, solver in enumerate(SOLVERS):
+        ratios = [row.get(solver, np.nan) / row["nlframe"] for row in times]
+        axis.bar(np.arange(len(times)) + 0.16 * (k - 2), ratios, 0.16, label=solver)
+    axis.axhline(1, color="k", linewidth=1)
+    axis.set(
+        yscale="log", ylabel="time of the plain loop / nlframe's", xticks=range(len(times)), xticklabels=list(STUDIES)
+    )
+    axis.tick_params(axis="x", labelsize=9)
+    figure.legend(ncols=5, loc="outside upper center")
+    figure.savefig(IMAGES / "performance.png", dpi=90)
+    return {
+        "studies": markdown(
+            ["Study", "Unknowns × nodes", "Solver, iterations", "nlframe, s", "Plain loop, s", "Ratio", "Aim"], mains
+        ),
+        "solvers": markdown(["ms per node", "Floor", "nlframe", *SOLVERS, "nlframe / floor"], others),
+    }
+
+
+def weights() -> dict[str, str]:
+    """Batched weights against a least-squares solve per point, from the same neighbour lists."""
+    cloud, horizon = nl.PointCloud(cases.jittered_disk(179)), 2.8 / 179
+    points, volumes, gamma = cloud.points, cloud._cell_volumes, nl.ConstantKernel(horizon).in_dimension(2)
+    rows = np.flatnonzero(cases.DISK.contains(points))
+    offsets, neighbours = scattered.find_neighbours(cloud.tree, rows, horizon)
+    powers = exponents(2, 3)
+    moments = np.array([gamma.unit_moment(power) for power in powers])
+
+    def one(row: int, near: np.ndarray) -> np.ndarray:
+        z, prior = (points[near] - points[row]) / horizon, 4 / np.pi * volumes[near] / horizon**2
+        basis, roots = (z[:, 0] ** powers[:, :1]) * (z[:, 1] ** powers[:, 1:]), np.sqrt(prior)
+        return 2 / horizon**2 * (prior + roots * np.linalg.lstsq(basis * roots, moments - basis @ prior, rcond=None)[0])
+
+    ours, (found, _) = timed(
+        lambda: scattered.bond_weights(gamma, OptimisedRule(3), points, volumes, rows, offsets, neighbours)
+    )
+    theirs, expected = timed(lambda: np.concatenate(list(map(one, rows, np.split(neighbours, offsets[1:-1])))))
+    check_agreement("weights", found, expected, 1e-9)
+    row = [f"{len(rows):,}", f"{ours:.2f}", f"{theirs:.2f}", f"**{theirs / ours:.1f}**", 10]
+    return {"weights": markdown(["Points", "nlframe, s", "Loop, s", "Ratio", "Aim"], [row])}

@@ -1,0 +1,103 @@
+"""The examples are tested by their numbers, and every code block of the manual is run."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, read_with_vtk
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_own_kernel():
+    table = example("own_kernel")["table"]
+    assert table.fitted["error"] > 0.8
+    assert table.errors["error"][-1] < 2e-4
+
+
+def test_own_domain():
+    assert example("own_domain")["result"].outputs["peak"].mean == pytest.approx(np.log(2) / 10, rel=5e-3)
+
+
+def test_gmsh_part():
+    found = example("gmsh_part")
+    result, ceramic = found["result"], found["ceramic"]
+    # All heat from the hole crosses the ceramic, where the mean of 1 / a is (1 + 0.25²) / 10.
+    heights = np.linspace(0, 1, 21)
+    joint = result.interpolate(result.mean, np.column_stack([np.full(21, 1.3), heights])).mean()
+    assert joint - 20 == pytest.approx(1000 * 2 * np.pi * 0.22 * 0.7 * 1.0625 / 10, rel=0.025)
+    assert ceramic.energy > 0.9
+    assert len(read_with_vtk("part.vtu")[0]) == len(found["part"].points)
+
+
+def test_exceedance():
+    found = example("exceedance")
+    peak, limit = found["peak"], found["LIMIT"]
+    # The peak is nearly lognormal, and no point can pass the limit more often than it does.
+    width = np.sqrt(np.log1p((peak.std / peak.mean) ** 2))
+    score = (np.log(limit / peak.mean) + width**2 / 2) / width
+    assert peak.exceedance(limit) == pytest.approx(found["stats"].norm.sf(score), abs=0.02)
+    assert 0.9 < found["result"].exceedance(limit).max() / peak.exceedance(limit) < 1.01
+
+
+def test_flow_cell():
+    found = example("flow_cell")
+    assert (found["across"], found["along"]) == pytest.approx((1.6, 2.5), rel=5e-3)
+    assert np.log(found["result"].outputs["effective"].values).mean() == pytest.approx(0, abs=0.02)
+
+
+def test_transient():
+    result = example("transient")["result"]
+    totals = result.mean @ result.volumes
+    np.testing.assert_allclose(totals, np.pi / 40, rtol=5e-3)
+    assert np.ptp(totals) < 1e-13
+    assert (np.diff(result.outputs["peak"].mean) < 0).all()
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_python_blocks_of_a_page_run_in_order(page):
+    shutil.copy(ROOT / "examples" / "part.msh", ".")
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert set(re.findall(r"^```(\w+)", page.read_text(encoding="utf-8"), re.M)) <= {"python", "sh"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_shell_blocks_run():
+    """A make target cannot run inside the tests that it started, so make lists its commands. mpi_tests/ runs those."""
+    lines = [
+        shlex.split(line, comments=True)
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+    ]
+    assert ["make", "run"] in lines
+    for words in lines:
+        command = [*words, "--dry-run"] if words[0] == "make" else [sys.executable, *words[1:]]
+        assert words[0] in ("make", "python")
+        assert subprocess.run(command, cwd=ROOT, capture_output=True, timeout=100).returncode == 0
+
+
+def test_the_readme_shows_the_script_that_make_runs():
+    assert blocks(ROOT / "README.md", "python")[0] in Path(ROOT / "examples" / "square.py").read_text(encoding="utf-8")
