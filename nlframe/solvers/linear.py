@@ -61,14 +61,13 @@ class LinearSolver:
         self._frozen: dict[int, _Frozen] = {}
         self._symmetric: bool | None = None
         self._version, self._shift, self._totals = 0, 0.0, operator.totals
-        self._scaled: Apply | None = None
+        self._shifted: tuple[float, Apply] | None = None
         self.last_residual = np.zeros(patch.rows)
 
     def changed(self, shift: float = 0.0, recheck: bool = False) -> None:
         """Take note of a new matrix, with `shift` times the cells' shares on its diagonal."""
         self.engine.refresh()
         self._version += 1
-        self._scaled = None
         self._totals = abs(self.operator.totals)
         self._shift = 0.0
         if shift:
@@ -110,15 +109,14 @@ class LinearSolver:
         self._frozen.pop(self._key(), None)
         self._frozen[self._key()] = _Frozen(self.engine.freeze(self._key(), exact), self._totals, self._version)
         self.statistics.setups += 1
-        self._scaled = None
 
     def _preconditioner(self, size: float) -> Apply:
         if self._sine is not None:
-            if self._scaled is None:
-                self._scaled = self._sine.shifted(self._shift)
+            if self._shifted is None or self._shifted[0] != self._shift:
+                self._shifted = self._shift, self._sine.shifted(self._shift)
             # Bring the numbers to order 1, whatever the units: single precision has a narrow range.
             typical = self._comm.max(self._totals.max(initial=0))
-            inner, scale = self._scaled, np.sqrt(typical / self._totals)
+            inner, scale = self._shifted[1], np.sqrt(typical / self._totals)
             before, after = scale / size, scale * (size / typical)
             return lambda r: after * inner(before * r)
         if self._key() not in self._frozen:

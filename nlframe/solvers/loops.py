@@ -1,4 +1,4 @@
-"""The compiled loops over bonds. Indices are unsigned, which spares every access a test for a negative one."""
+"""The compiled loops. Indices of bonds are unsigned, which spares every access a test for a negative one."""
 
 import numpy as np
 
@@ -122,3 +122,31 @@ def fold(
         for b in range(offsets[i], offsets[i + 1]):
             for e in range(coupling_offsets[ends[b]], coupling_offsets[ends[b] + 1]):
                 values[place[coupling_columns[e]]] += bonds[b] * coupling[e]
+
+
+@compiled("void(i8[::1], i8[::1], f8[::1], f4[:, ::1], f8[:, ::1])")
+def sampled_product(offsets: Array, columns: Array, values: Array, basis: Array, product: Array) -> None:
+    """A few rows of a sparse matrix times a single-precision `basis`, into all but the last column of `product`."""
+    width = product.shape[1] - 1
+    for i in range(len(offsets) - 1):
+        row = product[i]
+        for k in range(width):
+            row[k] = 0.0
+        for entry in range(offsets[i], offsets[i + 1]):
+            value, vector = values[entry], basis[columns[entry]]
+            for k in range(width):
+                row[k] += value * vector[k]
+
+
+@compiled("void(f8[::1], f4[:, ::1], f8[::1])")
+def combine(factors: Array, basis: Array, total: Array) -> None:
+    """Add `factors` times the first rows of a single-precision `basis`, in double precision and four rows a pass."""
+    whole = len(factors) // 4 * 4
+    for k in range(0, whole, 4):
+        a, b, c, d = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        p, q, r, s = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        for i in range(len(total)):
+            total[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for k in range(whole, len(factors)):
+        for i in range(len(total)):
+            total[i] += factors[k] * basis[k, i]

@@ -16,8 +16,9 @@ from nlframe.solvers.petsc_options import PREFIX
 # Rows are long, so each smoothing step is dear and does much; coarsening the squared graph would be too abrupt.
 _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "jacobi",
-    "pc_gamg_coarse_eq_limit": 800,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+    "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
@@ -150,9 +151,16 @@ class PetscEngine(Engine):
 
     def refresh(self) -> None:
         self._group.check()
-        self._matrix.assemble()
-        if self._group.size > 1:
-            self._matrix.getDiagonalBlock().stateIncrease()
+        self._assembled = False
+        self._matrix.stateIncrease()
+
+    def _assemble(self) -> None:
+        """Have PETSc drop what it has derived from the values. A product needs none of it, so it waits till here."""
+        if not self._assembled:
+            self._matrix.assemble()
+            if self._group.size > 1:
+                self._matrix.getDiagonalBlock().stateIncrease()
+            self._assembled = True
 
     def _map(self, function: Any, source: Any, target: Any, x: Array) -> Array:
         source.array_w[:] = x
@@ -171,6 +179,7 @@ class PetscEngine(Engine):
     def freeze(self, key: int, exact: bool = False) -> Apply:
         self._group.check()
         self._release(key)
+        self._assemble()
         with self._blaming_options():
             # The preconditioner gets a copy, since multigrid's smoothers would go on using the changing matrix.
             pc = self._new_pc("gamg" if not exact else "lu" if self._group.size == 1 else "redundant")
@@ -194,6 +203,7 @@ class PetscEngine(Engine):
 
     def direct(self, b: Array) -> Array:
         self._group.check()
+        self._assemble()
         with self._blaming_options():
             ksp = self._solver("preonly")
             x = self._map(ksp.solve, self._x, self._y, b)
