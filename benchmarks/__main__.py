@@ -20,7 +20,8 @@ def hardware() -> dict[str, str]:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     processor = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
     return {
-        "hardware": f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB. Python {platform.python_version()}, "
+        "hardware": f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB. Python "
+        "{platform.python_version()}, "
         f"NumPy {np.__version__}, SciPy {scipy.__version__}, PETSc {petsc_options.version()}, {launch.library()}."
     }
 

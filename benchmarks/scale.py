@@ -12,6 +12,13 @@ import numpy as np
 from benchmarks.plain import check_agreement
 from scripts.doctables import markdown
 
+# Each case's name, and the divisions that give it a million and a hundred thousand unknowns.
+SHAPES = {
+    "square": ("Square", 501, 159),
+    "disk_with_collar": ("Disk", 565, 179),
+    "disk": ("Disk with surface data", 565, 179),
+}
+
 
 def measure(ranks: int = 1, repeats: int = 1, **arguments: Any) -> dict[str, float]:
     """What the worker reports; of several runs, the fastest."""
@@ -44,13 +51,13 @@ def scaling() -> dict[str, str]:
     one, two = (measure(ranks, 2, shape="square", divisions=64, nodes=3000, ranks_per_solve=1) for ranks in (1, 2))
     check_agreement("shared nodes", np.array(one["answer"]), np.array(two["answer"]))
     rows = [_row("1 and 2 ranks sharing 3,000 nodes: speed-up", one, two, one["seconds"] / two["seconds"], "≥", 1.7)]
-    for shape, large, small in (("square", 501, 159), ("disk", 565, 179)):
+    for shape, (name, large, small) in SHAPES.items():
         one, two = (
             measure(ranks, 2, shape=shape, divisions=large, nodes=1, ranks_per_solve=ranks, gather=False)
             for ranks in (1, 2)
         )
         check_agreement("shared solve", np.array(one["answer"]), np.array(two["answer"]))
-        tenth, name = measure(1, 2, shape=shape, divisions=small, nodes=1), shape.capitalize()
+        tenth = measure(1, 2, shape=shape, divisions=small, nodes=1)
         rows += [
             _row(
                 f"{name}, 1 and 2 ranks sharing {one['unknowns']:,} unknowns: speed-up",

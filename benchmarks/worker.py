@@ -35,6 +35,7 @@ def counts(divisions: int) -> dict[str, float]:
     event = library.Log.Event("product")
 
     def logged(engine: PetscEngine, x: np.ndarray) -> np.ndarray:
+        multiply(engine, x)  # The first product also sets up the exchange.
         with event:
             return multiply(engine, x)
 
@@ -43,7 +44,8 @@ def counts(divisions: int) -> dict[str, float]:
     tracemalloc.start()
     result = nl.solve(*cases.square(divisions, nl.SparseGrid(0)), ranks_per_solve=WORLD.size, gather=False)
     log = event.getPerfInfo()
-    mine = [tracemalloc.get_traced_memory()[1], log["numMessages"] / log["count"], log["messageLength"] / log["count"]]
+    calls = 2 * log["count"]  # PETSc counts a message where it is sent and where it is received.
+    mine = [tracemalloc.get_traced_memory()[1], log["numMessages"] / calls, log["messageLength"] / calls]
     allocated, messages, sent = np.max(WORLD.allgather(mine), axis=0)
     return {
         "allocated": allocated,

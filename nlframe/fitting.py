@@ -48,7 +48,7 @@ def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) ->
 
 
 def fit_weights(z: Array, weights: Array, target: Array, powers: Array) -> Array:
-    """The factors (n, k) that give a weighted least-squares fit's value at `target` (n, d) from values at `z` (n, k, d).
+    """The factors (n, k) from values at `z` (n, k, d) to a weighted least-squares fit's value at `target` (n, d).
 
     Coordinates must be of order 1. Terms that the points do not determine drop out.
     """

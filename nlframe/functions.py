@@ -94,7 +94,7 @@ class PointFunction:
         return per_point(self.name, self._data(*(given[role] for role in self._positional), **keywords), x)
 
     def at(self, x: Array) -> Callable[..., Array]:
-        """The values at `x` as a function of (xi, t), evaluated anew only when something that they depend on changes."""
+        """The values at `x` as a function of (xi, t), evaluated anew only when what they depend on changes."""
         last: dict[tuple[bytes, float], Array] = {}
 
         def values(xi: Array, t: float = 0.0) -> Array:

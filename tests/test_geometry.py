@@ -111,7 +111,8 @@ def test_gmsh_files_with_untagged_elements(name, capfd):
 
 def test_abaqus_node_and_element_sets(tmp_path):
     nodes = "\n".join(f"{k + 1}, {x}, {y}" for k, (x, y) in enumerate(lattice([0, 0], [2, 1], 1)))
-    text = f"*Node\n{nodes}\n*Element, type=CPS4R\n1, 1, 3, 4, 2\n2, 3, 5, 6, 4\n*Nset, nset=Hot\n1, 2\n*Elset, elset=Soft\n2\n"
+    text = f"*Node\n{nodes}\n*Element, type=CPS4R\n1, 1, 3, 4, 2\n2, 3, 5, 6, 4\n"
+    text += "*Nset, nset=Hot\n1, 2\n*Elset, elset=Soft\n2\n"
     (tmp_path / "bar.inp").write_text(text.replace("\n", "\r\n"), encoding="utf-16", newline="")
     domain = nl.read_domain("bar.inp")
     assert (domain.boundaries, domain.regions) == (("Hot",), ("Soft",))

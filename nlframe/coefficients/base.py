@@ -26,7 +26,10 @@ class Coefficient(ABC):
 
 
 class Diffusivity(Coefficient):
-    """A coefficient from a local diffusivity a: a bond takes the harmonic mean of its ends. A subclass writes `local`."""
+    """A coefficient from a local diffusivity a: a bond takes the harmonic mean of its ends.
+
+    A subclass writes `local`.
+    """
 
     @abstractmethod
     def local(self, x: Array, xi: Array) -> Any:

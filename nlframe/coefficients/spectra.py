@@ -23,7 +23,7 @@ _MOST_POINTS = 6000
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues in falling order, the sum of all (the variance's integral), and the eigenfunctions (n, modes) at x."""
+    """Eigenvalues in falling order, the sum of all (the total variance), and the eigenfunctions (n, modes) at x."""
 
     values: Array
     total: float
@@ -47,8 +47,9 @@ def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: floa
     count = _count(spectrum.values, spectrum.total, modes, energy)
     if count > limit:
         raise InputError(
-            f"energy={energy} needs about {count} modes or more, but {len(points)} quadrature points resolve only {limit}, "
-            f"which keep {spectrum.values[:limit].sum() / spectrum.total:.1%}. Lower energy, or raise resolution=."
+            f"energy={energy} needs about {count} modes or more, but {len(points)} quadrature points resolve only "
+            f"{limit}, which keep {spectrum.values[:limit].sum() / spectrum.total:.1%}. Lower energy, or raise "
+            "resolution=."
         )
     # Each point's own variance leaks into every eigenvalue. That matters once the last is no larger than the leak.
     if spectrum.values[count - 1] < 4 * spectrum.total / len(points) and spectrum.values[len(points) // 2] > (
@@ -69,8 +70,8 @@ def _count(values: Array, total: float, modes: int | None, energy: float) -> int
         return min(int(np.searchsorted(np.cumsum(values[:available]), (energy - 1e-12) * total)) + 1, available)
     if modes > available:
         raise InputError(
-            f"{modes} modes were asked for, but this covariance has only {available} above round-off, and they hold all "
-            f"of its variance. Use modes={available} or fewer."
+            f"{modes} modes were asked for, but this covariance has only {available} above round-off, and they hold "
+            f"all of its variance. Use modes={available} or fewer."
         )
     return modes
 

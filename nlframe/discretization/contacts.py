@@ -21,8 +21,9 @@ def surface_tolerance(domain: Domain, spacing: float) -> float:
 class Contacts:
     """For n points on or outside the surface: the nearest surface points `feet`, and the faces that meet there.
 
-    `conditions` (n, faces) numbers each face's condition, -1 where there is no further face. `places` (n, faces, d) is where to read each
-    face's data: the foot or, at a corner, a point just beside it on that face. `reaches` splits the offset from the foot along the faces' normals. `leading` is the condition that holds.
+    `conditions` (n, faces) numbers each face's condition, -1 where there is no further face. `places` (n, faces, d) is
+    where to read each face's data: the foot or, at a corner, a point just beside it on that face. `reaches` splits the
+    offset from the foot along the faces' normals. `leading` is the condition that holds.
     """
 
     feet: Array

@@ -67,7 +67,8 @@ def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tupl
     raise InputError(
         f"Every point has {len(stencil)} neighbours at a horizon of {ratio:.4g} spacings, too few for "
         f"{f'degree {rule.degree}' if rule.degree else 'this rule'}. Raise the horizon to {enough * spacing:.4g} "
-        f"({enough:g} spacings), lower the spacing to {gamma.horizon / enough:.4g}{', or lower the degree' * (rule.degree > 3)}."
+        f"({enough:g} spacings), lower the spacing to "
+        f"{gamma.horizon / enough:.4g}{', or lower the degree' * (rule.degree > 3)}."
     )
 
 
@@ -143,6 +144,7 @@ def _check_bounds(problem: Problem, inside: Array, spacing: float) -> None:
     for column, lower, upper in zip(inside.T, *bounds_of(problem.domain)):
         if (beyond := (column < lower - 1e-3 * spacing) | (column > upper + 1e-3 * spacing)).any():
             raise InputError(
-                f"{type(problem.domain).__name__}.signed_distance is negative at {checks.place(inside[np.argmax(beyond)])}, "
-                "outside its bounds. Widen the bounds, or check that the sign is negative inside."
+                f"{type(problem.domain).__name__}.signed_distance is negative at "
+                f"{checks.place(inside[np.argmax(beyond)])}, outside its bounds. Widen the bounds, or check that the "
+                "sign is negative inside."
             )

@@ -68,11 +68,11 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class Patch:
-    """Points are in the order: own unknowns (`rows` of them), ghost unknowns (up to `columns`), own collar, other collar.
+    """Points come as: own unknowns (`rows` of them), ghost unknowns (up to `columns`), own collar, other collar.
 
-    (-L u)_i = Σ_b weights[b]·A_b·(u_i - u[neighbours[b]]) over b in offsets[i]:offsets[i + 1]. On a `lattice`, `weights`
-    has the length of one row and serves all. `keys` name the points on all ranks, `numbers` is each unknown's row in
-    the whole matrix, and `volumes` and `shares` are the own unknowns' volumes and shares of their cells.
+    (-L u)_i = Σ_b weights[b]·A_b·(u_i - u[neighbours[b]]) over b in offsets[i]:offsets[i + 1]. On a `lattice`,
+    `weights` has the length of one row and serves all. `keys` name the points on all ranks, `numbers` is each unknown's
+    row in the whole matrix, and `volumes` and `shares` are the own unknowns' volumes and shares of their cells.
     """
 
     comm: Communicator

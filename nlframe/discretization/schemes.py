@@ -18,7 +18,8 @@ class Meshfree(Discretization):
     """Optimisation-based quadrature: weights that integrate γ·p exactly for every polynomial p up to `degree` (2 to 7).
 
     Give `spacing` for the lattice k·spacing (with `centered`, (k + 1/2)·spacing), or `points`, a `PointCloud` or an
-    (n, d) array. A `CloudDomain` needs neither. Points outside the domain are the collar; one is added if it is missing.
+    (n, d) array. A `CloudDomain` needs neither. Points outside the domain are the collar; one is added if it is
+    missing.
     """
 
     def __init__(

@@ -184,4 +184,4 @@ class Combination(Domain):
         found = [part.in_region(name, x) if name in part.regions else np.zeros(len(x), bool) for part in bodies]
         if self._operator != "|":
             return np.any(found, axis=0)
-        return np.where(distance_to(bodies[0], x) <= distance_to(bodies[1], x), *found)
+        return np.where(distance_to(bodies[0], x) <= distance_to(bodies[1], x), found[0], found[1])

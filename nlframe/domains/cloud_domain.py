@@ -104,7 +104,8 @@ def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
         loner = int(np.argmax(cloud._gaps))
         raise InputError(
             f"{cloud.source} is too sparse to stand for a body: {cloud.label(loner)} at "
-            f"{checks.place(cloud.points[loner])} is {cloud._gaps[loner]:.3g} from its nearest neighbour. Remove strays."
+            f"{checks.place(cloud.points[loner])} is {cloud._gaps[loner]:.3g} from its nearest neighbour. Remove "
+            "strays."
         )
     filled = np.zeros(shape.astype(int), dtype=bool)
     filled[tuple(np.round((cloud.points - origin) / steps).astype(int).T)] = True

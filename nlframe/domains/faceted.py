@@ -40,7 +40,10 @@ class FacetedDomain(Domain):
 
 
 class Polygon(FacetedDomain):
-    """The inside of the (n, 2) `vertices`, in either order. The edge from vertex k to the next is boundary "edge<k>"."""
+    """The inside of the (n, 2) `vertices`, in either order.
+
+    The edge from vertex k to the next is boundary "edge<k>".
+    """
 
     def __init__(self, vertices: Any) -> None:
         self.vertices = checks.positions("Polygon: vertices", vertices, 2).copy()

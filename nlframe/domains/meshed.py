@@ -64,8 +64,8 @@ class MeshDomain(FacetedDomain):
             self._from_shell(_flags(mesh, body))
         else:
             raise InputError(
-                f"{source} has {top}-D cells whose nodes span {self.points.shape[1]}-D. A mesh of lines must lie along x, "
-                "and a planar one in the x-y plane; for an outline, mesh its area or use Polygon."
+                f"{source} has {top}-D cells whose nodes span {self.points.shape[1]}-D. A mesh of lines must lie along "
+                "x, and a planar one in the x-y plane; for an outline, mesh its area or use Polygon."
             )
         if not self.volume > 0:
             raise InputError(f"{source}: its cells have no volume. Export it again.")

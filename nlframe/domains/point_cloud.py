@@ -78,7 +78,7 @@ class PointCloud:
 
     @functools.cached_property
     def _cell_volumes(self) -> Array:
-        """The volumes in `dim` dimensions: the given ones, less a plate's thickness or a bar's section, or estimates."""
+        """The volumes in `dim` dimensions: the given ones, less a thickness or a section, or estimates."""
         if self.volumes is None:
             volumes = self._estimate(np.arange(len(self)), mend_edges=True)
             steps = self._lattice_steps

@@ -43,7 +43,7 @@ def _face_keys(corners: Array) -> Array:
 
 @dataclass(frozen=True)
 class Skin:
-    """Flat `facets`, and for each its cell, its face's corners (padded to four) and label, and the side it was turned from.
+    """Flat `facets`, and for each its cell, its face's corners (padded to four) and label, and its `sides` sign.
 
     `marks` are the labels of the lower-dimensional cells that name boundaries.
     """
@@ -83,7 +83,10 @@ def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Blo
 
 
 def oriented_shells(points: Array, triangles: Array, source: str) -> Array:
-    """The triangles turned outwards, or inwards where their shell is a cavity in another. An open surface is refused."""
+    """The triangles turned outwards, or inwards where their shell is a cavity in another.
+
+    An open surface is refused.
+    """
     import igl
 
     if len(triangles) == 0:
@@ -91,8 +94,9 @@ def oriented_shells(points: Array, triangles: Array, source: str) -> Array:
     edges = triangle_edges(triangles)
     if (loose := (np.bincount(edges.ravel())[edges] % 2 == 1).any(axis=1)).any():
         raise InputError(
-            f"{source} is an open surface: the triangle at {checks.place(points[triangles[np.argmax(loose)]].mean(axis=0))} "
-            "has an edge with no neighbour. Close the surface or, for a 2-D problem, put the mesh in the x-y plane."
+            f"{source} is an open surface: the triangle at "
+            f"{checks.place(points[triangles[np.argmax(loose)]].mean(axis=0))} has an edge with no neighbour. Close "
+            "the surface or, for a 2-D problem, put the mesh in the x-y plane."
         )
     triangles, shell = igl.bfs_orient(np.ascontiguousarray(triangles))
     shell, centred = shell.ravel(), points - points.mean(axis=0)

@@ -51,8 +51,8 @@ def read_mesh(path: Path) -> MeshData:
     formats = formats_of(path)
     if not formats:
         raise InputError(
-            f"{path}: no mesh format has the extension {path.suffix!r}. Use one such as .msh, .inp, .vtu, .xdmf or .stl; "
-            "a table of points is read by read_points."
+            f"{path}: no mesh format has the extension {path.suffix!r}. Use one such as .msh, .inp, .vtu, .xdmf or "
+            ".stl; a table of points is read by read_points."
         )
     reasons = []
     with _plain_copy(path) as source:
@@ -99,8 +99,8 @@ class _Finite:
 
     _empty_reads = 0
 
-    def readline(self, *size: int) -> Any:
-        line = super().readline(*size)  # type: ignore[misc]
+    def readline(self, *size: Any, **keywords: Any) -> Any:
+        line = super().readline(*size, **keywords)  # type: ignore[misc]
         self._empty_reads = 0 if line else self._empty_reads + 1
         if self._empty_reads > 100:
             raise EOFError("the file ends too early")

@@ -110,7 +110,8 @@ class _Reader:
                 raise self.error(
                     line,
                     f"has {len(row)} values where {len(self.names)} are expected ({checks.listing(self.names)}). "
-                    "Complete or remove it; the file may be cut off, or use commas both as separator and as decimal mark.",
+                    "Complete or remove it; the file may be cut off, or use commas both as separator and as decimal "
+                    "mark.",
                 )
         self._check_decimal_marks()
 
@@ -164,8 +165,8 @@ class _Reader:
             if not _COMMENT.match(line) and len(_names(line, self.delimiter)) == width:
                 raise self.error(
                     n,
-                    f"{line.strip()[:80]!r} has a field for each column, but none is named x. Name the coordinates x, y, z, "
-                    "or pass columns=['x', 'y', ...], or put # in front if it is a title.",
+                    f"{line.strip()[:80]!r} has a field for each column, but none is named x. Name the coordinates x, "
+                    "y, z, or pass columns=['x', 'y', ...], or put # in front if it is a title.",
                 )
 
     def _default_names(self, width: int) -> list[str]:
@@ -178,7 +179,8 @@ class _Reader:
         options = "x y z volume, or x y block_id volume" if width == 4 else "anything but Peridigm's x y z block volume"
         raise self.error(
             self.lines[0],
-            f"{width} columns with no header are ambiguous: they may be {options}. Add a header line, or pass columns=[...].",
+            f"{width} columns with no header are ambiguous: they may be {options}. Add a header line, or pass "
+            "columns=[...].",
         )
 
     def _check_decimal_marks(self) -> None:

@@ -17,7 +17,10 @@ from nlframe.samplers.variables import as_tuple
 
 
 class Material:
-    """The coefficients, and which part of xi each is handed. Their own `variables` follow the `first` of the problem."""
+    """The coefficients, and which part of xi each is handed.
+
+    Their own `variables` follow the `first` of the problem.
+    """
 
     def __init__(self, domain: Domain, coefficient: Any, first: int) -> None:
         self._domain = domain
@@ -47,8 +50,8 @@ class Material:
             numbers[(numbers < 0) & (name == REST or self._domain.in_region(name, x))] = number
         if (numbers < 0).any():
             raise InputError(
-                f"The point {checks.place(x[np.argmin(numbers)])} is in no region that has a coefficient. Name its region "
-                f"(the domain has: {checks.listing(self._domain.regions[:40])}), or add {REST!r}."
+                f"The point {checks.place(x[np.argmin(numbers)])} is in no region that has a coefficient. Name its "
+                f"region (the domain has: {checks.listing(self._domain.regions[:40])}), or add {REST!r}."
             )
         return numbers
 
@@ -60,7 +63,7 @@ class Material:
                 remedy = (
                     "With log=True, mean and covariance are those of log a; see KarhunenLoeve.lognormal"
                     if part.log
-                    else "A Gaussian field can fall below zero: give KarhunenLoeve log=True, or floor=, or a larger mean"
+                    else "A Gaussian field can fall below zero: give it log=True, or floor=, or a larger mean"
                 )
             raise InputError(
                 f"{self._labels[number]} is {values[worst]:.6g} at {checks.place(x[worst])}, but must be positive and "
@@ -101,7 +104,8 @@ class Material:
                 inside = [
                     np.where((regions[k] == number)[:, None], a, b) for k, a, b in ((i, here, there), (j, there, here))
                 ]
-                return 2 / sum(1 / self._check(number, part._at(end)(share), end) for end in inside)
+                first, second = (self._check(number, part._at(end)(share), end) for end in inside)
+                return 2 / (1 / first + 1 / second)
             return self._check(
                 number, per_point(f"{type(part).__name__}.bond", part.bond(here, there, share), here), here
             )

@@ -14,7 +14,9 @@ from nlframe.samplers.variables import as_tuple
 
 
 class Problem:
-    """-L u = f in the domain or, with `initial`, du/dt = L u + f, where L u(x) = 2 ∫ A(x, y) γ(|y - x|) (u(y) - u(x)) dy.
+    """-L u = f in the domain or, with `initial`, du/dt = L u + f.
+
+        L u(x) = 2 ∫ A(x, y) γ(|y - x|) (u(y) - u(x)) dy
 
     `coefficient` is a number, a function (the local diffusivity), a `Coefficient`, or a dict of those by region name.
     `source` is f. `boundary` is a `Dirichlet`, a `Flux`, a number or function (u on the collar), or a dict of those

@@ -27,8 +27,8 @@ class Interpolator:
         far = tree.query(x)[0] > 2 * record.report["horizon"]
         if far.any():
             raise InputError(
-                f"The result has no points near {checks.place(x[np.argmax(far)])}. Ask for places in the domain that it "
-                "was solved on, in the same units."
+                f"The result has no points near {checks.place(x[np.argmax(far)])}. Ask for places in the domain that "
+                "it was solved on, in the same units."
             )
 
     def __call__(self, field: Array) -> Array:
@@ -51,7 +51,10 @@ def on_mesh(record: Record, fields: dict[str, Array], mesh: MeshDomain) -> Datas
 
 
 def piece(record: Record, fields: dict[str, Array], comm: Communicator) -> Dataset:
-    """This rank's points and, on a lattice, the neighbours' that complete its cells, so that no seam shows. Collective."""
+    """This rank's points and, on a lattice, the neighbours' that complete its cells, so that no seam shows.
+
+    Collective.
+    """
     sites = record.sites
     if sites is None:
         return whole(record, fields)

@@ -71,7 +71,7 @@ def restore(path: Path) -> Record:
             found: dict[str, Any] = {
                 part: arrays.get(f"output_{number}_{part}", np.array(None))[()] for part in _OUTPUT_PARTS
             }
-            chaos = basis and Chaos(basis, arrays[f"output_{number}_coefficients"])
+            chaos = None if basis is None else Chaos(basis, arrays[f"output_{number}_coefficients"])
             outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
         plain = {name: arrays[name] for name in _ARRAYS if name in arrays}
         return Record(**plain, report=json.loads(str(arrays["report"])), outputs=outputs, basis=basis)

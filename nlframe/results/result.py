@@ -49,7 +49,8 @@ class Result:
         self.mean, self.variance, self.std = record.mean, record.variance, np.sqrt(record.variance)
         self.nodes, self.weights, self.times = record.nodes, record.weights, record.times
         self.outputs, self.statistics = record.outputs, record.report
-        self.mean_error, self.std_error = (None, None) if record.errors is None else record.errors
+        self.mean_error = None if record.errors is None else record.errors[0]
+        self.std_error = None if record.errors is None else record.errors[1]
         self.error = ErrorEstimate(**record.report["error"]) if record.report["error"] else None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ def summarise(record: Record) -> str:
         + (f"; {r['resumed']:,} from the checkpoint" if r["resumed"] else ""),
         "field": "; ".join(r["fields"]),
         "times": record.times is not None
-        and f"{_count(len(record.times), 'output')} up to t = {record.times[-1]:g}, {_count(r['steps'], 'step')} in all",
+        and f"{_count(len(record.times), 'output')} up to t = {record.times[-1]:g}, {_count(r['steps'], 'step')}",
         "back end": f"{r['backend']}, {r['solver']}",
         "ranks": f"{r['ranks']} ({_count(groups, 'group')} of {r['ranks_per_solve']})",
         "iterations": f"{r['iterations'] / solves:.1f} per solve, at most {r['most_iterations']}; "

@@ -109,8 +109,9 @@ class Refinement:
                 break
         if unexplored:
             warn(
-                f"AdaptiveSparseGrid ran out of its {self._sampler.max_solves} solves before it could try every variable "
-                f"and check the result, so its error estimate ({self.error:.2g}) may be too low. Raise max_solves."
+                f"AdaptiveSparseGrid ran out of its {self._sampler.max_solves} solves before it could try every "
+                f"variable and check the result, so its error estimate ({self.error:.2g}) may be too low. Raise "
+                "max_solves."
             )
         elif self.error > tol:
             cause = f"its budget of {self._sampler.max_solves} solves" if self._starved else "its finest rule"

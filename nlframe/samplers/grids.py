@@ -59,7 +59,8 @@ class SparseGrid(PlannedSampler):
         indices = _indices(costs, self.level)
         terms = combine(indices)
         columns = [grid.weights(terms)]
-        # The level below is free if it needs no new node. Nested rules may repeat themselves, so go down until one differs.
+        # The level below is free if it needs no new node. Nested rules may repeat themselves, so go down until one
+        # differs.
         for below in range(self.level - 1, -1, -1):
             coarse = combine(index for index, cost in indices.items() if cost <= below + _SLACK)
             if coarse != terms:

@@ -83,9 +83,9 @@ class Grid:
         for row, key in enumerate(itertools.islice(self._numbers, start, None)):
             for variable, germ in key:
                 germs[row, variable] = germ
-        for column, variable, family in zip(germs.T, self.variables, self.families):
+        for column, law, family in zip(germs.T, self.variables, self.families):
             distinct, inverse = np.unique(column, return_inverse=True)
-            column[:] = variable.physical(family.standard(distinct))[inverse]
+            column[:] = law.physical(family.standard(distinct))[inverse]
         return germs
 
     def sparse_weights(self, terms: Terms, axis: Callable[[int, int], Array] | None = None) -> tuple[Array, Array]:

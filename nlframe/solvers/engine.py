@@ -38,7 +38,7 @@ class Engine(ABC):
         """The matrix times `x`."""
 
     @abstractmethod
-    def freeze(self, key: int, exact: bool = False) -> Apply:
+    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
         """A preconditioner for the matrix as it is now: multigrid or the user's choice or, if `exact`, a factorisation.
 
         It replaces the earlier one with this key.

@@ -32,7 +32,7 @@ class Guesser:
         # Rows with no ghost columns need no message.
         whole = np.flatnonzero(np.diff(operator.starts[1]) == 0)
         wanted = -(-_ROWS_PER_VECTOR * capacity * patch.rows // patch.unknowns)
-        lots = noise(patch.keys[whole]) + 1
+        lots: Array = noise(patch.keys[whole]) + 1
         lots[np.diff(operator._collar_bonds[0])[whole] > 0] *= 0.3  # Errors gather at the boundary.
         self._rows = np.sort(whole[np.argpartition(lots, wanted)[:wanted]] if wanted < len(whole) else whole)
         counts = np.diff(offsets)[self._rows]

@@ -1,4 +1,4 @@
-"""Solving a sequence of related linear systems: which preconditioner, when to rebuild it, and when to believe the answer."""
+"""Solving related linear systems: which preconditioner, when to rebuild it, and when to believe the answer."""
 
 import math
 from dataclasses import dataclass
@@ -91,7 +91,8 @@ class LinearSolver:
     @property
     def description(self) -> str:
         """The method and the preconditioner in use."""
-        return f"{self.engine.method or 'none'} + {'sine transform' if self._sine else self.engine.preconditioner or 'jacobi'}"
+        preconditioner = "sine transform" if self._sine else self.engine.preconditioner or "jacobi"
+        return f"{self.engine.method or 'none'} + {preconditioner}"
 
     def _key(self) -> int:
         """Time steps within a factor of 16 share a preconditioner."""
@@ -107,7 +108,9 @@ class LinearSolver:
 
     def _freeze(self, exact: bool) -> None:
         self._frozen.pop(self._key(), None)
-        self._frozen[self._key()] = _Frozen(self.engine.freeze(self._key(), exact), self._totals, self._version)
+        self._frozen[self._key()] = _Frozen(
+            self.engine.freeze(self._key(), self.symmetric, exact), self._totals, self._version
+        )
         self.statistics.setups += 1
 
     def _preconditioner(self, size: float) -> Apply:

@@ -80,7 +80,10 @@ def refill(
     values: Array,
     totals: Array,
 ) -> None:
-    """Write -share·weight·A for every bond, and each row's total. `material` is 1/a by point if `local`, else A by bond."""
+    """Write -share·weight·A for every bond, and each row's total.
+
+    `material` is 1/a by point if `local`, else A by bond.
+    """
     for i in range(len(offsets) - 1):
         start, total = np.uint64(offsets[i]), 0.0
         first = np.uint64(0) if shared else start

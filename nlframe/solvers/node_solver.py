@@ -105,8 +105,8 @@ class NodeSolver:
         if abs(net) > allowed * gross:
             raise InputError(
                 f"With a flux on the whole boundary, a steady state needs ∫ f dx + ∮ q ds = 0, but the imbalance is "
-                f"{net:.6g}: {abs(net) / gross:.1%} of the data, where this spacing explains up to {allowed:.1%}. Balance the "
-                "data, give part of the boundary a Dirichlet condition, or solve in time."
+                f"{net:.6g}: {abs(net) / gross:.1%} of the data, where this spacing explains up to {allowed:.1%}. "
+                "Balance the data, give part of the boundary a Dirichlet condition, or solve in time."
             )
         self.linear.statistics.imbalance = max(self.linear.statistics.imbalance, abs(net) / gross if gross else 0.0)
         return u - total(u @ patch.volumes) / volume

@@ -72,24 +72,27 @@ class PetscEngine(Engine):
         self._stack.callback(thing.destroy)
         return thing
 
-    def _create(self, operator: Operator) -> None:
-        patch, petsc = operator.patch, self._petsc
-        (offsets, columns, values), (far_offsets, far_columns, far_values) = operator.block(0), operator.block(1)
-        blocks: Any = (offsets.astype(petsc.IntType), columns.astype(petsc.IntType, copy=False), values)
+    def _matrix_of(self, copy: bool) -> Any:
+        """An AIJ matrix on the operator's own pattern, and on its values or a copy. petsc4py keeps the arrays alive."""
+        patch, index = self._operator.patch, self._petsc.IntType
+        (offsets, columns, values), (far_offsets, far_columns, far_values) = map(self._operator.block, (0, 1))
+        if copy:
+            values, far_values = values.copy(), far_values.copy()
+        blocks: Any = (offsets.astype(index), columns.astype(index, copy=False), values)
         if self._group.size > 1:
-            blocks = (
-                blocks,
-                (far_offsets.astype(petsc.IntType), patch.numbers[far_columns].astype(petsc.IntType), far_values),
-            )
-        self._arrays = blocks
+            blocks = blocks, (far_offsets.astype(index), patch.numbers[far_columns].astype(index), far_values)
         self._group.check()
         size = (patch.rows, patch.unknowns)
-        self._matrix = self._own(petsc.Mat().createAIJWithArrays((size, size), blocks, comm=self._comm))
+        return self._petsc.Mat().createAIJWithArrays((size, size), blocks, comm=self._comm)
+
+    def _create(self, operator: Operator) -> None:
+        patch, self._operator = operator.patch, operator
+        self._matrix = self._own(self._matrix_of(copy=False))
         self._x, self._y, self._r, self._z = (self._own(self._matrix.createVecRight()) for _ in range(4))
         # Everything rests on PETSc using these arrays and not a copy, so make sure.
         operator.values[:] = 1
         self.refresh()
-        if not np.array_equal(self.multiply(np.ones(patch.rows)), np.diff(offsets) + np.diff(far_offsets)):
+        if not np.array_equal(self.multiply(np.ones(patch.rows)), np.diff(operator.starts).sum(axis=0)):
             raise SolveError(
                 "This PETSc copies the arrays of a matrix, which nlframe does not expect. Report its version."
             )
@@ -154,14 +157,6 @@ class PetscEngine(Engine):
         self._assembled = False
         self._matrix.stateIncrease()
 
-    def _assemble(self) -> None:
-        """Have PETSc drop what it has derived from the values. A product needs none of it, so it waits till here."""
-        if not self._assembled:
-            self._matrix.assemble()
-            if self._group.size > 1:
-                self._matrix.getDiagonalBlock().stateIncrease()
-            self._assembled = True
-
     def _map(self, function: Any, source: Any, target: Any, x: Array) -> Array:
         source.array_w[:] = x
         function(source, target)
@@ -176,14 +171,15 @@ class PetscEngine(Engine):
         for thing in self._frozen.pop(key, ()):
             thing.destroy()
 
-    def freeze(self, key: int, exact: bool = False) -> Apply:
+    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
         self._group.check()
         self._release(key)
-        self._assemble()
         with self._blaming_options():
             # The preconditioner gets a copy, since multigrid's smoothers would go on using the changing matrix.
             pc = self._new_pc("gamg" if not exact else "lu" if self._group.size == 1 else "redundant")
-            self._frozen[key] = pc, self._matrix.duplicate(copy=True)
+            self._frozen[key] = pc, self._matrix_of(copy=True)
+            if symmetric:  # Spares GAMG a transpose and a sum, a third of its set-up.
+                self._frozen[key][1].setOption(self._petsc.Mat.Option.SYMMETRIC, True)
             pc.setOperators(self._frozen[key][1], self._frozen[key][1])
             pc.setUp()
         self._shell.inner, self.preconditioner = pc, pc.getType()
@@ -203,7 +199,11 @@ class PetscEngine(Engine):
 
     def direct(self, b: Array) -> Array:
         self._group.check()
-        self._assemble()
+        if not self._assembled:  # PETSc must drop what it has derived from the values. A mere product needs none of it.
+            self._matrix.assemble()
+            if self._group.size > 1:
+                self._matrix.getDiagonalBlock().stateIncrease()
+            self._assembled = True
         with self._blaming_options():
             ksp = self._solver("preonly")
             x = self._map(ksp.solve, self._x, self._y, b)

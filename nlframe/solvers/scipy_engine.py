@@ -35,7 +35,7 @@ class ScipyEngine(Engine):
         except RuntimeError as error:
             raise Breakdown(str(error)) from None
 
-    def freeze(self, key: int, exact: bool = False) -> Apply:
+    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
         if exact:
             factors = self._factorise("MMD_AT_PLUS_A")
             return lambda r: factors.solve(r, "T")

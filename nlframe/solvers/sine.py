@@ -26,6 +26,7 @@ _TRANSFORMS = {
     (True, False): ("dct", 3, 4, 0.5),
 }
 _DENSE = 200  # Up to this many points, a product with the transform's matrix beats the FFT.
+_DENSE_IF_AWKWARD = 1200  # The same, where the length has a large prime factor.
 
 
 class _Axis:
@@ -36,13 +37,10 @@ class _Axis:
         between = between or count == 1 and any(flux)
         self._type = halfway if between else on_points
         self._functions = getattr(fft, name), getattr(fft, "i" + name)
-        self.frequencies = np.pi * (np.arange(count) + first) / (count if between else count + 1 - sum(flux))
+        period = count if between else count + 1 - sum(flux)
+        self.frequencies = np.pi * (np.arange(count) + first) / period
         self._matrices = None
-        if (
-            count <= _DENSE
-            or count <= 5 * _DENSE
-            and fft.next_fast_len(2 * round(np.pi / np.diff(self.frequencies)[0])) > 2 * (count + 1)
-        ):
+        if count <= _DENSE or count <= _DENSE_IF_AWKWARD and fft.next_fast_len(period) != period:
             matrix = self(np.eye(count), 0, False).astype(dtype)
             self._matrices = np.ascontiguousarray(matrix), np.ascontiguousarray(matrix.T)
 
@@ -58,14 +56,17 @@ class _Axis:
 
 
 class SineInverse:
-    """The inverse of the stencil's operator plus a shift. Across ranks, each axis is transformed on slabs. Collective."""
+    """The inverse of the stencil's operator plus a shift.
+
+    Across ranks, each axis is transformed on slabs. Collective.
+    """
 
     def __init__(self, patch: Patch, blocks: Array, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
         assert patch.lattice is not None
         comm, shape = patch.comm, blocks[:, 1].max(axis=0)
         # Single precision is enough for a preconditioner until its noise, times the condition number, nears 1.
         self._dtype = np.float32 if shape.max() <= 2000 else np.float64
-        self._axes = [_Axis(int(count), *walls, self._dtype) for count, *walls in zip(shape, flux, between)]
+        self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
         rows, columns = slabs(shape, 0, comm.size), slabs(shape, min(1, len(shape) - 1), comm.size)
         if len(shape) == 1:
@@ -80,7 +81,7 @@ class SineInverse:
         self._lowest = -comm.max(-self._symbol[self._symbol > 1e-15].min(initial=1.0))
 
     def shifted(self, shift: float) -> Callable[[Array], Array]:
-        """The inverse for a matrix scaled to a unit diagonal, of which `shift` is the part that the stencil does not make."""
+        """The inverse for a matrix scaled to a unit diagonal, of which the share `shift` is not the stencil's."""
         eigenvalues = (1 - shift) * self._symbol + shift
         inverse = (1 / np.where(eigenvalues > 1e-15, eigenvalues, self._lowest)).astype(self._dtype)
 

@@ -82,7 +82,7 @@ def check_same_job(job: Job, ranks_per_solve: Any, world: Communicator) -> None:
     for name in mine:
         if differ(mine[name], first[name]):
             raise InputError(
-                f"Ranks 0 and {world.rank} were handed different problems: they differ in the {name}. Every rank must build "
-                "the same one, so seed any random numbers (numpy.random.default_rng(0)). For a separate problem on each "
-                "rank, pass comm=MPI.COMM_SELF."
+                f"Ranks 0 and {world.rank} were handed different problems: they differ in the {name}. Every rank must "
+                "build the same one, so seed any random numbers (numpy.random.default_rng(0)). For a separate problem "
+                "on each rank, pass comm=MPI.COMM_SELF."
             )

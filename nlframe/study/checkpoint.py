@@ -85,8 +85,9 @@ class Checkpoint:
         """Clear away what a killed run left unfinished or had replaced, and set damaged files aside."""
         if damaged:
             warn(
-                f"The checkpoint in {self._folder} has damaged files ({checks.listing(path.name for path in damaged[:5])}). "
-                "They are set aside as *.damaged, and their nodes are solved again."
+                f"The checkpoint in {self._folder} has damaged files "
+                f"({checks.listing(path.name for path in damaged[:5])}). They are set aside as *.damaged, and their "
+                "nodes are solved again."
             )
         if self._team.world.rank > 0:
             return

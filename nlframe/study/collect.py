@@ -73,9 +73,9 @@ class Collector:
         lowest, at = min(world.allgather((lowest, at)))
         if lowest < -noise:
             warn(
-                f"The variance of {what} comes out negative, down to {lowest:.3g}{at} (its largest value is {largest:.3g}), "
-                "and is reported as 0 there. The grid does not resolve the dependence on the variables: raise the "
-                "level, or use QuasiMonteCarlo."
+                f"The variance of {what} comes out negative, down to {lowest:.3g}{at} (its largest value is "
+                f"{largest:.3g}), and is reported as 0 there. The grid does not resolve the dependence on the "
+                "variables: raise the level, or use QuasiMonteCarlo."
             )
         return np.maximum(variance, 0)
 
@@ -115,7 +115,7 @@ class Collector:
                 std_error=errors[1],
                 values=self._in_time(values[:, number], 1),
                 _weights=plan.weights,
-                _chaos=basis and Chaos(basis, self._in_time(expansions[:, number], 1)),
+                _chaos=None if basis is None else Chaos(basis, self._in_time(expansions[:, number], 1)),
             )
         return outputs, basis
 
@@ -176,8 +176,8 @@ class Collector:
             weights=self._plan.weights,
             report=self._report(estimates, variance),
             outputs=outputs,
-            sites=patch.lattice and patch.lattice.sites(self._keys[self._order]),
-            times=job.schedule and job.schedule.times,
+            sites=None if patch.lattice is None else patch.lattice.sites(self._keys[self._order]),
+            times=None if job.schedule is None else job.schedule.times,
             errors=None if estimates.errors is None else self._in_time(self._arrange(estimates.errors), 1),
             basis=basis,
             coefficients=self._coefficients(estimates.mean) if job.surrogate else None,

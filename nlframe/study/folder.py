@@ -16,7 +16,10 @@ _PATIENCE = 3.0  # Seconds; the ranks of a killed job can take a moment to go.
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out of it. The system lifts the lock when the process ends, however it does."""
+    """Make the folder and keep other runs out of it.
+
+    The system lifts the lock when the process ends, however it does.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = open(folder / "lock", "a")  # noqa: SIM115
@@ -36,7 +39,8 @@ def locked(folder: Path) -> Iterator[None]:
                     break
                 if time.monotonic() > deadline:
                     raise InputError(
-                        f"The checkpoint in {folder} is in use by a live run. Wait for that to end, or give another folder."
+                        f"The checkpoint in {folder} is in use by a live run. Wait for that to end, or give another "
+                        "folder."
                     ) from None
                 time.sleep(0.05)
         yield

@@ -26,10 +26,10 @@ def check_memory(size: Size | None, ranks: int, fields: float, available: float)
     if size is not None and not needed <= available:
         kept = f" and {fields:.3g} stored fields (for the surrogate or the times)" if fields > 100 else ""
         raise InputError(
-            f"This job has about {size.unknowns:.3g} unknowns with {size.neighbours:.3g} neighbours each{kept}. On {ranks} "
-            f"rank(s) per solve that needs at least {needed / 1e9:.3g} GB of memory per rank, and the limit is "
-            f"{available / 1e9:.3g} GB. Check the spacing and the horizon, or use more ranks per solve. To override the "
-            "limit, pass solve(..., memory_limit=bytes per rank)."
+            f"This job has about {size.unknowns:.3g} unknowns with {size.neighbours:.3g} neighbours each{kept}. On "
+            f"{ranks} rank(s) per solve that needs at least {needed / 1e9:.3g} GB of memory per rank, and the limit is "
+            f"{available / 1e9:.3g} GB. Check the spacing and the horizon, or use more ranks per solve. To override "
+            "the limit, pass solve(..., memory_limit=bytes per rank)."
         )
 
 

@@ -66,7 +66,7 @@ def complete_pieces(parts: list[Part]) -> list[list[Part]]:
 
 
 def read_piece(piece: list[Part], keys: Array, fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
-    """The piece's `fields` at the points with these keys, however ranks divided the points then, and its `shared` arrays."""
+    """The piece's `fields` at the points with these keys, however they were divided, and its `shared` arrays."""
     found = archives.read_arrays(piece[0].path, shared)
     order, filled = np.argsort(keys), 0
     for part in piece:

@@ -116,7 +116,7 @@ def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
                 saver = Checkpoint(job, job.checkpoint, team, solver, reader)
                 terminated = stack.enter_context(folder.catching_sigterm())
             ready, plan, estimate = time.perf_counter(), job.plan, {}
-            with progress_bar(plan and len(plan.weights), progress, team.world.rank) as bar:
+            with progress_bar(None if plan is None else len(plan.weights), progress, team.world.rank) as bar:
                 sweep = Sweep(job, team, solver, reader, saver, bar, terminated)
                 if plan is None:
                     assert isinstance(job.sampler, AdaptiveSparseGrid)

@@ -121,8 +121,8 @@ class Sweep:
             self._options_checked = True
             if unused := self._solver.linear.engine.unused_options():
                 warn(
-                    f"PETSc did not use the options {checks.listing(unused)}. Check their spelling, and that they apply to "
-                    f"this solver ({self._solver.linear.description})."
+                    f"PETSc did not use the options {checks.listing(unused)}. Check their spelling, and that they "
+                    f"apply to this solver ({self._solver.linear.description})."
                 )
 
     def stop_if_terminated(self) -> None:
