@@ -36,6 +36,7 @@ def _view(grid: object, name: str, colours: str) -> vtkRenderer:
     actor.GetProperty().SetEdgeVisibility(True)
     actor.GetProperty().SetEdgeOpacity(0.25)
     bar = vtkScalarBarActor(lookup_table=table, title=name, orientation=0, unconstrained_font_size=True)
+    bar.SetVerticalTitleSeparation(14)
     bar.SetPosition(0.15, 0.02)
     bar.SetPosition2(0.7, 0.12)
     for text in (bar.GetTitleTextProperty(), bar.GetLabelTextProperty()):

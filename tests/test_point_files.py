@@ -63,6 +63,7 @@ def test_peridigm_and_perilab():
         ("x y\n0 0\n1", "line 3: has 1 values"),
         ("x y\n0 0\n\n1 abc\n", "line 4: 'abc'"),
         ("x y\n0 oops\n1 1\n2 2\n", "line 2: 'oops'"),
+        ("x,y\n0,0\n#DIV/0!,1\n2,2\n", "line 3: '#DIV/0!'"),
         ("0 oops\n1 1\n2 2\n", "line 1"),
         ("x y\n0 0\n1 nan\n", r"point 1 \(line 3\).*not finite"),
         ("x y\n0 0\n1 1\n0 0\n", r"line 2.*line 4.*duplicates"),

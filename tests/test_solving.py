@@ -85,7 +85,7 @@ def test_the_stand_in_agrees_with_petsc(boundary, monkeypatch):
         ({"ksp_type": "preonly", "pc_type": "lu"}, "preonly + lu"),
         ({"ksp_type": "gmres", "pc_type": "jacobi"}, "gmres + jacobi"),
         ({"ksp_type": "bcgs"}, "bcgs + sine transform"),
-        ({"ksp_rtol": 1e-2}, "cg + sine transform"),
+        ({"ksp_rtol": 1e-2, "ksp_monitor": False, "ksp_converged_reason": True}, "cg + sine transform"),
     ],
 )
 def test_petsc_options(options, solver):

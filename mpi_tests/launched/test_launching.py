@@ -76,6 +76,11 @@ def test_command_line_options_win(run):
     assert (printed.count("Did you mean -ksp_type"), printed.count("did not use the options 'ksp_rtl'")) == (1, 1)
 
 
+def test_the_command_line_is_read_when_the_script_has_imported_petsc_itself(run):
+    status, printed = run(2, *script(before="from petsc4py import PETSc"), "-pc_type", "jacobi")
+    assert (status, "cg + jacobi" in printed) == (0, True), printed
+
+
 def test_an_mpirun_of_another_mpi_is_detected(run):
     status, printed = run(0, *script(), environment={"PMI_SIZE": "4", "PMI_RANK": "0"})
     assert status != 0

@@ -1,5 +1,6 @@
 """Intervals, disks and spheres."""
 
+import functools
 import math
 from typing import Any
 
@@ -29,7 +30,7 @@ class Ball(Domain):
         """The length, area or volume."""
         return ball_volume(self.dim) * self.radius**self.dim
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         return self._names
 

@@ -1,5 +1,6 @@
 """The abstract `Domain`, and the unions, intersections and differences of domains."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -26,7 +27,7 @@ class Domain(ABC):
         Any continuous function with that sign will do, if it is close to the distance near the surface.
         """
 
-    @property
+    @functools.cached_property
     def dim(self) -> int:
         """The number of dimensions."""
         return len(bounds_of(self)[0])
@@ -35,12 +36,12 @@ class Domain(ABC):
         """Whether each of the (n, d) points lies strictly inside."""
         return distance_to(self, checks.positions("x", x, self.dim)) < 0
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         """Names of the parts of the surface that can have a condition of their own."""
         return ()
 
-    @property
+    @functools.cached_property
     def regions(self) -> tuple[str, ...]:
         """Names of the parts of the body that can have a coefficient of their own."""
         return ()
@@ -163,11 +164,11 @@ class Combination(Domain):
         best = np.argmin(lengths(feet - x) + np.where(valid, 0, 4 * self._size), axis=0)
         return feet[best, np.arange(len(x))]
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._parts[0].boundaries + self._parts[1].boundaries))
 
-    @property
+    @functools.cached_property
     def regions(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in self._bodies() for name in part.regions))
 

@@ -1,5 +1,6 @@
 """Intervals, rectangles and bricks."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Box(Domain):
         """The length, area or volume."""
         return float(np.prod(self.bounds[1] - self.bounds[0]))
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         return tuple(axis + end for axis in "xyz"[: self.dim] for end in ("min", "max"))
 

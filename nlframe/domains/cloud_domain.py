@@ -1,5 +1,6 @@
 """A bare cloud of points as a body."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -65,11 +66,11 @@ class CloudDomain(FacetedDomain):
             return self.collar
         return self.signed_distance(self.cloud.points) > -horizon * (1 - 1e-9)
 
-    @property
+    @functools.cached_property
     def regions(self) -> tuple[str, ...]:
         return () if self._blocks is None else tuple(np.unique(self._blocks).tolist())
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         if self.collar is None:
             return self.regions

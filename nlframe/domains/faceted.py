@@ -1,5 +1,6 @@
 """Domains that are bounded by flat facets, and `Polygon`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +26,7 @@ class FacetedDomain(Domain):
         """The length, area or volume."""
         return self._surface.volume
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         return tuple(self._named)
 
@@ -59,7 +60,7 @@ class Polygon(FacetedDomain):
         super().__init__(Surface(self.vertices, edges if area > 0 else edges[:, ::-1]), {})
         self._starts = starts
 
-    @property
+    @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
         return tuple(f"edge{start}" for start in self._starts)
 

@@ -121,7 +121,7 @@ class MeshDomain(FacetedDomain):
     def _centres(self) -> KDTree:
         return KDTree(self.points[self._simplices].mean(axis=1))
 
-    @property
+    @functools.cached_property
     def regions(self) -> tuple[str, ...]:
         return tuple(self._regions)
 

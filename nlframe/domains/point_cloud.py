@@ -187,7 +187,8 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
         if role_of(name) == "volume":
             volumes = data.pop(name)
         elif role_of(name) == "block" and values.dtype.kind == "f" and (abs(values) < 1e15).all():
-            data[name] = values.astype(np.int64) if (values == values.round()).all() else values
+            del data[name]
+            data["block_id"] = values.astype(np.int64) if (values == values.round()).all() else values
         elif name == "interior" and values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all():
             data[name] = values.astype(bool)
     cloud = PointCloud.__new__(PointCloud)

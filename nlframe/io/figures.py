@@ -68,6 +68,8 @@ def draw_map(axis: Any, points: Array, values: Array, title: str, colours: str =
     image = np.where(distance <= reach[nearest], values[nearest], np.nan).reshape(counts).T
     box = (lower[0], upper[0], lower[1], upper[1])
     drawn = axis.imshow(image, origin="lower", extent=box, cmap=colours, interpolation="antialiased")
+    if colours == "coolwarm":  # Its middle is to mean zero.
+        drawn.set_clim(-abs(values).max(), abs(values).max())
     wide = (upper - lower)[0] > 1.6 * (upper - lower)[1]
     axis.figure.colorbar(drawn, ax=axis, shrink=0.85, location="bottom" if wide else "right")
     axis.set(title=title + caption, xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])

@@ -14,7 +14,8 @@ from nlframe.errors import InputError
 from nlframe.io.text import NUMBER, read_text, to_float
 
 _DELIMITERS = (";", "\t", ",", "|", None)
-_COMMENT = re.compile(r"\s*(#|%|//|!)+")
+# A row that starts with a spreadsheet's error, such as #DIV/0!, is a damaged point and no comment.
+_COMMENT = re.compile(r"(?!\s*#(?:N/A|NV|[A-Z][A-Z/0]+[!?]|#+[,;\t]))\s*(#|%|//|!)+")
 _TRAILING_COMMENT = re.compile(r"\s+(#\s|//|!\s).*")
 _UNIT = re.compile(r"\s*[\[(]([^\])]*)[\])]$")
 _AXIS = re.compile(r"(?:(?:coord(?:inate)?s?|pos(?:ition)?)[ _.:-]?)?([xyz])(?:[ _-]?(?:coord(?:inate)?|pos))?")

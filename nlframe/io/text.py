@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": "", "\x0c": ""}
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 NUMBER = re.compile(
     r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[edq][+-]?\d+)?|\d*\.\d+[+-]\d{3}|nan|inf|infinity)", re.I | re.A
 )
@@ -31,7 +32,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    """A file's text, with plain newlines, spaces and minus signs. Unmarked text is UTF-8, or else Windows-1252."""
+    """A file's text, with plain newlines, spaces and minus signs. A byte that is not UTF-8 is Windows-1252."""
     raw = path.read_bytes()
     encoding = marked_encoding(raw[:64])
     try:
@@ -39,7 +40,7 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path} is cut off or damaged at byte {error.start}. Save it again as UTF-8.") from None
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode(errors="surrogateescape").translate(_WINDOWS)
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check its extension, or export it as CSV.")

@@ -21,6 +21,7 @@ _COMMON = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_mon
 @functools.cache
 def _load() -> Any:
     launch.mpi()  # MPI must belong to mpi4py, which then outlives PETSc.
+    loaded = "petsc4py.PETSc" in sys.modules
     try:
         import petsc4py
 
@@ -28,6 +29,8 @@ def _load() -> Any:
         from petsc4py import PETSc
     except (ImportError, ValueError, OSError):  # ValueError: built for another NumPy.
         return None
+    if loaded:  # The user's own import may have started PETSc without the command line.
+        PETSc.Options().insertString(" ".join(sys.argv[1:]))
     PETSc.Sys.popErrorHandler()
     PETSc.Sys.pushErrorHandler("python")
     return PETSc if PETSc.ScalarType(0).dtype == float else None
@@ -52,6 +55,9 @@ def gather_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     for name in options:
         if not re.fullmatch(r"[a-z][\w.-]*", name):
             raise InputError(f"{name!r} is no PETSc option name. Write them like {{'pc_type': 'hypre'}}.")
+    # PETSc's monitors and viewers take their value for a file name, so True and False must not reach them.
+    viewers = {name for name in options if re.search(r"monitor|view|reason", name) and isinstance(options[name], bool)}
+    options = {name: None if name in viewers else value for name, value in options.items() if name not in viewers or value}
     if petsc() is None:
         typed = [word[1:] for word in sys.argv[1:] if word.startswith("-") and _SOLVER_OPTION.match(word[1:])]
         if options or typed:
