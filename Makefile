@@ -14,7 +14,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export VENV
 
-.PHONY: run test test-serial test-mpi lint paper bench pictures setup setup-dev
+.PHONY: run test test-serial test-mpi lint paper bench bench-samplers pictures setup setup-dev
 
 run: setup
 	$(MPIRUN) -n $(RANKS) $(PYTHON) examples/square.py
@@ -40,6 +40,9 @@ paper: setup
 
 bench: setup
 	$(PYTHON) -m benchmarks
+
+bench-samplers: setup
+	$(PYTHON) -m benchmarks samplers
 
 pictures: setup-dev
 	$(PYTHON) -m scripts.pictures

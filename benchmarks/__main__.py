@@ -1,4 +1,4 @@
-"""Run every benchmark, or those named on the command line, and write their tables into docs/."""
+"""Run the benchmarks of docs/performance.md, or those named on the command line, and write their tables into docs/."""
 
 import os
 import platform
@@ -43,7 +43,7 @@ def main() -> None:
     named = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
     speed.warm_up()
     with threadpool_limits(1):
-        for name in sys.argv[1:] or named:
+        for name in sys.argv[1:] or [name for name in named if name != "samplers"]:
             tables = named[name]()
             print("\n\n".join(tables.values()), end="\n\n", flush=True)
             fill("samplers.md" if name == "samplers" else "performance.md", tables)

@@ -86,6 +86,9 @@ REFUSALS = {
     r"1\.00e\+50 nodes": lambda: nl.TensorGrid(10).rule(NORMAL * 50),
     r"1e\+18 unknowns.*GB.*memory_limit": lambda: run(kernel=nl.ConstantKernel(3e-9), scheme=nl.Meshfree(1e-9)),
     r"3\.14e\+06 neighbours.*GB": lambda: run(kernel=nl.ConstantKernel(1.0), scheme=nl.Meshfree(1e-3)),
+    r"256 unknowns.*GB": lambda: run(
+        kernel=nl.ConstantKernel(1000 / 16), scheme=nl.Meshfree(1 / 16), solve={"memory_limit": 24e9}
+    ),
     "the limit is 1e-06 GB": lambda: run(solve={"memory_limit": 1000}),
     "does not divide": lambda: run(solve={"ranks_per_solve": 2}),
     "rtol must be positive": lambda: run(solve={"rtol": 0}),

@@ -39,9 +39,8 @@ def is_floating(problem: Problem, patch: Patch) -> bool:
     if whole and not anchored and (kinds == Kind.FLUX).all():
         return True
     if (loose := mine != pieces[0]).any():
-        cloud = getattr(problem.domain, "cloud", None)
         first = int(np.argmax(loose))
-        where = "the point" if cloud is None else f"{cloud.source}: {cloud.label(int(patch.keys[first]))}"
+        where = patch.label(int(patch.keys[first]))
         raise InputError(
             f"A piece of the body ({where} at {checks.place(patch.points[first])}) has no path to any Dirichlet data, "
             "so its solution is not determined. Give it a Dirichlet condition, remove it, or solve it on its own."

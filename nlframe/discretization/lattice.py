@@ -28,7 +28,9 @@ def size(problem: Problem, spacing: float) -> Size:
     with np.errstate(over="ignore"):
         sides = (upper - lower) / spacing
         neighbours = ball_volume(len(sides)) * np.float64(ratio) ** len(sides)
-        return Size(float(filled * np.prod(sides)), float(neighbours), float(np.prod(sides + 2 * ratio + 3)))
+        outward = 1 - float(np.prod(1 / (1 + ratio / sides)))
+        points = float(np.prod(sides + 2 * ratio + 3))
+        return Size(float(filled * np.prod(sides)), float(neighbours), points, outward, filled == 1)
 
 
 def stencil_of(ratio: float, dim: int) -> Array:
@@ -137,6 +139,7 @@ def _surroundings(problem: Problem, lattice: Lattice, blocks: Array, rank: int, 
         neighbours=neighbours.ravel(),
         weights=weights,
         spacing=lattice.spacing,
+        label=lambda key: f"{getattr(problem.domain, 'source', 'the domain')}: the point",
     )
 
 

@@ -1,5 +1,6 @@
 """`Patch`: one rank's part of a discretized problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,11 +21,16 @@ MOST_BONDS = 2**31 - 2**27  # On one rank, where indices have 32 bits.
 
 @dataclass(frozen=True)
 class Size:
-    """Estimated counts: unknowns, bonds per unknown, and points that are looked at to find them."""
+    """Estimated counts: unknowns, bonds per unknown, and points that are looked at to find them.
+
+    `outward` is the share of the bonds that end on the collar, and `box` says that no multigrid will be needed.
+    """
 
     unknowns: float
     neighbours: float
     points: float
+    outward: float = 0.0
+    box: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,8 @@ class Lattice:
 class Surroundings:
     """A rank's own points and those around them, in an order that all ranks agree on, and its unknowns' bonds.
 
-    `shares` is as `find_unknowns` gives it. `held` points are known whatever their place. The bonds of the rank's
+    `shares` is as `find_unknowns` gives it. `held` points are known whatever their place. `label` names a point,
+    by its key, in messages. The bonds of the rank's
     i-th unknown go to the points `neighbours[offsets[i]:offsets[i + 1]]`.
     """
 
@@ -64,6 +71,7 @@ class Surroundings:
     neighbours: Array
     weights: Array
     spacing: float
+    label: Callable[[int], str]
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,7 @@ class Patch:
     halo: Halo
     spacing: float
     unknowns: int
+    label: Callable[[int], str]
     lattice: Lattice | None = None
 
     @property
@@ -153,6 +162,7 @@ def build(problem: Problem, comm: Communicator, near: Surroundings, lattice: Lat
         halo=halo,
         spacing=near.spacing,
         unknowns=sum(counts),
+        label=near.label,
         lattice=lattice,
     )
 

@@ -67,7 +67,11 @@ def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Ru
             f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part in "
             f"{worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
         )
-    near = Surroundings(points, keys, owners, shares, held, volumes, offsets, neighbours, weights, spacing)
+
+    def label(key: int) -> str:
+        return f"{cloud.source}: {cloud.label(key)}"
+
+    near = Surroundings(points, keys, owners, shares, held, volumes, offsets, neighbours, weights, spacing, label)
     return patch.build(problem, comm, near)
 
 

@@ -39,7 +39,7 @@ class MeshDomain(FacetedDomain):
     """What `read_domain` returns. `points` and `cells` are the mesh, less the nodes that no cell uses."""
 
     def __init__(self, mesh: MeshData, source: str) -> None:
-        self._source = source
+        self.source = source
         everything = blocks_of(mesh)
         top = max((block.shape.dim for block in everything), default=0)
         if unknown := [kind for kind, nodes in mesh.cells if nodes.size and not cells.shape_of(kind, nodes.shape[1])]:
@@ -78,7 +78,7 @@ class MeshDomain(FacetedDomain):
         # Gmsh 2 repeats a cell for each group that it is in.
         skin = outer_skin(self.points, body, originals == np.arange(firsts[-1]), marks)
         if len(skin.facets) == 0:
-            raise InputError(f"{self._source}: its cells have no volume. Export it again.")
+            raise InputError(f"{self.source}: its cells have no volume. Export it again.")
         named = {
             name: np.isin(skin.corners, renumber[nodes[(nodes >= 0) & (nodes < len(renumber))]]).all(axis=1)
             for name, nodes in mesh.point_sets.items()
@@ -103,13 +103,13 @@ class MeshDomain(FacetedDomain):
         inside &= (self._simplices[found][:, :, None] == face_corners[:, None]).any(axis=2).sum(axis=1) < self.dim - 1
         if inside.any():
             raise InputError(
-                f"{self._source}: parts of the mesh touch or overlap near {checks.place(centres[np.argmax(inside)])} "
+                f"{self.source}: parts of the mesh touch or overlap near {checks.place(centres[np.argmax(inside)])} "
                 "without sharing nodes. Make it conforming (in Gmsh: Coherence, or BooleanFragments)."
             )
 
     def _from_shell(self, named: dict[str, Array]) -> None:
         proper = (self._simplices != np.roll(self._simplices, 1, axis=1)).all(axis=1)
-        triangles = oriented_shells(self.points, self._simplices[proper], self._source)
+        triangles = oriented_shells(self.points, self._simplices[proper], self.source)
         flags = {name: cell_flags[self._cell_of[proper]] for name, cell_flags in named.items()}
         super().__init__(Surface(self.points, triangles), flags)
 
@@ -151,7 +151,7 @@ class MeshDomain(FacetedDomain):
 
     def __repr__(self) -> str:
         return (
-            f"<{self.dim}-D domain from {self._source}; boundaries: {checks.listing(self.boundaries)}; "
+            f"<{self.dim}-D domain from {self.source}; boundaries: {checks.listing(self.boundaries)}; "
             f"regions: {checks.listing(self.regions)}>"
         )
 

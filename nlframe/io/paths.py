@@ -65,6 +65,9 @@ def write_shared(path: Path, token: str, write: Callable[[Path], None]) -> None:
     No message is sent, so a script that calls this on one rank alone cannot hang.
     """
     draft, before = _draft(path, token), _identity(path)
+    with suppress(OSError):
+        if time.time() - draft.stat().st_mtime > 10 * _PATIENCE:
+            draft.unlink()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.touch(exist_ok=False)

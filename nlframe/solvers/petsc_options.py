@@ -57,7 +57,9 @@ def gather_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
             raise InputError(f"{name!r} is no PETSc option name. Write them like {{'pc_type': 'hypre'}}.")
     # PETSc's monitors and viewers take their value for a file name, so True and False must not reach them.
     viewers = {name for name in options if re.search(r"monitor|view|reason", name) and isinstance(options[name], bool)}
-    options = {name: None if name in viewers else value for name, value in options.items() if name not in viewers or value}
+    options = {
+        name: None if name in viewers else value for name, value in options.items() if name not in viewers or value
+    }
     if petsc() is None:
         typed = [word[1:] for word in sys.argv[1:] if word.startswith("-") and _SOLVER_OPTION.match(word[1:])]
         if options or typed:

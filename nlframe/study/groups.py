@@ -9,25 +9,29 @@ from nlframe.errors import InputError
 from nlframe.solvers import petsc_options
 from nlframe.study.job import Job
 
-_BYTES_PER_BOND = 24  # Neighbour, slot, matrix entry and its column: the least that any solve needs.
-_BYTES_WITH_MULTIGRID = 80
-_BYTES_PER_POINT = 250
+# Peak bytes, measured on jobs of a million unknowns.
+_PER_BOND = 24
+_PER_BOND_FOR_MULTIGRID = 36
+_PER_OUTWARD_BOND = 50
+_PER_UNKNOWN = 350
+_PER_POINT = 50
 _MESSAGE_COST = 4000  # Each doubling of a group costs a rank as much time as this many more unknowns.
 
 
-def _bytes_per_rank(size: Size, ranks: int, fields: float, per_bond: int) -> float:
-    unknowns = max(size.unknowns, 1)
-    return (unknowns * (size.neighbours * per_bond + _BYTES_PER_POINT + 8 * fields) + 50 * size.points) / ranks
+def _bytes_per_rank(size: Size, ranks: int, fields: float) -> float:
+    per_bond = _PER_BOND + _PER_BOND_FOR_MULTIGRID * (not size.box) + _PER_OUTWARD_BOND * size.outward
+    per_unknown = size.neighbours * per_bond + _PER_UNKNOWN + 8 * fields
+    return (max(size.unknowns, 1) * per_unknown + _PER_POINT * size.points) / ranks
 
 
 def check_memory(size: Size | None, ranks: int, fields: float, available: float) -> None:
     """Refuse a solve over this many ranks, which keeps this many fields, if it cannot fit."""
-    needed = 0.0 if size is None else _bytes_per_rank(size, ranks, fields, _BYTES_PER_BOND)
+    needed = 0.0 if size is None else _bytes_per_rank(size, ranks, fields)
     if size is not None and not needed <= available:
         kept = f" and {fields:.3g} stored fields (for the surrogate or the times)" if fields > 100 else ""
         raise InputError(
             f"This job has about {size.unknowns:.3g} unknowns with {size.neighbours:.3g} neighbours each{kept}. On "
-            f"{ranks} rank(s) per solve that needs at least {needed / 1e9:.3g} GB of memory per rank, and the limit is "
+            f"{ranks} rank(s) per solve that needs about {needed / 1e9:.3g} GB of memory per rank, and the limit is "
             f"{available / 1e9:.3g} GB. Check the spacing and the horizon, or use more ranks per solve. To override "
             "the limit, pass solve(..., memory_limit=bytes per rank)."
         )
@@ -60,8 +64,8 @@ def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: A
         nodes = 100 * ranks if job.plan is None else len(job.plan.weights)
 
         def fits(count: int) -> bool:
-            needed = _bytes_per_rank(size, count, _fields(job, ranks // count), _BYTES_WITH_MULTIGRID)
-            return needed <= 0.8 * available and size.unknowns * size.neighbours / count < 0.8 * MOST_BONDS
+            needed = _bytes_per_rank(size, count, _fields(job, ranks // count))
+            return needed <= 0.5 * available and size.unknowns * size.neighbours / count < 0.8 * MOST_BONDS
 
         def duration(count: int) -> float:
             rounds = math.ceil(nodes / (ranks // count)) + 2
