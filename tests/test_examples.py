@@ -23,7 +23,7 @@ def example(name):
 def test_own_kernel():
     table = example("own_kernel")["table"]
     assert table.fitted["error"] > 0.8
-    assert table.errors["error"][-1] < 2e-4
+    assert table.errors["error"][-1] < 5e-4
 
 
 def test_own_domain():

@@ -132,6 +132,12 @@ def test_an_unresolved_covariance_gets_a_warning():
         nl.KarhunenLoeve(SQUARE, nl.ExponentialCovariance(1, 0.02), modes=10, resolution=400)
 
 
+def test_a_field_of_a_smaller_domain_gets_a_warning():
+    field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0)
+    with pytest.warns(nl.NlframeWarning, match="smaller domain"):
+        nl.Problem(LINE, nl.ConstantKernel(0.1), field)
+
+
 def test_plot_and_realisations():
     field = nl.KarhunenLoeve(SQUARE, nl.GaussianCovariance(), mean=4.0, modes=12)
     assert np.array_equal(field.plot("modes.png").axes[0].lines[0].get_ydata(), field.eigenvalues)

@@ -1,5 +1,7 @@
 """Domains from shapes and from meshes."""
 
+import pickle
+
 import meshio
 import numpy as np
 import pytest
@@ -107,6 +109,11 @@ def test_gmsh_files_with_untagged_elements(name, capfd):
     assert (domain.volume, domain.boundaries, domain.regions) == (pytest.approx(2), ("left",), ("tagged",))
     assert domain.in_region("tagged", np.array([[0.5, 0.5], [1.5, 0.5], [-1, 0.5]])).tolist() == [True, False, True]
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_mesh_domain_can_be_pickled():
+    domain = nl.read_domain(DATA / "partly_tagged.msh")
+    assert pickle.loads(pickle.dumps(domain)).signed_distance([[0.5, 0.25]]) == pytest.approx(-0.25)
 
 
 def test_abaqus_node_and_element_sets(tmp_path):

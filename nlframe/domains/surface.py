@@ -1,9 +1,17 @@
 """Closed surfaces of flat facets: points in 1-D, segments in 2-D, triangles in 3-D."""
 
+import atexit
+import weakref
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, chunks, lengths
+
+# libigl's trees are kept apart from their owners: they cannot be pickled, and complain if they outlive the interpreter.
+_TREES: weakref.WeakKeyDictionary["SimplexTree", Any] = weakref.WeakKeyDictionary()
+atexit.register(_TREES.clear)
 
 
 def facet_normals(corners: Array) -> Array:
@@ -31,12 +39,17 @@ class SimplexTree:
     """libigl's bounding-box tree over simplices, in coordinates of order 1, where its fixed tolerances are right."""
 
     def __init__(self, vertices: Array, simplices: Array) -> None:
-        import igl
-
         self._origin, self._size = vertices.min(axis=0), float(np.ptp(vertices, axis=0).max())
         self._mesh = (self._scaled(vertices), np.ascontiguousarray(simplices, dtype=np.int64))
-        self._tree = igl.AABB()
-        self._tree.init(*self._mesh)
+
+    @property
+    def _tree(self) -> Any:
+        import igl
+
+        if self not in _TREES:
+            _TREES[self] = igl.AABB()
+            _TREES[self].init(*self._mesh)
+        return _TREES[self]
 
     def _scaled(self, x: Array) -> Array:
         # Always three columns: given two, libigl's tree writes past the end of its arrays.

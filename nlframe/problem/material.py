@@ -10,7 +10,7 @@ from nlframe.arrays import Array, chunks, read_only
 from nlframe.coefficients.base import Coefficient, Diffusivity, FunctionDiffusivity
 from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
 from nlframe.domains.base import Domain, bounds_of
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.functions import per_point
 from nlframe.problem.conditions import REST, by_name
 from nlframe.samplers.variables import as_tuple
@@ -29,7 +29,9 @@ class Material:
         )
         self._names = list(named)
         self._labels = ["The coefficient" + ("" if len(named) == 1 else f" of region {name!r}") for name in named]
-        self.parts = [_as_coefficient(label, given, domain) for label, given in zip(self._labels, named.values())]
+        self.parts = [
+            _as_coefficient(label, given, domain, len(named) == 1) for label, given in zip(self._labels, named.values())
+        ]
         self.variables: tuple[Any, ...] = ()
         shares: dict[int, slice] = {}
         for part in self.parts:
@@ -128,11 +130,14 @@ class Material:
         return coefficients
 
 
-def _as_coefficient(label: str, given: Any, domain: Domain) -> Coefficient:
+def _as_coefficient(label: str, given: Any, domain: Domain, everywhere: bool) -> Coefficient:
     if isinstance(given, type):
         raise InputError(f"{label} is the class {given.__name__} itself. Pass an instance: {given.__name__}(...).")
     if isinstance(given, KarhunenLoeve):
         (lower, upper), (own_lower, own_upper) = bounds_of(domain), bounds_of(given.domain)
         if given.domain.dim != domain.dim or (own_lower >= upper).any() or (own_upper <= lower).any():
             raise InputError(f"{label} is a field on another domain, which does not meet this one. Build it on this.")
+        slack = 0.1 * (own_upper - own_lower)
+        if everywhere and ((lower < own_lower - slack) | (upper > own_upper + slack)).any():
+            warn(f"{label} is a field on a smaller domain, and loses its variance outside that. Build it on this one.")
     return given if isinstance(given, Coefficient) else FunctionDiffusivity(label, given)
