@@ -19,11 +19,9 @@ from scripts.doctables import fill
 def hardware() -> dict[str, str]:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     processor = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
-    return {
-        "hardware": f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB. Python "
-        "{platform.python_version()}, "
-        f"NumPy {np.__version__}, SciPy {scipy.__version__}, PETSc {petsc_options.version()}, {launch.library()}."
-    }
+    machine = f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB"
+    libraries = f"NumPy {np.__version__}, SciPy {scipy.__version__}, PETSc {petsc_options.version()}"
+    return {"hardware": f"{machine}. Python {platform.python_version()}, {libraries}, {launch.library()}."}
 
 
 BENCHMARKS = [

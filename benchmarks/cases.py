@@ -15,8 +15,8 @@ def _cube(dim: int) -> nl.Box:
     return nl.Box([-1] * dim, [1] * dim)
 
 
-def _gaussian(dim: int = 2) -> nl.KarhunenLoeve:
-    return nl.KarhunenLoeve(_cube(dim), nl.GaussianCovariance(1.0, 1.0), mean=4.0, modes=4)
+def _gaussian(dim: int = 2, floor: float | None = None) -> nl.KarhunenLoeve:
+    return nl.KarhunenLoeve(_cube(dim), nl.GaussianCovariance(1.0, 1.0), mean=4.0, modes=4, floor=floor)
 
 
 def _problem(domain: nl.Domain, h: float, field: Any, boundary: Any = 0.0) -> nl.Problem:
@@ -25,7 +25,8 @@ def _problem(domain: nl.Domain, h: float, field: Any, boundary: Any = 0.0) -> nl
 
 def square(divisions: int = 64, sampler: nl.StochasticSampler | None = None) -> Study:
     """Section 5.2 of the paper."""
-    return _problem(_cube(2), 1 / divisions, _gaussian()), nl.Meshfree(1 / divisions), sampler or nl.SparseGrid(4)
+    field = _gaussian(floor=0.1 if isinstance(sampler, nl.MonteCarlo) else None)  # Some draws are negative.
+    return _problem(_cube(2), 1 / divisions, field), nl.Meshfree(1 / divisions), sampler or nl.SparseGrid(4)
 
 
 def disk(divisions: int = 72, sampler: nl.StochasticSampler | None = None) -> Study:
