@@ -46,6 +46,8 @@ def case_table(case: Case) -> str:
     left.loglog(h, envelope, "k:", label="h" + "²" * (case.order - 1))
     left.set(xlabel="h", ylabel="L2 error", title=f"{case.title}: in space")
     right.set(xlabel="solves", title=f"in the variables, h = 1/{case.fixed}")
+    left.set_xticks(h, [f"1/{n}" for n in case.divisions])
+    left.set_xticks([], minor=True)
     left.legend(fontsize=8, ncols=2)
     right.legend(fontsize=8)
     _save(figure, case.name)
