@@ -51,7 +51,7 @@ def _extra_parameters(name: str, function: Callable[..., Any]) -> set[str]:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return set()
-    extras = {"xi", "t"} & set(signature.parameters)
+    extras = {"xi", "t"} & set(list(signature.parameters)[2:])
     try:
         signature.bind(None, None, **dict.fromkeys(extras))
     except TypeError:
