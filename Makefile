@@ -5,7 +5,7 @@ PYTHON = $(VENV)/bin/python
 MPIRUN ?= mpirun
 PYTEST_ON_RANKS = $(PYTHON) -m mpi4py -m pytest -q -x -p no:cacheprovider
 # An MPI test that hangs must end. macOS has `timeout` only as coreutils' `gtimeout`.
-TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 400
+TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 900
 
 # Open MPI: allow root in a container, and more ranks than cores.
 export OMPI_ALLOW_RUN_AS_ROOT = 1

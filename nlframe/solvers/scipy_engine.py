@@ -68,6 +68,8 @@ class ScipyEngine(Engine):
             if symmetric:
                 x, info = linalg.cg(self._matrix, b / scale, rtol=reduction, maxiter=limit, M=inverse)
             else:
+                # Asked for less than round-off, gcrotmk runs on and loses its answer. The caller refines instead.
+                reduction = max(reduction, 1e-6)
                 x, info = linalg.gcrotmk(
                     self._matrix, b / scale, rtol=reduction, maxiter=limit // 25 + 2, M=inverse, k=5
                 )
