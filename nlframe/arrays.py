@@ -1,5 +1,6 @@
 """Small operations on arrays that every layer needs."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -26,6 +27,29 @@ def tensor_points(axes: Sequence[Array]) -> Array:
 def lengths(vectors: Array) -> Array:
     """Euclidean length along the last axis."""
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def dot(first: Array, second: Array) -> Array:
+    """The scalar product along the last axis."""
+    return np.einsum("...k,...k->...", first, second)
+
+
+def sum_by(labels: Array, values: Array, count: int) -> Array:
+    """The sums (count, ...) of the rows of `values` that have each label."""
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+    sums = np.column_stack([np.bincount(labels, column, count) for column in columns])
+    return sums.reshape(count, *values.shape[1:]).astype(float, copy=False)
+
+
+def least_by(labels: Array, values: Array) -> Array:
+    """For each label that occurs, in rising order, the number of its entry with the least value."""
+    order = np.lexsort((values, labels))
+    return order[np.flatnonzero(np.diff(labels[order], prepend=-1))]
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """All of arange(start, start + count), one after the other."""
+    return np.arange(counts.sum(dtype=np.int64)) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
 def read_only(array: Array) -> Array:

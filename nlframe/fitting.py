@@ -1,6 +1,7 @@
 """Local polynomial fits to values at scattered points."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -33,14 +34,14 @@ def monomials(z: Array, powers: Array) -> Array:
     return values
 
 
-def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) -> tuple[Array, Array, Array]:
+def neighbourhoods(tree: KDTree, x: Array, count: int) -> tuple[Array, Array, Array]:
     """The `count` tree points nearest to each x: their numbers and weights (n, count), and a radius (n,).
 
     Weights peak at x and vanish at the radius, the distance of the first point left out. So it does not matter
     which of several equally distant points the tree returns, and every rank finds the same fit.
     """
-    distances, numbers = tree.query(x, k=count + 1, distance_upper_bound=reach)
-    radius = np.minimum(distances[:, -1], reach)
+    distances, numbers = tree.query(x, k=count + 1)
+    radius = distances[:, -1].copy()
     if np.isinf(radius).any():
         radius[:] = 2 * np.where(np.isinf(distances), 0, distances).max(axis=1) + 1e-300
     ratio = np.minimum(distances[:, :-1] / radius[:, None], 1)
@@ -62,13 +63,24 @@ def fit_weights(z: Array, weights: Array, target: Array, powers: Array) -> Array
     return (multipliers.transpose(0, 2, 1) @ weighted)[:, 0]
 
 
-def interpolation(tree: KDTree, x: Array) -> tuple[Array, Array]:
-    """Numbers of tree points and factors, both (n, k), that interpolate to `x`: exact at them and for linear data."""
+def interpolation(
+    tree: KDTree, x: Array, separated: Callable[[Array, Array], Array] | None = None
+) -> tuple[Array, Array]:
+    """Numbers of tree points and factors, both (n, k), that interpolate to `x`: exact at them and for linear data.
+
+    A tree point takes no part where `separated(points, places)` says so.
+    """
     dim = x.shape[1]
     count = {1: 2, 2: 10, 3: 28}[dim]
     numbers, factors = np.empty((len(x), count), dtype=np.int64), np.empty((len(x), count))
     for part in chunks(len(x), count * (dim + 1)):
         numbers[part], weights, radius = neighbourhoods(tree, x[part], count)
+        if separated is not None:
+            hidden = separated(np.concatenate(tree.data[numbers[part]]), np.repeat(x[part], count, axis=0))
+            hidden = hidden.reshape(weights.shape)
+            order = np.argsort(hidden, axis=1, kind="stable")
+            numbers[part] = np.take_along_axis(numbers[part], order, axis=1)
+            weights = np.take_along_axis(np.where(hidden, 0, weights), order, axis=1)
         z = (tree.data[numbers[part]] - x[part, None]) / radius[:, None, None]
         weights[:, 0] += 1e-9
         factors[part] = fit_weights(z, weights, np.zeros((len(z), dim)), exponents(dim, 1))

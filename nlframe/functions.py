@@ -52,6 +52,7 @@ class PointFunction:
         else:
             self._data = checks.number(name, data)
         roles = {*self._positional, *self._keywords.values()}
+        self.constant = not callable(data)
         self.random = "xi" in roles
         self.timed = "t" in roles
 

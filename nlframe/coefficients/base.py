@@ -43,6 +43,10 @@ class Diffusivity(Coefficient):
         name, fixed = f"{type(self).__name__}.local", read_only(x)
         return lambda xi: per_point(name, self.local(fixed, xi), x)
 
+    def _outline_at(self, x: Array) -> Callable[[Array], Array]:
+        """Like `_at`, but it need only jump where a does, and by as much. Subclasses may leave out what is smooth."""
+        return self._at(x)
+
 
 class FunctionDiffusivity(Diffusivity):
     """A number or a user's function as a `Diffusivity`."""

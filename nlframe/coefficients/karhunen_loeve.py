@@ -124,6 +124,17 @@ class KarhunenLoeve(Diffusivity):
     def _at(self, x: Array) -> Callable[[Array], Array]:
         return self._realise(x) if type(self).local is KarhunenLoeve.local else super()._at(x)
 
+    def _outline_at(self, x: Array) -> Callable[[Array], Array]:
+        if type(self).local is not KarhunenLoeve.local:
+            return self._at(x)
+        mean = self._mean(x)
+        typical = (
+            np.exp(np.clip(mean, -300, 300))
+            if self.log and self._std is None
+            else np.maximum(mean, self.floor or 1e-100)
+        )
+        return lambda xi: typical
+
     def local(self, x: Array, xi: Array) -> Array:
         xi = checks.floats("xi", xi)
         if xi.shape != (self.modes,):

@@ -1,13 +1,4 @@
-"""The boundary closure: each collar point's value in terms of the unknowns and the boundary data.
-
-A collar point y is either known, u(y) = g(y), or a reflection. With p its foot on the surface and m = 2 p - y,
-
-    Dirichlet data on the surface:  u(y) = 2 g(p) - u(m)
-    flux:                           u(y) = u(m) + |y - m| q(p) / A
-
-where A is the coefficient of whichever bond uses y. A then cancels from the flux term, so that on a flat wall the
-bonds carry exactly the flux q. u(m) is a point's value if m is one, and a local quadratic fit if not.
-"""
+"""`Closure`: the value of every point that is not an unknown, and the heat that the walls supply."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,155 +7,109 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe import fitting
-from nlframe.arrays import Array, chunks, lengths
-from nlframe.discretization.contacts import contacts_of, surface_tolerance
+from nlframe.arrays import Array, lengths
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.links import Links
+from nlframe.discretization.walls import surface_tolerance
+from nlframe.domains import implicit
 from nlframe.domains.base import distance_to
-from nlframe.problem.conditions import Kind
 from nlframe.problem.problem import Problem
 
-REACH = 6  # No closure looks farther than this many horizons from the unknown that uses it.
+
+@dataclass(frozen=True)
+class Values:
+    """Values at some points, as `coupling` @ unknowns + `data` @ g, with g the Dirichlet data at a closure's sites."""
+
+    coupling: Any
+    data: Any
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The rows' loads are `matrix` @ q, with q the mean flux over each of the numbered wall `elements`.
+
+    Where there are `samples`, smooth data are read at those places instead.
+    """
+
+    matrix: Any
+    elements: Array
+    samples: Array | None = None
 
 
 @dataclass(frozen=True)
 class Closure:
-    """u on the collar = `coupling` @ unknowns + `data` @ g + `flux` @ g / A, with g the boundary data at `sites`.
+    """For the outer points: the `values` that bonds see, and those that are `shown` in a result.
 
-    `conditions` numbers each site's condition. `kinds` is each collar point's `Kind`, COLLAR for every known point.
-    `mirrors` is where its material is taken. `own_sites` is the site of its own Dirichlet value.
+    Dirichlet data are read at the `sites`, by the numbered `site_conditions`. `conditions` numbers the condition that
+    a bond to each outer point draws on, or is -1 if it draws on none. `for_show` marks values that are not the
+    solution's, and `images` is where each outer point's material is taken.
     """
 
-    coupling: Any
-    data: Any
-    flux: Any
+    values: Values
+    shown: Values
     sites: Array
+    site_conditions: Array
     conditions: Array
-    kinds: Array
-    mirrors: Array
-    own_sites: Array
+    for_show: Array
+    images: Array
+    supply: Supply
 
 
-def reflects(problem: Problem) -> bool:
-    """Whether any condition fills the collar by reflection."""
-    return bool((problem._conditions.kinds != Kind.COLLAR).any())
+def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Array | float = 1.0) -> Any:
+    """A sparse matrix with these entries."""
+    return sparse.csr_array((np.broadcast_to(factors, len(rows)).astype(float), (rows, columns)), shape=shape)
 
 
-def close(
-    problem: Problem, x: Array, unknown: Array, held: Array, wanted: Array, spacing: float
-) -> tuple[Closure, Array]:
-    """The closure of the points numbered `wanted`, with a column of `coupling` for each of `x`.
+def nearest_of(points: Array, x: Array, spacing: float) -> Array:
+    """The number of the point nearest to each x. Ties are broken in the same way on every rank."""
+    return KDTree(points, balanced_tree=False).query(x + 1e-5 * spacing * implicit.diagonals(x.shape[1])[0])[1]
 
-    `held` points are known whatever their place. Also returns the feet from which a bond can leap a gap in the body.
+
+def close_by_network(
+    problem: Problem, cells: Cells, x: Array, interior: Array, given: Array, outer: Array, links: Links, supply: Supply
+) -> Closure:
+    """The closure of the `outer` points among `x`, which end with the `links`' ends.
+
+    `given` numbers the condition of each point whose value is the data at its own place, and is -1 for the others.
+    No bond reaches those. They show the data at the nearest Dirichlet wall, or the nearest `interior` value.
     """
-    conditions, dim = problem._conditions, x.shape[1]
-    collar = np.flatnonzero(~unknown)
-    y, rows, free = x[collar], np.searchsorted(collar, wanted), ~held[collar]
-    feet, leading, kinds = y.copy(), np.zeros(len(y), dtype=int), np.full(len(y), Kind.COLLAR)
-    faces, reaches = np.full((len(y), dim), -1), np.zeros((len(y), dim))
-    places = np.zeros((len(y), dim, dim))
-    leading[~free] = conditions.at(y[~free])
-    if reflects(problem) or conditions.names != ["rest"]:
-        contacts = contacts_of(problem, y[free], spacing, x[unknown])
-        feet[free], leading[free], kinds[free] = contacts.feet, contacts.leading, conditions.kinds[contacts.leading]
-        width = contacts.conditions.shape[1]
-        faces[free, :width], reaches[free, :width] = contacts.conditions, contacts.reaches
-        places[free, :width] = contacts.places
-    kinds[(kinds == Kind.SURFACE) & (lengths(y - feet) <= surface_tolerance(problem.domain, spacing))] = Kind.COLLAR
-    known = kinds == Kind.COLLAR
+    conditions, elements, spacing = problem._conditions, cells.elements, cells.walls.outline.spacing
+    count, y = len(outer) - len(links.cells), x[outer[: len(outer) - len(links.cells)]]
+    numbers, sites = given[outer[:count]], y.copy()
+    idle = np.flatnonzero(numbers < 0)
+    nearest = KDTree(elements.points).query(y[idle])[1]
+    numbers[idle] = elements.conditions[nearest]
+    fixed = conditions.fixes_value[numbers]
+    sites[idle[fixed[idle]]] = _feet(problem, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
+    for_show = lengths(sites - y) > surface_tolerance(problem.domain, spacing)
+    for_show |= ~fixed
 
-    # Each collar point has a site for its Dirichlet value, and then one for the flux through each of its faces.
-    sites = np.concatenate([np.where(known[:, None], y, feet), places.reshape(-1, dim)])
-    site_conditions = np.concatenate([leading, faces.ravel()])
-    mirrors, ratio = y[rows], np.ones(len(rows))
-    ghost, flux = ~known[rows], kinds[rows] == Kind.FLUX
-    mirrors[ghost], ratio[ghost] = _mirror(problem, y[rows[ghost]], feet[rows[ghost]], spacing)
-    sources = unknown.copy()
-    sources[collar[known]] = True
-    reach = 2 * problem.kernel.horizon
-    reflection = _values_at(x, np.flatnonzero(sources), mirrors, feet[rows], ghost, ~flux, spacing, reach)
-    reflection = sparse.diags_array(np.where(flux, 1, -1 / ratio)) @ reflection
-
-    own = np.flatnonzero(~flux)
-    shape = (len(rows), len(sites))
-    data = sparse.csr_array(((1 - reflection.sum(axis=1))[own], (own, rows[own])), shape=shape)
-    data += reflection @ sparse.csr_array(
-        (np.ones(known.sum()), (collar[known], np.flatnonzero(known))), (len(x), len(sites))
+    link, term = np.nonzero(links.factors)
+    own = np.flatnonzero(fixed)
+    factors = np.concatenate([np.ones(len(own)), links.factors[link, term]])
+    data = selection(np.concatenate([own, count + link]), np.arange(len(factors)), (len(outer), len(factors)), factors)
+    copying, sources = np.flatnonzero(~fixed), np.flatnonzero(interior)
+    copied = sources[nearest_of(x[sources], y[copying], spacing)] if len(copying) else copying
+    nothing = sparse.csr_array((len(outer), len(x)))
+    middles = (cells.points[links.cells] + links.ends) / 2
+    return Closure(
+        values=Values(nothing, data),
+        shown=Values(selection(copying, copied, nothing.shape), data),
+        sites=np.concatenate([sites[own], links.sites[link, term]]),
+        site_conditions=np.concatenate([numbers[own], links.conditions[link]]),
+        conditions=np.concatenate([np.where(fixed, numbers, -1), links.conditions]),
+        for_show=np.concatenate([for_show, np.ones(len(middles), dtype=bool)]),
+        images=np.concatenate([y, middles]),
+        supply=supply,
     )
-    row, face = np.nonzero(flux[:, None] & (faces[rows] >= 0))
-    through = sparse.csr_array(
-        ((1 + ratio[row]) * reaches[rows[row], face], (row, len(y) + dim * rows[row] + face)), shape
-    )
-    used = np.unique(np.concatenate([data.indices, through.indices, rows[own]]))
-    coupling = sparse.csr_array(reflection @ sparse.diags_array(unknown.astype(float)))
-    coupling.eliminate_zeros()
-    closure = Closure(
-        coupling,
-        data[:, used],
-        through[:, used],
-        sites[used],
-        site_conditions[used],
-        kinds[rows],
-        mirrors,
-        np.searchsorted(used, rows),
-    )
-    return closure, _gaps(problem, y[rows[ghost]], feet[rows[ghost]], spacing)
 
 
-def _mirror(problem: Problem, y: Array, feet: Array, spacing: float) -> tuple[Array, Array]:
-    """Mirror points, and their depth over y's. In a body too thin to hold the image, it moves towards the foot."""
-    ratio = problem.kernel.horizon / np.maximum(lengths(y - feet), problem.kernel.horizon)
-    stray, tolerance = np.arange(len(y)), 10 * surface_tolerance(problem.domain, spacing)
-    for shrink in (1, 0.5, 0.25, 0.125):
-        fits = distance_to(problem.domain, feet[stray] - (shrink * ratio)[stray, None] * (y - feet)[stray]) <= tolerance
-        ratio[stray[fits]] *= shrink
-        stray = stray[~fits]
-    return feet - ratio[:, None] * (y - feet), ratio
-
-
-def _gaps(problem: Problem, y: Array, feet: Array, spacing: float) -> Array:
-    outward = (y - feet) / np.maximum(lengths(y - feet), 1e-3 * spacing)[:, None]
-    across = [distance_to(problem.domain, feet + share * problem.kernel.horizon * outward) for share in (0.5, 0.75, 1)]
-    return feet[np.min(across, axis=0) < -0.6 * spacing]
-
-
-def _values_at(
-    x: Array, sources: Array, mirrors: Array, feet: Array, needed: Array, pinned: Array, spacing: float, reach: float
-) -> Any:
-    """A sparse matrix from the values at the `sources` among `x` to those at the `needed` mirrors.
-
-    A `pinned` row fits u - u(foot), so that the fit passes through the Dirichlet value.
-    """
-    rows = np.flatnonzero(needed)
-    if len(rows) == 0:
-        return sparse.csr_array((len(mirrors), len(x)))
-    tree = KDTree(x[sources], balanced_tree=False, compact_nodes=False)
-    distance, nearest = tree.query(mirrors[rows])
-    exact = distance < 1e-6 * spacing
-    entries = [(np.ones(exact.sum()), rows[exact], nearest[exact])]
-    dim = x.shape[1]
-    count = {1: 3, 2: 16, 3: 40}[dim]
-    for pin in (False, True):
-        chosen = np.flatnonzero(~exact & (pinned[rows] == pin))
-        for part in chunks(len(chosen), 10 * count):
-            row = rows[chosen[part]]
-            numbers, weights, radius = fitting.neighbourhoods(tree, mirrors[row], count, reach)
-            origin = feet[row] if pin else mirrors[row]
-            z = (tree.data[numbers] - origin[:, None]) / radius[:, None, None]
-            factors = _stable_fit(z, weights, (mirrors[row] - origin) / radius[:, None], pin)
-            if not pin:
-                alone = ~weights.any(axis=1)
-                numbers[alone, 0], factors[alone, 0] = nearest[chosen[part]][alone], 1
-                factors /= factors.sum(axis=1, keepdims=True)
-            entries.append((factors.ravel(), np.repeat(row, count), numbers.ravel()))
-    values, row, column = (np.concatenate(parts) for parts in zip(*entries))
-    return sparse.csr_array((values, (row, sources[column])), shape=(len(mirrors), len(x)))
-
-
-def _stable_fit(z: Array, weights: Array, target: Array, pinned: bool) -> Array:
-    """A quadratic fit or, where the points are so placed that it would amplify their values, a lower one."""
-    factors, unsettled = np.zeros(weights.shape), np.arange(len(z))
-    for degree in (2, 1) if pinned else (2, 1, 0):
-        powers = fitting.exponents(z.shape[2], degree)[int(pinned) :]
-        factors[unsettled] = fitting.fit_weights(z[unsettled], weights[unsettled], target[unsettled], powers)
-        unsettled = unsettled[abs(factors[unsettled]).sum(axis=1) > 8]
-    return factors
+def _feet(problem: Problem, cells: Cells, y: Array, nearest: Array) -> Array:
+    """The nearest point of the surface to each y or, where that has another condition, one of its `nearest` element."""
+    if len(y) == 0:
+        return y
+    feet, elements = problem.domain.project(y).copy(), cells.elements
+    sound = abs(distance_to(problem.domain, feet)) <= surface_tolerance(problem.domain, cells.walls.outline.spacing)
+    sound[sound] = problem._conditions.at(feet[sound]) == elements.conditions[nearest[sound]]
+    feet[~sound] = cells.walls.onto_surface(elements.points[nearest[~sound]])
+    return feet

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, chunks
-from nlframe.discretization.contacts import surface_tolerance
+from nlframe.discretization.walls import surface_tolerance
 from nlframe.domains.base import distance_to
 from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.point_cloud import PointCloud

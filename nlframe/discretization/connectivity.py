@@ -7,22 +7,21 @@ from scipy.sparse.csgraph import connected_components
 from nlframe import checks
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
-from nlframe.problem.conditions import Kind
 from nlframe.problem.problem import Problem
 
 
 def is_floating(problem: Problem, patch: Patch) -> bool:
     """Whether no Dirichlet data reach the body. A steady problem with a loose piece is refused. Collective."""
-    kinds, comm = problem._conditions.kinds, patch.comm
-    if patch.lattice is not None and Kind.FLUX not in kinds:
+    fixes_value, comm, bonds = problem._conditions.fixes_value, patch.comm, patch.bonds
+    if patch.lattice is not None and fixes_value.all():
         return False
     anchor = patch.columns  # One more vertex stands for all Dirichlet data.
-    targets = np.concatenate([np.arange(anchor), np.where(patch.closure.kinds == Kind.FLUX, anchor + 1, anchor)])
-    ends = targets.astype(np.int32)[patch.neighbours]
+    targets = np.concatenate([np.arange(anchor), np.where(patch.closure.conditions < 0, anchor + 1, anchor)])
+    ends = targets.astype(np.int32)[bonds.neighbours]
     anchored = comm.any((ends == anchor).any())
     if problem.initial is not None:
         return not anchored
-    starts = np.concatenate([patch.offsets, np.full(anchor + 2 - patch.rows, patch.offsets[-1], dtype=np.int32)])
+    starts = np.concatenate([bonds.offsets, np.full(anchor + 2 - patch.rows, bonds.offsets[-1], dtype=np.int32)])
     graph = sparse.csr_array((ends <= anchor, ends, starts), shape=(anchor + 2, anchor + 2), copy=True)
     graph.eliminate_zeros()
     count, local = connected_components(graph, directed=False)
@@ -36,13 +35,14 @@ def is_floating(problem: Problem, patch: Patch) -> bool:
     pieces = connected_components(links, directed=False)[1]
     mine = pieces[labels[: patch.rows]]
     whole = comm.max(mine.max(initial=-1)) == -comm.max(-mine.min(initial=len(pieces)))
-    if whole and not anchored and (kinds == Kind.FLUX).all():
+    if whole and not anchored and not fixes_value.any():
         return True
     if (loose := mine != pieces[0]).any():
         first = int(np.argmax(loose))
         where = patch.label(int(patch.keys[first]))
         raise InputError(
             f"A piece of the body ({where} at {checks.place(patch.points[first])}) has no path to any Dirichlet data, "
-            "so its solution is not determined. Give it a Dirichlet condition, remove it, or solve it on its own."
+            "so its solution is not determined. Give it a Dirichlet condition, remove it, or solve it on its own; "
+            "if only gaps finer than the spacing cut it off, use a finer spacing."
         )
     return False

@@ -5,16 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, Array, lengths
+from nlframe.arrays import Array, lengths
 from nlframe.domains import implicit
-from nlframe.domains.base import Domain, bounds_of, distance_to
-from nlframe.problem.conditions import Kind
+from nlframe.domains.base import Domain, distance_to
 from nlframe.problem.problem import Problem
-
-
-def surface_tolerance(domain: Domain, spacing: float) -> float:
-    """How near the surface a point counts as on it: relative, so that the answer is the same in any units."""
-    return 1e-8 * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None =
     if lost.any() and body is not None and len(body):
         feet[lost] = implicit.crossing(lambda x: distance_to(domain, x), y[lost], body[KDTree(body).query(y[lost])[1]])
     reaches = lengths(y - feet)[:, None]
-    if len(y) == 0 or len(conditions.names) == 1 and conditions.kinds[0] != Kind.FLUX:
+    if len(y) == 0 or len(conditions.names) == 1 and conditions.fixes_value[0]:
         leading = conditions.at(feet)
         return Contacts(feet, leading[:, None], feet[:, None], reaches, leading)
     normals, places, distinct = _faces(domain, feet, y - feet, 1e-3 * spacing)
@@ -51,10 +45,11 @@ def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None =
     corner = distinct.sum(axis=1) > 1
     spanning = (normals * distinct[:, :, None])[corner].transpose(0, 2, 1)
     reaches[corner] = (np.linalg.pinv(spanning, rcond=1e-2) @ (y - feet)[corner, :, None])[:, :, 0]
-    # Dirichlet data win over a flux, and between equals the face that the point lies farthest beyond.
-    rank = np.where(distinct, 4.0 * conditions.kinds[numbers] + np.tanh(reaches / spacing) - 1e-6 * numbers, -np.inf)
+    # The stronger condition holds; between equals, the face that the point lies farthest beyond, then the first listed.
+    depths = np.round(reaches / spacing, 5)
+    leading = np.lexsort((-numbers, depths, conditions.precedence[numbers], distinct), axis=1)[:, -1]
     places[~corner] = feet[~corner, None]
-    return Contacts(feet, numbers, places, reaches, numbers[np.arange(len(y)), rank.argmax(axis=1)])
+    return Contacts(feet, numbers, places, reaches, numbers[np.arange(len(y)), leading])
 
 
 def _faces(domain: Domain, feet: Array, outward: Array, step: float) -> tuple[Array, Array, Array]:
@@ -81,18 +76,3 @@ def _faces(domain: Domain, feet: Array, outward: Array, step: float) -> tuple[Ar
             overlap = np.einsum("nfk,nk->nf", normals[:, :face], normals[:, face])
             distinct[:, face] = (overlap < 0.97).all(axis=1) & (lengths(offset) > 1e-6 * step)
     return normals, places, distinct
-
-
-def find_unknowns(problem: Problem, x: Array, spacing: float) -> Array:
-    """Each point's share of its cell if it is an unknown, and 0 if not.
-
-    Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
-    """
-    distance, tolerance = distance_to(problem.domain, x), surface_tolerance(problem.domain, spacing)
-    shares = (distance < -tolerance).astype(np.float32)
-    kinds = problem._conditions.kinds
-    if Kind.FLUX in kinds and (on_surface := abs(distance) <= tolerance).any():
-        contacts = contacts_of(problem, x[on_surface], spacing)
-        faces = (contacts.conditions >= 0).sum(axis=1)
-        shares[on_surface] = np.where(kinds[contacts.leading] == Kind.FLUX, 0.5**faces, 0)
-    return shares

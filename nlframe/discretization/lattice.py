@@ -3,22 +3,25 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from nlframe import checks
 from nlframe.arrays import Array, chunks, lengths, spread, tensor_points
-from nlframe.discretization import closure, partition, patch
-from nlframe.discretization.contacts import find_unknowns
-from nlframe.discretization.patch import Lattice, Patch, Size, Surroundings
+from nlframe.discretization import partition
+from nlframe.discretization.bonds import check_bond_count
+from nlframe.discretization.patch import Lattice, Patch, Size
 from nlframe.discretization.weights import TOLERANCE, Rule
+from nlframe.discretization.window import Listed, Window
 from nlframe.domains.ball import ball_volume
-from nlframe.domains.base import bounds_of
+from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.cloud_domain import CloudDomain
+from nlframe.domains.grid import Grid
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.kernels.base import NormalisedKernel
 from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
+
+_SPARSEST = 100  # Sites for each point of a cloud, beyond which it is cheaper to treat the points as scattered.
 
 
 def size(problem: Problem, spacing: float) -> Size:
@@ -33,10 +36,10 @@ def size(problem: Problem, spacing: float) -> Size:
         return Size(float(filled * np.prod(sides)), float(neighbours), points, outward, filled == 1)
 
 
-def stencil_of(ratio: float, dim: int) -> Array:
-    """The integer offsets k with 0 < |k| < ratio."""
-    offsets = tensor_points([np.arange(-int(ratio), int(ratio) + 1)] * dim)
-    distance = lengths(offsets)
+def stencil_of(ratio: float, steps: Array) -> Array:
+    """The integer offsets k with 0 < |k·steps| < ratio."""
+    offsets = tensor_points([np.arange(-reach, reach + 1) for reach in (ratio / steps).astype(int)])
+    distance = lengths(offsets * steps)
     return offsets[(distance > 0) & (distance < ratio * (1 - TOLERANCE))]
 
 
@@ -53,7 +56,7 @@ def _stable(stencil: Array, strengths: Array) -> bool:
 
 
 def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[Array, Array | None]:
-    stencil = stencil_of(ratio, gamma.dim)
+    stencil = stencil_of(ratio, np.ones(gamma.dim))
     strengths = rule.on_stencil(gamma, stencil / ratio, 1 / ratio) if len(stencil) else None
     return stencil, strengths if strengths is not None and strengths.any() and _stable(stencil, strengths) else None
 
@@ -80,74 +83,46 @@ def discretize(problem: Problem, comm: Communicator, spacing: float, centered: b
     if isinstance(domain, CloudDomain) and domain.collar is not None:
         raise InputError("A CloudDomain's collar is made of its own points. Use Meshfree() with no spacing.")
     estimate = size(problem, spacing)
-    patch.check_bond_count(max(estimate.unknowns * estimate.neighbours, estimate.points) / comm.size)
+    check_bond_count(max(estimate.unknowns * estimate.neighbours, estimate.points) / comm.size)
     stencil, weights = stencil_weights(problem._gamma, rule, spacing)
-    reach, shift = int(stencil.max()), 0.5 * centered
-    lower, upper = (corner / spacing - shift for corner in bounds_of(domain))
+    grid = _covering(*bounds_of(domain), np.full(domain.dim, spacing), 0.5 * centered, stencil)
+    sample = inner_sample(domain, max(20_000, 200 * comm.size) if comm.size > 1 else 1) / spacing - grid.offset
+    return Window(problem, comm, Lattice(grid, stencil, weights), _blocks(sample, grid, comm.size)).patch()
+
+
+def _covering(lower: Array, upper: Array, steps: Array, shift: Array | float, stencil: Array) -> Grid:
+    """The points (k + shift)·steps of a box, and of a stencil's reach around it."""
+    lower, upper, reach = lower / steps - shift, upper / steps - shift, stencil.max(axis=0)
     if max(abs(lower).max(), abs(upper).max()) > 1e11:
         raise InputError("The domain lies over 1e11 spacings from the origin, where floats are too coarse. Move it.")
     first = np.floor(lower).astype(np.int64) - reach
-    shape = np.ceil(upper).astype(np.int64) + reach + 1 - first
-    lattice = Lattice(spacing, shift, first, tuple(shape.tolist()), stencil)
-    sample = inner_sample(domain, max(20_000, 200 * comm.size) if comm.size > 1 else 1) / spacing - shift - first
-    blocks = np.clip(np.ceil(partition.bisect(sample, comm.size)), 0, shape).astype(np.int64)
-    near = _surroundings(problem, lattice, blocks, comm.rank, weights)
-    if not comm.any(len(near.offsets) > 1):
-        raise InputError(
-            f"No lattice point of spacing {spacing:g} lies inside the domain, whose bounds are "
-            f"{' to '.join(map(checks.place, bounds_of(domain)))}. Use a smaller spacing, and check that "
-            "signed_distance is negative inside."
-        )
-    return patch.build(problem, comm, near, lattice)
+    return Grid(steps, first + shift, tuple((np.ceil(upper).astype(np.int64) + reach + 1 - first).tolist()))
 
 
-def _surroundings(problem: Problem, lattice: Lattice, blocks: Array, rank: int, weights: Array) -> Surroundings:
-    ratio, dim = problem.kernel.horizon / lattice.spacing, len(lattice.shape)
-    margin = math.ceil(ratio * (closure.REACH if closure.reflects(problem) else 1))
-    corner = np.maximum(blocks[rank, 0] - margin, 0)
-    window = tuple(np.minimum(blocks[rank, 1] + margin, lattice.shape) - corner)
-
-    def sites_at(places: Array) -> Array:
-        return np.column_stack(np.unravel_index(places, window)) + corner
-
-    shares = np.empty(math.prod(window), dtype=np.float32)
-    for part in chunks(len(shares), 8):
-        x = lattice.positions(sites_at(np.arange(part.start, part.stop)))
-        shares[part] = find_unknowns(problem, x, lattice.spacing)
-        _check_bounds(problem, x[shares[part] > 0], lattice.spacing)
-    places = np.flatnonzero(shares)
-    if len(places):
-        places = np.flatnonzero(ndimage.distance_transform_edt((shares == 0).reshape(window)) < ratio * (1 - TOLERANCE))
-    sites = sites_at(places)
-    owners = partition.owners_of(sites, blocks)
-    numbers = np.zeros(len(shares), dtype=np.int32)
-    numbers[places] = np.arange(len(places))
-    rows = places[(shares[places] > 0) & (owners == rank)]
-    patch.check_bond_count(len(rows) * len(weights))
-    jumps = lattice.stencil @ [math.prod(window[axis + 1 :]) for axis in range(dim)]
-    neighbours = np.empty((len(rows), len(jumps)), dtype=np.int32)
-    for part in chunks(len(rows), len(jumps), 1 << 16):
-        neighbours[part] = numbers[rows[part, None] + jumps]
-    return Surroundings(
-        points=lattice.positions(sites),
-        keys=np.ravel_multi_index(tuple(sites.T), lattice.shape),
-        owners=owners,
-        shares=shares[places],
-        held=np.zeros(len(places), dtype=bool),
-        volumes=np.broadcast_to(lattice.spacing**dim, len(places)),
-        offsets=np.arange(len(rows) + 1, dtype=np.int32) * len(jumps),
-        neighbours=neighbours.ravel(),
-        weights=weights,
-        spacing=lattice.spacing,
-        label=lambda key: f"{getattr(problem.domain, 'source', 'the domain')}: the point",
-    )
+def _blocks(sites: Array, grid: Grid, ranks: int) -> Array:
+    return np.clip(np.ceil(partition.bisect(sites, ranks)), 0, grid.shape).astype(np.int64)
 
 
-def _check_bounds(problem: Problem, inside: Array, spacing: float) -> None:
-    for column, lower, upper in zip(inside.T, *bounds_of(problem.domain)):
-        if (beyond := (column < lower - 1e-3 * spacing) | (column > upper + 1e-3 * spacing)).any():
-            raise InputError(
-                f"{type(problem.domain).__name__}.signed_distance is negative at "
-                f"{checks.place(inside[np.argmax(beyond)])}, outside its bounds. Widen the bounds, or check that the "
-                "sign is negative inside."
-            )
+def lattice_under(problem: Problem, points: Array, steps: Array, volume: float, rule: Rule) -> Lattice | None:
+    """The lattice of a cloud that lies on one, if the rule holds on it and the cloud has all its points in the body."""
+    gamma, origin = problem._gamma, points.min(axis=0)
+    stencil = stencil_of(gamma.horizon, steps)
+    if len(stencil) == 0 or (stencil.max(axis=0) == 0).any():
+        return None
+    z, volumes = stencil * steps / gamma.horizon, np.full(len(stencil), volume / gamma.horizon**gamma.dim)
+    strengths, met = rule.strengths(gamma, np.array([0, len(z)]), z, volumes)
+    lower, upper = bounds_of(problem.domain)
+    grid = _covering(np.minimum(lower, origin), np.maximum(upper, points.max(axis=0)), steps, origin / steps, stencil)
+    if not met[0] or not _stable(stencil, strengths) or math.prod(grid.shape) > _SPARSEST * len(points) + 1e6:
+        return None
+    if not isinstance(problem.domain, CloudDomain):
+        vacant = np.delete(np.arange(math.prod(grid.shape)), grid.keys(grid.sites_at(points)))
+        for part in chunks(len(vacant), 8):
+            if (distance_to(problem.domain, grid.positions(grid.sites(vacant[part]))) < -1e-3 * grid.spacing).any():
+                return None
+    return Lattice(grid, stencil, 2 * strengths / gamma.horizon**2)
+
+
+def discretize_cloud(problem: Problem, comm: Communicator, lattice: Lattice, cloud: Listed) -> Patch:
+    """This rank's patch of a cloud on a lattice. Collective."""
+    return Window(problem, comm, lattice, _blocks(cloud.sites[~cloud.held], lattice.grid, comm.size), cloud).patch()

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nlframe import checks
 from nlframe.arrays import Array, chunks
-from nlframe.discretization.closure import Closure, close
-from nlframe.domains.cloud_domain import FREE
-from nlframe.errors import InputError, warn
+from nlframe.discretization.bonds import Bonds
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.closure import Closure, Values
+from nlframe.domains.grid import Grid
 from nlframe.parallel.communicator import Communicator
 from nlframe.parallel.halo import Halo
-from nlframe.problem.conditions import REST
-from nlframe.problem.problem import Problem
 
-MOST_BONDS = 2**31 - 2**27  # On one rank, where indices have 32 bits.
+NOBODY = -1  # The owner of a point that no result lists: the end of a link.
 
 
 @dataclass(frozen=True)
@@ -35,71 +34,89 @@ class Size:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Site k, counted from `first`, is at (k + `shift`)·`spacing`, and its key is its place in an array of `shape`."""
+    """A `grid` whose keys are the points', and the `stencil` (n, d) and `weights` of a row that no wall disturbs."""
 
-    spacing: float
-    shift: float
-    first: Array
-    shape: tuple[int, ...]
+    grid: Grid
     stencil: Array
+    weights: Array
 
-    def sites(self, keys: Array) -> Array:
-        """The (n, d) integer sites, counted from `first`, that have these keys."""
-        return np.column_stack(np.unravel_index(keys, self.shape))
 
-    def positions(self, sites: Array) -> Array:
-        """Where the sites are."""
-        return (sites + self.first + self.shift) * self.spacing
+@dataclass(frozen=True)
+class Measures:
+    """For each own row: whether it is `interior`, and the `volumes` that a result gives it.
+
+    Its equation is masses·(du/dt - f) + Σ w A (u - u_j) = supply, and times `scales` it is a balance of heat.
+    `excess` (conditions, rows) is the volume beside a row that no equation counts: what is made or stored there
+    passes straight to that Dirichlet condition. `one_sided` marks the rows whose weights their neighbours do not share.
+    """
+
+    interior: Array
+    volumes: Array
+    masses: Array
+    scales: Array
+    excess: Any
+    one_sided: Array
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The `cells` at the walls, the same on every rank, and where the unknowns meet Dirichlet data.
+
+    That is at `places`, with the outward vector areas `vectors` (zero where not known) and the numbered `conditions`.
+    """
+
+    cells: Cells
+    places: Array
+    vectors: Array
+    conditions: Array
 
 
 @dataclass(frozen=True)
 class Surroundings:
     """A rank's own points and those around them, in an order that all ranks agree on, and its unknowns' bonds.
 
-    `shares` is as `find_unknowns` gives it. `held` points are known whatever their place. `label` names a point,
-    by its key, in messages. The bonds of the rank's
-    i-th unknown go to the points `neighbours[offsets[i]:offsets[i + 1]]`.
+    `places` is where the unknowns' material and load are taken. `label` names a point, by its key, in messages.
+    `correction` says how the method differs from that of checkpoint version 1, if it does.
     """
 
     points: Array
+    places: Array
     keys: Array
     owners: Array
-    shares: Array
-    held: Array
-    volumes: Array
-    offsets: Array
-    neighbours: Array
-    weights: Array
+    unknown: Array
+    bonds: Bonds
+    measures: Measures
+    surface: Surface
     spacing: float
     label: Callable[[int], str]
+    correction: str | None
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Points come as: own unknowns (`rows` of them), ghost unknowns (up to `columns`), own collar, other collar.
+    """Points come as: own unknowns (`rows` of them), ghost unknowns (up to `columns`), own collar, other outer points.
 
-    (-L u)_i = Σ_b weights[b]·A_b·(u_i - u[neighbours[b]]) over b in offsets[i]:offsets[i + 1]. On a `lattice`,
-    `weights` has the length of one row and serves all. `keys` name the points on all ranks, `numbers` is each unknown's
-    row in the whole matrix, and `volumes` and `shares` are the own unknowns' volumes and shares of their cells.
+    `keys` name the points on all ranks, and `numbers` is each unknown's row in the whole matrix, which has `unknowns`
+    rows. `places` is where each point's material is taken.
     """
 
     comm: Communicator
     points: Array
+    places: Array
     keys: Array
     rows: int
     columns: int
     own_collar: int
     numbers: Array
-    offsets: Array
-    neighbours: Array
-    weights: Array
-    volumes: Array
-    shares: Array
+    bonds: Bonds
+    measures: Measures
     closure: Closure
+    surface: Surface
     halo: Halo
     spacing: float
     unknowns: int
     label: Callable[[int], str]
+    correction: str | None
     lattice: Lattice | None = None
 
     @property
@@ -109,75 +126,60 @@ class Patch:
 
     def negative_share(self) -> float:
         """The share of all rows that have a negative weight. Collective."""
-        if self.lattice is not None:
-            return float((self.weights < -1e-12 * self.weights.max()).any())
-        rows = np.searchsorted(self.offsets, np.flatnonzero(self.weights < 0), side="right")
-        return self.comm.sum(len(np.unique(rows))) / self.unknowns
+        bonds = self.bonds
+        negative = np.concatenate([[0], np.cumsum(bonds.weights < -1e-12 * np.median(abs(bonds.weights[:100])))])
+        rows = np.count_nonzero(negative[bonds.starts + np.diff(bonds.offsets)] > negative[bonds.starts])
+        return self.comm.sum(rows) / self.unknowns
 
 
-def check_bond_count(count: float) -> None:
-    """Refuse more bonds than one rank can index."""
-    if count > MOST_BONDS:
-        raise InputError(
-            f"One rank would hold {count:.3g} bonds, more than its limit of {MOST_BONDS:.3g}. Raise ranks_per_solve, "
-            "or use a larger spacing or a smaller horizon."
-        )
+def build(
+    comm: Communicator, near: Surroundings, close: Callable[[Array], Closure], lattice: Lattice | None = None
+) -> Patch:
+    """Close the boundary, drop the points that are not needed, and connect the ghosts. Collective.
 
-
-def build(problem: Problem, comm: Communicator, near: Surroundings, lattice: Lattice | None = None) -> Patch:
-    """Close the boundary, drop the points that are not needed, and connect the ghosts. Collective."""
-    unknown, mine = near.shares > 0, near.owners == comm.rank
+    `close` gives the closure of the numbered outer points.
+    """
+    unknown, mine, neighbours = near.unknown, near.owners == comm.rank, near.bonds.neighbours
     needed = mine.copy()
-    for part in chunks(len(near.neighbours)):
-        needed[near.neighbours[part]] = True
-    collar = np.concatenate([np.flatnonzero(~unknown & mine), np.flatnonzero(~unknown & needed & ~mine)])
-    closure, gaps = close(problem, near.points, unknown, near.held, collar, near.spacing)
-    needed[closure.coupling.indices] = True
+    for part in chunks(len(neighbours)):
+        needed[neighbours[part]] = True
+    outer = np.concatenate([np.flatnonzero(~unknown & mine), np.flatnonzero(~unknown & needed & ~mine)])
+    closure, own_collar = close(outer), int(np.sum(~unknown & mine))
+    shown = Values(closure.shown.coupling[:own_collar], closure.shown.data[:own_collar])
+    needed[closure.values.coupling.indices] = needed[shown.coupling.indices] = True
     own, ghosts = np.flatnonzero(unknown & mine), np.flatnonzero(unknown & needed & ~mine)
     ghosts = ghosts[np.argsort(near.owners[ghosts], kind="stable")]
-    order = np.concatenate([own, ghosts, collar])
+    order, columns = np.concatenate([own, ghosts, outer]), len(own) + len(ghosts)
     renumber = np.zeros(len(unknown), dtype=np.int32)
     renumber[order] = np.arange(len(order))
-    for part in chunks(len(near.neighbours)):
-        near.neighbours[part] = renumber[near.neighbours[part]]
-    coupling, columns = closure.coupling, len(own) + len(ghosts)
-    coupling = sparse.csr_array((coupling.data, renumber[coupling.indices], coupling.indptr), (len(collar), columns))
+    for part in chunks(len(neighbours)):
+        neighbours[part] = renumber[neighbours[part]]
+
+    def renumbered(values: Values) -> Values:
+        old = values.coupling
+        return Values(
+            sparse.csr_array((old.data, renumber[old.indices], old.indptr), (old.shape[0], columns)), values.data
+        )
+
     counts = comm.allgather(len(own))
     halo = Halo(comm, near.keys[own], near.keys[ghosts], near.owners[ghosts])
-    _report(problem, comm, closure, gaps)
     return Patch(
         comm=comm,
         points=near.points[order],
+        places=np.concatenate([near.places[order[:columns]], closure.images]),
         keys=near.keys[order],
         rows=len(own),
         columns=columns,
-        own_collar=int(np.sum(~unknown & mine)),
+        own_collar=own_collar,
         numbers=halo.extend(sum(counts[: comm.rank]) + np.arange(len(own))),
-        offsets=near.offsets,
-        neighbours=near.neighbours,
-        weights=near.weights,
-        volumes=near.volumes[own] * near.shares[own],
-        shares=near.shares[own].astype(float),
-        closure=replace(closure, coupling=coupling),
+        bonds=near.bonds,
+        measures=near.measures,
+        closure=replace(closure, values=renumbered(closure.values), shown=renumbered(shown)),
+        surface=near.surface,
         halo=halo,
         spacing=near.spacing,
         unknowns=sum(counts),
         label=near.label,
+        correction=near.correction,
         lattice=lattice,
     )
-
-
-def _report(problem: Problem, comm: Communicator, closure: Closure, gaps: Array) -> None:
-    """Warn of geometry that the points do not resolve."""
-    names = problem._conditions.names
-    for name, uses in zip(names, comm.sum(np.bincount(closure.conditions, minlength=len(names)))):
-        if uses == 0 and name not in (REST, FREE):
-            warn(
-                f"The condition on {name!r} reaches no point, so it has no effect. Use a finer spacing, or list it "
-                "before the conditions that cover the same surface."
-            )
-    if found := [gap for some in comm.allgather(gaps[:1]) for gap in some]:
-        warn(
-            f"Near {checks.place(found[0])} the body has a gap narrower than the horizon. Bonds reach across it, past "
-            "the condition on its walls. Use a smaller horizon if the gap matters."
-        )

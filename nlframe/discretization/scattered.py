@@ -1,24 +1,35 @@
 """Scattered points. Every rank has the whole cloud, but finds bonds and weights for its own points alone."""
 
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
 from nlframe.arrays import EPS, Array, chunks, lengths
-from nlframe.discretization import closure, partition, patch
+from nlframe.discretization import accounting, lattice, partition, patch, reflection, resolution, zones
+from nlframe.discretization.bonds import Bonds, check_bond_count
+from nlframe.discretization.cells import Cells, lattice_cells, voronoi_cells
 from nlframe.discretization.collar import missing_collar
-from nlframe.discretization.contacts import find_unknowns
-from nlframe.discretization.patch import Patch, Size, Surroundings
+from nlframe.discretization.patch import Measures, Patch, Size, Surroundings
+from nlframe.discretization.walls import Walls, surface_tolerance, walls_of
 from nlframe.discretization.weights import TOLERANCE, Rule, row_sums
-from nlframe.domains.base import bounds_of
+from nlframe.discretization.window import Listed
+from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.cloud_domain import CloudDomain
+from nlframe.domains.grid import Grid
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError, warn
 from nlframe.kernels.base import NormalisedKernel
 from nlframe.parallel.communicator import Communicator
-from nlframe.problem.conditions import Kind
 from nlframe.problem.problem import Problem
+
+_FACETS_PER_CELL = {1: 8, 2: 8, 3: 1}  # Along each axis, on a curved wall.
+_ON_LATTICE = 1e-3  # Steps. Files round coordinates by less than this.
 
 
 def size(problem: Problem, cloud: PointCloud) -> Size:
@@ -33,17 +44,31 @@ def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Ru
     if cloud.dim != problem.domain.dim:
         raise InputError(f"{cloud.source} is {cloud.dim}-D but the domain is {problem.domain.dim}-D. Make them agree.")
     estimate = size(problem, cloud)
-    patch.check_bond_count(estimate.unknowns * estimate.neighbours / comm.size)
-    spacing = float(np.median(cloud._cell_volumes)) ** (1 / cloud.dim)
-    held = _held(problem, cloud)
-    shares = np.where(held, 0, find_unknowns(problem, cloud.points, spacing))
-    if not shares.any():
+    check_bond_count(estimate.unknowns * estimate.neighbours / comm.size)
+    spacing, held = float(np.median(cloud._cell_volumes)) ** (1 / cloud.dim), _held(problem, cloud)
+    depths = distance_to(problem.domain, cloud.points)
+    inside = ~held & (depths < -surface_tolerance(problem.domain, spacing))
+    if not inside.any():
         remedy = "Use a smaller horizon, or give the collar" if held.any() else "Check that both are in the same units"
         raise InputError(
             f"{cloud.source} has no point left to solve for: each is in the collar, or outside the domain "
             f"({' to '.join(map(checks.place, bounds_of(problem.domain)))}). {remedy}."
         )
-    added, volume = missing_collar(problem, cloud, shares > 0)
+
+    def label(key: int) -> str:
+        return f"{cloud.source}: {cloud.label(key) if key < len(cloud) else 'the point'}"
+
+    under = _lattice_of(problem, cloud, rule)
+    if under is None:
+        grid = Grid.around(*bounds_of(problem.domain), spacing)
+    else:
+        grid = under.grid
+        if problem._conditions.is_wall.any():
+            listed = Listed(cloud.points, grid.sites_at(cloud.points), held, label)
+            return lattice.discretize_cloud(problem, comm, under, listed)
+    walls = walls_of(problem, grid, _FACETS_PER_CELL[cloud.dim] if problem._conditions.is_wall.any() else 1)
+    unknown = inside | ~held & _on_flux_wall(problem, walls, cloud.points, depths)
+    added, volume = missing_collar(problem, cloud, unknown)
     # The tree's order puts neighbours near each other in memory.
     keys = KDTree(np.concatenate([cloud.points, added]), balanced_tree=False).indices
 
@@ -51,9 +76,83 @@ def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Ru
         return np.concatenate([values, np.full(len(added), filler, dtype=values.dtype)])[keys]
 
     points = np.concatenate([cloud.points, added])[keys]
-    shares, held, volumes = extended(shares, 0), extended(held, False), extended(cloud._cell_volumes, volume)
-    owners = partition.owners_of(points, partition.bisect(points[shares > 0], comm.size))
-    rows = np.flatnonzero((shares > 0) & (owners == comm.rank))
+    unknown, held, volumes = extended(unknown, False), extended(held, False), extended(cloud._cell_volumes, volume)
+    owners = partition.owners_of(points, partition.bisect(points[unknown], comm.size))
+    rows = np.flatnonzero(unknown & (owners == comm.rank))
+    members = np.flatnonzero(unknown | held)
+    zone = np.zeros(len(points), dtype=bool)
+    if under is None:
+        cells = voronoi_cells(walls, points[members], problem.kernel.horizon)
+        zone[members] = zones.zone_of(problem, cells) & unknown[members]
+        surface = accounting.surface_of(problem, cells, *zones.faces_to(cells, held[members]))
+        scales, excess = (
+            cells.volumes[np.searchsorted(members, rows)],
+            sparse.csr_array((len(problem._conditions.names), len(rows))),
+        )
+    else:
+        cells = lattice_cells(walls, grid)[0]
+        surface = accounting.surface_of(problem, cells, points[held], 0 * points[held], points[held])
+        scales, excess = (
+            np.full(len(rows), grid.cell_volume),
+            _lattice_excess(problem, cells, grid, points, unknown, rows),
+        )
+    far = rows[~zone[rows]]
+    bonds = _one_sided(problem, comm, cloud, rule, points, keys, volumes, far)
+    one_sided = np.full(len(rows), under is None or np.ptp(volumes) > 1e-3 * volumes.max()) & ~zone[rows]
+    measures = Measures(np.ones(len(rows), dtype=bool), volumes[rows], np.ones(len(rows)), scales, excess, one_sided)
+    near = Surroundings(points, points, keys, owners, unknown, bonds, measures, surface, spacing, label, None)
+    if zone.any():
+        near, close = zones.with_zone(problem, near, members, zone, rows)
+    else:
+        close = functools.partial(reflection.close_by_collar, problem, near, held)
+        if isinstance(problem.domain, CloudDomain) and under is None:
+            near = replace(near, correction="a CloudDomain near a lattice now has that lattice's outline")
+    built = patch.build(comm, near, close)
+    resolution.report(problem, built)
+    return built
+
+
+def _lattice_of(problem: Problem, cloud: PointCloud, rule: Rule) -> patch.Lattice | None:
+    steps = cloud._lattice_steps
+    if steps is None:
+        return None
+    sites = (cloud.points - cloud.points.min(axis=0)) / steps
+    if abs(sites - sites.round()).max() > _ON_LATTICE:
+        return None
+    return lattice.lattice_under(problem, cloud.points, steps, float(np.median(cloud._cell_volumes)), rule)
+
+
+def _lattice_excess(problem: Problem, cells: Cells, grid: Grid, points: Array, unknown: Array, rows: Array) -> Any:
+    keys = grid.keys(grid.sites_at(points))
+    shares, row_of = np.zeros(math.prod(grid.shape), dtype=bool), np.full(math.prod(grid.shape), -1, dtype=np.int32)
+    shares[keys[unknown]], row_of[keys[rows]] = True, np.arange(len(rows))
+    return accounting.whole_cell_excess(
+        problem, cells, grid, lambda sites: shares[grid.keys(sites)], lambda sites: row_of[grid.keys(sites)], len(rows)
+    )
+
+
+def _on_flux_wall(problem: Problem, walls: Walls, x: Array, depths: Array) -> Array:
+    """Which points lie on the surface, and touch no Dirichlet data there."""
+    fixes_value, spacing = problem._conditions.fixes_value, walls.outline.spacing
+    found = (abs(depths) <= surface_tolerance(problem.domain, spacing)) & (not fixes_value.all())
+    numbers = np.flatnonzero(found)
+    point, piece = walls.outline.near(x[numbers, None] + 1e-6 * spacing * np.array([[-1], [1]]))
+    found[numbers] = ~fixes_value[problem._conditions.at(x[numbers])]
+    found[numbers[point[fixes_value[walls.conditions[piece]]]]] = False
+    return found
+
+
+def _one_sided(
+    problem: Problem,
+    comm: Communicator,
+    cloud: PointCloud,
+    rule: Rule,
+    points: Array,
+    keys: Array,
+    volumes: Array,
+    rows: Array,
+) -> Bonds:
+    """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
     tree = KDTree(points, balanced_tree=False)
     offsets, neighbours = find_neighbours(tree, rows, problem.kernel.horizon)
     weights, excess = bond_weights(problem._gamma, rule, points, volumes, rows, offsets, neighbours)
@@ -67,12 +166,7 @@ def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Ru
             f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part in "
             f"{worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
         )
-
-    def label(key: int) -> str:
-        return f"{cloud.source}: {cloud.label(key)}"
-
-    near = Surroundings(points, keys, owners, shares, held, volumes, offsets, neighbours, weights, spacing, label)
-    return patch.build(problem, comm, near)
+    return Bonds(offsets, neighbours, weights, offsets[:-1])
 
 
 def _held(problem: Problem, cloud: PointCloud) -> Array:
@@ -83,11 +177,11 @@ def _held(problem: Problem, cloud: PointCloud) -> Array:
     if not np.array_equal(cloud.points, domain.cloud.points):
         raise InputError("A CloudDomain is solved on its own points. Use Meshfree() with no points.")
     held = domain.collar_mask(problem.kernel.horizon).copy()
-    if closure.reflects(problem):
-        kinds = conditions.kinds[conditions.at(cloud.points[held])]
+    if conditions.is_wall.any():
+        numbers = conditions.at(cloud.points[held])
         if domain.collar is None:
-            held[held] = kinds == Kind.COLLAR
-        elif (kinds == Kind.FLUX).any():
+            held[held] = ~conditions.is_wall[numbers]
+        elif not conditions.fixes_value[numbers].all():
             raise InputError("A CloudDomain's collar carries Dirichlet data. Give the Flux to the boundary 'free'.")
     return held
 
@@ -107,7 +201,7 @@ def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, A
         counts.append(np.diff(graph.indptr))
         numbers.append(graph.indices.astype(np.int32))
     offsets = np.cumsum(np.concatenate(counts))
-    patch.check_bond_count(offsets[-1])
+    check_bond_count(offsets[-1])
     return offsets.astype(np.int32), np.concatenate(numbers)
 
 

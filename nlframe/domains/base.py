@@ -62,6 +62,10 @@ class Domain(ABC):
         """The nearest point of each smooth piece of the surface; a combination may have cut the nearest piece away."""
         return [self.project(x)]
 
+    def _facets(self) -> tuple[Array, Array] | None:
+        """The corners (m, d, d) and outward normals (m, d) of the surface, if it is known to be flat facets."""
+        return None
+
     def __or__(self, other: "Domain") -> "Domain":
         return Combination("|", self, other)
 
@@ -108,7 +112,7 @@ class Combination(Domain):
         checks.instance(f"The right side of {operator}", second, Domain, "Ball([0, 0], 1)")
         if first.dim != second.dim:
             raise InputError(f"A {first.dim}-D and a {second.dim}-D domain cannot be combined. Use one dimension.")
-        self._operator, self._parts = operator, (first, second)
+        self._operator, self.parts = operator, (first, second)
         (lower, upper), (other_lower, other_upper) = bounds_of(first), bounds_of(second)
         if operator == "|":
             lower, upper = np.minimum(lower, other_lower), np.maximum(upper, other_upper)
@@ -124,16 +128,20 @@ class Combination(Domain):
             return np.minimum(first, second)
         return np.maximum(first, second if self._operator == "&" else -second)
 
+    def holds(self, in_first: Array, in_second: Array) -> Array:
+        """Whether points are in the body, given whether they are in each of its `parts`."""
+        return self._combine(np.where(in_first, -1, 1), np.where(in_second, -1, 1)) < 0
+
     def signed_distance(self, x: Array) -> Array:
         x = checks.positions("x", x, self.dim)
-        first, second = (distance_to(part, x) for part in self._parts)
+        first, second = (distance_to(part, x) for part in self.parts)
         distance = self._combine(first, second)
         # Where the two surfaces coincide the formula gives 0, though there may be no surface: at the seam of two
         # abutting boxes, say. Look around such points.
         shared = np.flatnonzero(np.maximum(abs(first), abs(second)) < 1e-9 * self._size)
         if len(shared):
             around = [x[shared] + 1e-7 * self._size * step for step in implicit.diagonals(self.dim)]
-            inside = np.array([self._combine(*(distance_to(part, y) for part in self._parts)) < 0 for y in around])
+            inside = np.array([self._combine(*(distance_to(part, y) for part in self.parts)) < 0 for y in around])
             distance[shared[inside.all(axis=0)]] = -1e-5 * self._size
             distance[shared[~inside.any(axis=0)]] = 1e-5 * self._size
         return distance
@@ -142,7 +150,7 @@ class Combination(Domain):
         return abs(distance_to(domain, x)) < 1e-9 * self._size
 
     def _feet(self, x: Array) -> list[Array]:
-        return [*self._parts[0]._feet(x), *self._parts[1]._feet(x)]
+        return [*self.parts[0]._feet(x), *self.parts[1]._feet(x)]
 
     def project(self, x: Array) -> Array:
         feet = np.array(self._feet(x))
@@ -154,7 +162,7 @@ class Combination(Domain):
             joints = feet[sliding]
             moving = np.arange(len(joints))
             for _ in range(200):
-                moved = self._parts[0].project(self._parts[1].project(joints[moving]))
+                moved = self.parts[0].project(self.parts[1].project(joints[moving]))
                 still = lengths(moved - joints[moving]) < 1e-13 * self._size
                 joints[moving] = moved
                 moving = moving[~still]
@@ -166,18 +174,18 @@ class Combination(Domain):
 
     @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._parts[0].boundaries + self._parts[1].boundaries))
+        return tuple(dict.fromkeys(self.parts[0].boundaries + self.parts[1].boundaries))
 
     @functools.cached_property
     def regions(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in self._bodies() for name in part.regions))
 
     def _bodies(self) -> tuple[Domain, ...]:
-        return self._parts[:1] if self._operator == "-" else self._parts
+        return self.parts[:1] if self._operator == "-" else self.parts
 
     def on_boundary(self, name: str, x: Array) -> Array:
         # The walls of a box-shaped hole must not answer to the outer box's "xmin".
-        owners = [part for part in self._bodies() if name in part.boundaries] or [self._parts[1]]
+        owners = [part for part in self._bodies() if name in part.boundaries] or [self.parts[1]]
         return np.any([self._on_surface(part, x) & part.on_boundary(name, x) for part in owners], axis=0)
 
     def in_region(self, name: str, x: Array) -> Array:

@@ -36,6 +36,15 @@ class Box(Domain):
         axes = np.arange(self.dim)
         return [np.where(axes == axis, corner, nearest) for axis in axes for corner in self.bounds]
 
+    def _facets(self) -> tuple[Array, Array]:
+        simplices = np.array(
+            {1: [[[]]], 2: [[[0], [1]]], 3: [[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]]}[self.dim]
+        )
+        faces = [(axis, end) for axis in range(self.dim) for end in (0, 1)]
+        at_upper = np.concatenate([np.insert(simplices, axis, end, axis=2) for axis, end in faces]) > 0
+        normals = np.array([(2 * end - 1) * np.eye(self.dim)[axis] for axis, end in faces])
+        return np.where(at_upper, self.bounds[1], self.bounds[0]), np.repeat(normals, len(simplices), axis=0)
+
     def project(self, x: Array) -> Array:
         feet = np.array(self._feet(x))
         return feet[np.argmin(lengths(feet - x), axis=0), np.arange(len(x))]

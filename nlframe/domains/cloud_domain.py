@@ -17,6 +17,8 @@ from nlframe.io.tables import role_of
 
 FREE = "free"
 _MOST_VOXELS = 200_000_000
+_LAYER_GAP = 0.3  # Of the distance between neighbours: coordinates that are closer belong to one layer.
+_NEAR_SITE = 0.4  # Steps.
 
 
 class CloudDomain(FacetedDomain):
@@ -27,7 +29,8 @@ class CloudDomain(FacetedDomain):
     "free", insulated unless it is given a condition by that name. Blocks are regions, and collar blocks are
     boundaries, named by their id.
 
-    The surface is that of the points' cells: exact for a cloud on a lattice, a staircase for any other.
+    The surface is that of the points' cells: those of the lattice if the cloud lies on or near one, and a staircase for
+    any other.
     """
 
     def __init__(self, cloud: Any, collar: Any = None) -> None:
@@ -89,18 +92,54 @@ class CloudDomain(FacetedDomain):
         return ~held if name == FREE else held & self.in_region(name, x)
 
 
+def _layers(column: Array, typical: float) -> tuple[float, float] | None:
+    """The first and the step of evenly spaced layers that these coordinates gather in. A few may be astray."""
+    ordered = np.sort(column)
+    groups = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > _LAYER_GAP * typical)
+    sizes = np.diff(groups, append=len(ordered))
+    full = sizes >= 0.3 * np.median(sizes)
+    heights = (ordered[groups + (sizes - 1) // 2] + ordered[groups + sizes // 2])[full] / 2
+    if len(heights) == 1:
+        return (float(heights[0]), typical) if np.ptp(column) < typical else None
+    rises = np.diff(heights)
+    numbers = np.concatenate([[0], np.cumsum(np.round(rises / np.median(rises)))])
+    half = len(heights) // 2
+    spans = numbers[-half:] - numbers[:half]
+    if not spans.all():
+        return None
+    step = float(np.median((heights[-half:] - heights[:half]) / spans))
+    return float(np.median(heights - numbers * step)), step
+
+
+def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
+    """A point and the steps of a lattice that has a site of its own near each of the cloud's points."""
+    if cloud._lattice_steps is not None:
+        return cloud.points.min(axis=0), cloud._lattice_steps
+    layers = [_layers(column, float(np.median(cloud._gaps))) for column in cloud.points.T]
+    if None in layers:
+        return None
+    origin, steps = np.array(layers).T
+    sites = (cloud.points - origin) / steps
+    astray = abs(sites - sites.round()).max(axis=1) > _NEAR_SITE
+    # A finer lattice fits any cloud, but leaves most of its sites empty.
+    too_fine = steps.min() < 0.9 * np.median(cloud._gaps)
+    if astray.mean() > 0.02 or len(np.unique(sites.round(), axis=0)) < len(cloud) or too_fine:
+        return None
+    return origin, steps
+
+
 def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
     """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
-    volumes = cloud._cell_volumes
-    exact = cloud._lattice_steps
-    extent, dim = np.ptp(cloud.points, axis=0), cloud.dim
+    volumes, exact = cloud._cell_volumes, _nearby_lattice(cloud)
+    lowest, extent, dim = cloud.points.min(axis=0), np.ptp(cloud.points, axis=0), cloud.dim
     if exact is None:
         rough = float(np.median(volumes)) ** (1 / dim)
         steps = np.where(extent > rough, extent / np.maximum(np.round(extent / rough), 1), rough)
     else:
-        steps = exact
-    origin = cloud.points.min(axis=0) - 2 * steps
-    shape = np.round(extent / steps) + 5
+        site, steps = exact
+        lowest = site + np.round((lowest - site) / steps) * steps
+    origin = lowest - 2 * steps
+    shape = np.round((cloud.points.max(axis=0) - lowest) / steps) + 5
     if np.prod(shape) > _MOST_VOXELS:
         loner = int(np.argmax(cloud._gaps))
         raise InputError(

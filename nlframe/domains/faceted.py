@@ -33,6 +33,9 @@ class FacetedDomain(Domain):
     def signed_distance(self, x: Array) -> Array:
         return self._surface.signed_distance(checks.positions("x", x, self.dim))
 
+    def _facets(self) -> tuple[Array, Array]:
+        return self._surface.corners, self._surface.normals
+
     def project(self, x: Array) -> Array:
         return self._surface.closest(x)[1]
 

@@ -21,7 +21,13 @@ def gradient(function: LevelSet, x: Array, step: float) -> Array:
     return np.stack([function(x + shift) - function(x - shift) for shift in shifts], axis=1) / (2 * step)
 
 
-def _descend(function: LevelSet, x: Array, size: float) -> Array:
+def unit_normals(function: LevelSet, x: Array, step: float) -> Array:
+    """The direction in which the function rises, (n, d)."""
+    slope = gradient(function, x, step)
+    return slope / np.maximum(lengths(slope), 1e-300)[:, None]
+
+
+def descend(function: LevelSet, x: Array, size: float) -> Array:
     """Newton's method from each point to the surface."""
     x = x.copy()
     moving = np.arange(len(x))
@@ -40,15 +46,14 @@ def _descend(function: LevelSet, x: Array, size: float) -> Array:
 
 def closest_points(function: LevelSet, x: Array, size: float) -> Array:
     """The zeros of `function` nearest to the points `x`, for a body of diameter `size`."""
-    feet = _descend(function, x, size)
+    feet = descend(function, x, size)
     # Unless the function is a true distance, Newton lands beside the nearest point. Slide along the surface.
     moving = np.arange(len(x))
     for _ in range(10):
         offset = x[moving] - feet[moving]
-        normal = gradient(function, feet[moving], 1e-7 * size)
-        normal /= np.maximum(lengths(normal), 1e-300)[:, None]
+        normal = unit_normals(function, feet[moving], 1e-7 * size)
         along = offset - normal * np.einsum("nk,nk->n", offset, normal)[:, None]
-        trial = _descend(function, feet[moving] + along, size)
+        trial = descend(function, feet[moving] + along, size)
         better = lengths(x[moving] - trial) < lengths(offset) - 1e-14 * size
         moving = moving[better]
         feet[moving] = trial[better]
@@ -58,9 +63,19 @@ def closest_points(function: LevelSet, x: Array, size: float) -> Array:
 
 
 def crossing(function: LevelSet, outside: Array, inside: Array) -> Array:
-    """A zero on each segment from an outside to an inside point, by bisection."""
-    for _ in range(50):
-        middle = (outside + inside) / 2
-        within = (function(middle) < 0)[:, None]
-        outside, inside = np.where(within, outside, middle), np.where(within, middle, inside)
-    return outside
+    """A zero on each segment from an outside to an inside point, by the Illinois form of regula falsi."""
+    older, newer = np.zeros(len(inside)), np.ones(len(inside))
+    old_values, new_values = function(inside).copy(), function(outside).copy()
+    moving = np.flatnonzero(new_values > 0)
+    for _ in range(60):
+        if len(moving) == 0:
+            break
+        last, last_values = newer[moving], new_values[moving]
+        trial = last - last_values * (last - older[moving]) / (last_values - old_values[moving])
+        values = function(inside[moving] + trial[:, None] * (outside - inside)[moving])
+        crossed = (values < 0) != (last_values < 0)
+        older[moving] = np.where(crossed, last, older[moving])
+        old_values[moving] = np.where(crossed, last_values, old_values[moving] / 2)
+        newer[moving], new_values[moving] = trial, values
+        moving = moving[(abs(trial - last) > 1e-13) & (values != 0)]
+    return inside + newer[:, None] * (outside - inside)

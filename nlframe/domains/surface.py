@@ -95,6 +95,11 @@ class Surface:
         self._vertex_normals = np.zeros_like(vertices)
         np.add.at(self._vertex_normals, facets, angles[:, :, None] * self.normals[:, None])
 
+    @property
+    def corners(self) -> Array:
+        """The facets' corners, (m, d, d)."""
+        return self._vertices[self._facets]
+
     def closest(self, x: Array) -> tuple[Array, Array]:
         """The nearest facet to each point, and the nearest point on it."""
         if len(x) == 0:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, tensor_points
+from nlframe.arrays import Array, ranges, tensor_points
 from nlframe.io import fields, paths
 
 
@@ -36,14 +36,19 @@ def finish(figure: Any, path: Path | None, token: str) -> Any:
     return figure
 
 
+def slice_plane(points: Array) -> tuple[int, float]:
+    """Where a 3-D body is cut: across its thinnest axis, at the level of the point that is nearest to the middle."""
+    across = 2 - int(np.argmin(np.ptp(points, axis=0)[::-1] * [1, 1.01, 1.02]))
+    heights = points[:, across]
+    return across, float(heights[np.argmin(abs(heights - (heights.min() + heights.max()) / 2))])
+
+
 def middle_slice(points: Array) -> tuple[Array, list[int], str]:
-    """Which points to draw, along which two axes, and a caption. A 3-D body is cut across its thinnest direction."""
+    """Which points to draw, along which two axes, and a caption."""
     if points.shape[1] == 2:
         return np.ones(len(points), dtype=bool), [0, 1], ""
-    extent = np.ptp(points, axis=0)
-    across = 2 - int(np.argmin(extent[::-1] * [1, 1.01, 1.02]))
+    across, level = slice_plane(points)
     height = points[:, across]
-    level = height[np.argmin(abs(height - (height.min() + height.max()) / 2))]
     caption = f" at {'xyz'[across]} = {level:.3g}"
     return abs(height - level) < 0.6 * _spacing(points), [axis for axis in range(3) if axis != across], caption
 
@@ -54,18 +59,42 @@ def _spacing(points: Array) -> float:
     return float(np.median(KDTree(points).query(points[:: len(points) // 2000 + 1], k=2)[0][:, 1]))
 
 
-def draw_map(axis: Any, points: Array, values: Array, title: str, colours: str = "viridis") -> None:
-    """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value. Holes stay blank."""
+def _within(outline: Array, xs: Array, ys: Array) -> Array:
+    """Which pixels (xs, ys) lie to the left of the closed segments (m, 2, 2), by the crossings along each row."""
+    first, last = np.searchsorted(ys, np.sort(outline[:, :, 1], axis=1).T)
+    rows, (starts, ends) = ranges(first, last - first), np.repeat(outline, last - first, axis=0).transpose(1, 0, 2)
+    along = (ys[rows] - starts[:, 1]) / (ends[:, 1] - starts[:, 1])
+    columns = np.searchsorted(xs, starts[:, 0] + along * (ends[:, 0] - starts[:, 0]))
+    entries = np.zeros((len(xs) + 1, len(ys)))
+    np.add.at(entries, (columns, rows), np.sign(starts[:, 1] - ends[:, 1]))
+    return np.cumsum(entries, axis=0)[:-1] > 0
+
+
+def draw_map(
+    axis: Any, points: Array, values: Array, title: str, colours: str = "viridis", outline: Array | None = None
+) -> None:
+    """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value.
+
+    It is filled to its `outline` (m, 2, 2) if that is given, and else as far as the points' cells go.
+    """
+    from matplotlib.collections import LineCollection
+
     chosen, shown, caption = middle_slice(points)
     flat, values = points[chosen][:, shown], values[chosen]
     tree, spacing = KDTree(flat), _spacing(flat)
     lower, upper = flat.min(axis=0) - spacing / 2, flat.max(axis=0) + spacing / 2
+    if outline is not None and len(outline):
+        lower, upper = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
     counts = np.maximum(np.round(500 * (upper - lower) / (upper - lower).max()).astype(int), 20)
-    pixels = tensor_points([a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)])
-    distance, nearest = tree.query(pixels)
-    reach = 0.72 * tree.query(flat, k=min(5, len(flat) + 1))[0][:, -1]
-    reach = np.where(reach < 1.5 * spacing, np.minimum(reach, np.median(reach) * 1.2), reach)
-    image = np.where(distance <= reach[nearest], values[nearest], np.nan).reshape(counts).T
+    axes = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)]
+    distance, nearest = tree.query(tensor_points(axes))
+    if outline is not None and len(outline):
+        filled = _within(outline, *axes).ravel()
+        axis.add_collection(LineCollection(list(outline), colors="0.2", linewidths=0.6), autolim=False)
+    else:
+        reach = 0.72 * tree.query(flat, k=min(5, len(flat) + 1))[0][:, -1]
+        filled = distance <= np.where(reach < 1.5 * spacing, np.minimum(reach, np.median(reach) * 1.2), reach)[nearest]
+    image = np.where(filled, values[nearest], np.nan).reshape(counts).T
     box = (lower[0], upper[0], lower[1], upper[1])
     drawn = axis.imshow(image, origin="lower", extent=box, cmap=colours, interpolation="antialiased")
     if colours == "coolwarm":  # Its middle is to mean zero.

@@ -1,8 +1,8 @@
 """Boundary conditions, and which part of the surface has which."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,28 @@ from nlframe.functions import Data, PointFunction
 REST = "rest"
 
 
+class Condition(ABC):
+    """What holds on a part of the surface. A discretization asks a condition what it adds, and not what it is."""
+
+    value: Data
+
+    @property
+    @abstractmethod
+    def is_wall(self) -> bool:
+        """Whether bonds end at the surface. If not, they reach into a collar beyond it."""
+
+    @property
+    @abstractmethod
+    def fixes_value(self) -> bool:
+        """Whether it adds bonds to points where u is `value`. If not, it adds the load `value` per unit area."""
+
+
 @dataclass(frozen=True)
-class Dirichlet:
+class Dirichlet(Condition):
     """u = `value`, on the whole "collar" of one horizon outside the domain, or on the "surface" alone.
 
-    Use the collar if u is known there. Use the surface for the classical boundary condition: the collar is then filled
-    by reflection, which keeps second order towards the local limit.
+    Use the collar if u is known there. Use the surface for the classical boundary condition, which is met
+    with second order towards the local limit.
     """
 
     value: Data
@@ -33,9 +49,17 @@ class Dirichlet:
         checks.one_of("Dirichlet: on", self.on, ["collar", "surface"])
         PointFunction("The Dirichlet value", self.value)
 
+    @property
+    def is_wall(self) -> bool:
+        return self.on == "surface"
+
+    @property
+    def fixes_value(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
-class Flux:
+class Flux(Condition):
     """a du/dn = `value` on the surface, along the outward normal: positive flows in, and 0 insulates."""
 
     value: Data = 0.0
@@ -43,13 +67,13 @@ class Flux:
     def __post_init__(self) -> None:
         PointFunction("The flux", self.value)
 
+    @property
+    def is_wall(self) -> bool:
+        return True
 
-class Kind(IntEnum):
-    """Kinds of condition. Where two meet at a corner, the larger holds."""
-
-    FLUX = 0
-    SURFACE = 1
-    COLLAR = 2
+    @property
+    def fixes_value(self) -> bool:
+        return False
 
 
 def by_name(what: str, given: Mapping[Any, Any], known: tuple[str, ...]) -> dict[str, Any]:
@@ -67,7 +91,11 @@ def by_name(what: str, given: Mapping[Any, Any], known: tuple[str, ...]) -> dict
 
 
 class Conditions:
-    """A problem's conditions, numbered: `names`, `kinds` and `data`. Where names overlap, the first listed holds."""
+    """A problem's conditions, numbered: their `names`, `data`, and what they say of themselves, as arrays.
+
+    Where names overlap, the first listed holds. Where two meet at a corner of a box, that of higher `precedence` does.
+    `idle` names those that were given but are left nothing to cover.
+    """
 
     def __init__(self, domain: Domain, boundary: Any) -> None:
         self._domain = domain
@@ -77,11 +105,14 @@ class Conditions:
         missing = [name for name in domain.boundaries if name not in named]
         if isinstance(domain, Box) and REST not in named and missing:
             raise self._uncovered(f"The boundary {checks.listing(missing)}")
-        if isinstance(domain, Box) and not missing:
-            named.pop(REST, None)
-        conditions = [given if isinstance(given, Dirichlet | Flux) else _dirichlet(given) for given in named.values()]
+        self.idle = [REST] if isinstance(domain, Box) and not missing and REST in named else []
+        named = {name: given for name, given in named.items() if name not in self.idle}
+        conditions = [given if isinstance(given, Condition) else _dirichlet(given) for given in named.values()]
         self.names = list(named)
-        self.kinds = np.array([Kind.FLUX if isinstance(c, Flux) else Kind[c.on.upper()] for c in conditions])
+        self.same_everywhere = self.names == [REST]
+        self.is_wall = np.array([condition.is_wall for condition in conditions])
+        self.fixes_value = np.array([condition.fixes_value for condition in conditions])
+        self.precedence = np.select([~self.is_wall, self.fixes_value], [2, 1], 0)
         self.data = [
             PointFunction("The boundary data" + ("" if len(named) == 1 else f" on {name!r}"), condition.value)
             for name, condition in zip(named, conditions)

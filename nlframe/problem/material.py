@@ -41,7 +41,10 @@ class Material:
                 self.variables += own
         self._shares = [shares[id(part)] for part in self.parts]
         self.local = all(isinstance(part, Diffusivity) and type(part).bond is Diffusivity.bond for part in self.parts)
-        varying = [part for part in self.parts if not isinstance(part, FunctionDiffusivity) or part.function.random]
+        self._varies = np.array(
+            [not isinstance(part, FunctionDiffusivity) or part.function.random for part in self.parts]
+        )
+        varying = [part for part, varies in zip(self.parts, self._varies) if varies]
         self.random = bool(varying)
         self.centred = self.random and all(type(part) is KarhunenLoeve for part in varying)
         """Whether xi = 0 is known to be the typical material."""
@@ -73,14 +76,32 @@ class Material:
             )
         return values
 
+    def outline_at(self, x: Array, step: float) -> Callable[[Array], Array]:
+        """Values at `x`, as a function of xi, that jump where the material does. `step` is far below the spacing."""
+        if self.local:
+            return self._by_region(x, lambda part, points: part._outline_at(points))
+        count = np.arange(len(x) + 1, dtype=np.int32)
+        return self.at_bonds(np.concatenate([x, x + step]), count, len(x) + count[:-1])
+
+    def random_joints(self, x: Array, pairs: Array) -> Array:
+        """Which of the `pairs` of points lie in two regions whose contrast is random."""
+        regions = self._regions(x)[pairs]
+        identities = np.array([id(part) for part in self.parts])[regions]
+        return (identities[:, 0] != identities[:, 1]) & self._varies[regions].any(axis=1)
+
     def at_points(self, x: Array) -> Callable[[Array], Array]:
         """For a `local` material: the diffusivity at `x`, as a function of xi."""
+        return self._by_region(x, lambda part, points: part._at(points))
+
+    def _by_region(
+        self, x: Array, bind: Callable[[Diffusivity, Array], Callable[[Array], Array]]
+    ) -> Callable[[Array], Array]:
         regions, pieces = self._regions(x), []
         for number, part in enumerate(self.parts):
             assert isinstance(part, Diffusivity)
             if (here := regions == number).any():
                 points = x if here.all() else x[here]
-                pieces.append((number, slice(None) if here.all() else here, points, part._at(points)))
+                pieces.append((number, slice(None) if here.all() else here, points, bind(part, points)))
 
         def diffusivity(xi: Array) -> Array:
             values = np.empty(len(x))

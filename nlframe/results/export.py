@@ -1,13 +1,15 @@
 """A result as datasets for the writers: whole, on a user's mesh, or one piece per rank."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import Array
+from nlframe.arrays import EPS, Array
 from nlframe.domains.meshed import MeshDomain
+from nlframe.domains.outline import Outline
 from nlframe.errors import InputError
 from nlframe.io.fields import Dataset
 from nlframe.io.lattice_cells import lattice_cells, vertex_cells
@@ -16,13 +18,24 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.results.record import Record
 
 
+def _gap_test(record: Record) -> Callable[[Array, Array], Array] | None:
+    """Whether a gap lies between points of the result and other places, if the body has narrow gaps."""
+    if record.gap_walls is None or record.gap_normals is None:
+        return None
+    spacing = record.report["horizon"] / 3
+    tolerance = 1e-11 * spacing + 4 * EPS * float(abs(record.gap_walls).max())
+    walls = Outline(record.gap_walls, record.gap_normals, np.ones(len(record.gap_walls)), spacing, tolerance)
+    # A place on a gap's wall must count as behind it, so the way goes on a little.
+    return lambda points, places: walls.separates(points, places + 1e-6 * (places - points))
+
+
 class Interpolator:
     """Carries fields from a result's points to the places `x`, with second order."""
 
     def __init__(self, record: Record, x: Array) -> None:
         real = np.flatnonzero(~record.reflected)
         tree = KDTree(record.points[real])
-        numbers, self._factors = fitting.interpolation(tree, x)
+        numbers, self._factors = fitting.interpolation(tree, x, _gap_test(record))
         self._numbers = real[numbers]
         far = tree.query(x)[0] > 2 * record.report["horizon"]
         if far.any():

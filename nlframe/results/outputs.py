@@ -21,6 +21,15 @@ def probabilities(q: Any) -> Array:
     return levels
 
 
+class ByName(dict[str, Any]):
+    """A dict by boundary name. As in `boundary`, a block's number stands for its name."""
+
+    def __missing__(self, key: object) -> Any:
+        if str(key) not in self:
+            raise KeyError(f"No condition is named {key!r}. The conditions are: {checks.listing(self)}.")
+        return self[str(key)]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Output:
     """One quantity's statistics: numbers or, with `times`, arrays over the times.
@@ -67,7 +76,7 @@ class Output:
         limit = np.array(checks.number("threshold", threshold))
         if self._chaos is not None:
             return self._chaos.exceedance(limit, _SAMPLES)[()]
-        return self._positive_weights() @ (self.values > limit)
+        return self._positive_weights() @ np.where(np.isnan(self.values), np.nan, self.values > limit)
 
     def _indices(self) -> tuple[Array, Array]:
         if self._chaos is None:

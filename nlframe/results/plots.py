@@ -47,9 +47,8 @@ def draw(record: Record, fields: dict[str, Array] | None, on_screen: bool) -> An
     size = (3.6, 3.0) if columns > 2 else (4.6, 3.8)
     figure, axes = figures.new_figure(-(-len(panels) // columns), columns, on_screen, size)
     for axis, (name, values, step) in zip(axes, panels):
-        figures.draw_map(
-            axis, x, frame(values, step).astype(float), name + when(step), "magma" if name == "std" else "viridis"
-        )
+        colours = "magma" if name == "std" else "viridis"
+        figures.draw_map(axis, x, frame(values, step).astype(float), name + when(step), colours, record.outline)
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
     return figure

@@ -14,7 +14,7 @@ from nlframe.io import archives
 from nlframe.results.chaos import Basis, Chaos
 from nlframe.results.outputs import Output
 
-VERSION = 1
+VERSION = 2
 _OUTPUT_PARTS = ("mean", "variance", "mean_error", "std_error", "values")
 
 
@@ -23,7 +23,8 @@ class Record:
     """Everything that a `Result` holds. `reflected` marks collar points whose value is only for show.
 
     `sites` are the points' integer places, on a lattice. `errors` stacks the error fields of the mean and the std.
-    `coefficients` are the field's in `basis`. `report` holds the figures of the summary.
+    `coefficients` are the field's in `basis`. `report` holds the figures of the summary. `outline` (m, 2, 2) bounds the
+    picture of the body, and `gap_walls` (m, d, d) with `gap_normals` are the pieces of the surface at narrow gaps.
     """
 
     points: Array
@@ -41,23 +42,42 @@ class Record:
     errors: Array | None = None
     basis: Basis | None = None
     coefficients: Array | None = None
+    flows: dict[str, Output] = dataclasses.field(default_factory=dict)
+    outline: Array | None = None
+    gap_walls: Array | None = None
+    gap_normals: Array | None = None
 
 
-_ARRAYS = [field.name for field in dataclasses.fields(Record) if field.name not in ("report", "outputs", "basis")]
+_ARRAYS = [
+    field.name for field in dataclasses.fields(Record) if field.name not in ("report", "outputs", "flows", "basis")
+]
 
 
 def store(path: Path, record: Record) -> None:
     """Write the archive that docs/formats.md describes."""
     arrays = {name: getattr(record, name) for name in _ARRAYS}
-    arrays |= {"report": json.dumps(record.report), "output_names": json.dumps(list(record.outputs))}
+    arrays |= {"report": json.dumps(record.report)}
     if record.basis is not None:
         arrays |= {f"basis_{name}": value for name, value in vars(record.basis).items()}
-    for number, output in enumerate(record.outputs.values()):
-        arrays |= {f"output_{number}_{part}": getattr(output, part) for part in _OUTPUT_PARTS}
-        arrays[f"output_{number}_coefficients"] = output._chaos and output._chaos.coefficients
+    for kind, outputs in (("output", record.outputs), ("flow", record.flows)):
+        arrays[f"{kind}_names"] = json.dumps(list(outputs))
+        for number, output in enumerate(outputs.values()):
+            arrays |= {f"{kind}_{number}_{part}": getattr(output, part) for part in _OUTPUT_PARTS}
+            arrays[f"{kind}_{number}_coefficients"] = output._chaos and output._chaos.coefficients
     archives.write_archive(
         path, "result", VERSION, {name: value for name, value in arrays.items() if value is not None}
     )
+
+
+def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[str, Output]:
+    outputs = {}
+    for number, name in enumerate(json.loads(str(arrays[f"{kind}_names"]))):
+        found: dict[str, Any] = {
+            part: arrays.get(f"{kind}_{number}_{part}", np.array(None))[()] for part in _OUTPUT_PARTS
+        }
+        chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"])
+        outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
+    return outputs
 
 
 def restore(path: Path) -> Record:
@@ -66,14 +86,9 @@ def restore(path: Path) -> Record:
     try:
         parts = {name.removeprefix("basis_"): value for name, value in arrays.items() if name.startswith("basis_")}
         basis = Basis(**parts) if parts else None
-        outputs = {}
-        for number, name in enumerate(json.loads(str(arrays["output_names"]))):
-            found: dict[str, Any] = {
-                part: arrays.get(f"output_{number}_{part}", np.array(None))[()] for part in _OUTPUT_PARTS
-            }
-            chaos = None if basis is None else Chaos(basis, arrays[f"output_{number}_coefficients"])
-            outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
+        outputs = _outputs(arrays, "output", basis)
+        flows = _outputs(arrays, "flow", basis) if arrays["version"] > 1 else {}
         plain = {name: arrays[name] for name in _ARRAYS if name in arrays}
-        return Record(**plain, report=json.loads(str(arrays["report"])), outputs=outputs, basis=basis)
+        return Record(**plain, report=json.loads(str(arrays["report"])), outputs=outputs, flows=flows, basis=basis)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is incomplete ({error}). Save the result again.") from None

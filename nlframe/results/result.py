@@ -11,13 +11,13 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import Array
 from nlframe.domains.meshed import MeshDomain, read_domain
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.io import collections, figures, paths
 from nlframe.io import fields as field_files
 from nlframe.parallel.communicator import Communicator
 from nlframe.results import export, plots
 from nlframe.results.chaos import Chaos
-from nlframe.results.outputs import probabilities
+from nlframe.results.outputs import ByName, probabilities
 from nlframe.results.record import Record, restore, store
 from nlframe.results.summary import summarise
 
@@ -34,11 +34,12 @@ class ErrorEstimate:
 class Result:
     """What `solve` returns. Its attributes are plain arrays, whole on every rank unless `gather=False`.
 
-    points (n, d), interior (n,)   the places, and which are unknowns and not collar
-    volumes (n,)                   what each unknown stands for (0 on the collar): `mean @ volumes` is the integral
+    points (n, d), interior (n,)   the places, and which are solved for and lie in the body
+    volumes (n,)                   what each of those stands for (0 elsewhere): `mean @ volumes` is the integral
     mean, variance, std            (n,) or, with `times`, (T, n)
     nodes (K, N), weights (K,)     the sampler's rule
     outputs                        the statistics of each quantity of interest, by name
+    flows, imbalance               the same for the flow into the body through each condition, and how they balance
     error                          the sampler's `ErrorEstimate`, or None; by point in `mean_error` and `std_error`
     statistics                     the figures of the summary, as a dict
     """
@@ -52,6 +53,23 @@ class Result:
         self.mean_error = None if record.errors is None else record.errors[0]
         self.std_error = None if record.errors is None else record.errors[1]
         self.error = ErrorEstimate(**record.report["error"]) if record.report["error"] else None
+
+    @property
+    def flows(self) -> ByName:
+        """The statistics of the net flow into the body through each condition, by its key in `boundary`."""
+        if not self._record.flows:
+            warn("This result was saved in format version 1, which holds no flows. Solve it again for them.")
+        for doubt in self.statistics.get("flow_doubts", []):
+            warn(doubt)
+        return ByName(self._record.flows)
+
+    @property
+    def imbalance(self) -> float:
+        """The largest, over nodes and times, of |flows + sources - stored| over the gross of those terms.
+
+        It is NaN if the result was saved in format version 1.
+        """
+        return float(self.statistics["imbalance"]) if self._record.flows else float("nan")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_comm": Communicator()}

@@ -7,6 +7,13 @@ def _count(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'s' * (number != 1)}"
 
 
+def _balance(record: Record) -> str:
+    imbalance = record.report["imbalance"]
+    if not record.flows:
+        return f"an imbalance of up to {imbalance:.2g} of the data was spread evenly" if imbalance > 1e-12 else ""
+    return "; ".join([f"imbalance {imbalance:.1e} of the gross flow", *record.report["flow_doubts"]])
+
+
 def summarise(record: Record) -> str:
     """Sizes, back end, ranks, iterations, time by stage, and the figures that say how far to trust the result."""
     r = record.report
@@ -26,12 +33,13 @@ def summarise(record: Record) -> str:
         "ranks": f"{r['ranks']} ({_count(groups, 'group')} of {r['ranks_per_solve']})",
         "iterations": f"{r['iterations'] / solves:.1f} per solve, at most {r['most_iterations']}; "
         f"{_count(r['setups'], 'preconditioner set-up')}; largest relative residual {r['residual']:.1e}",
-        "balance": r["imbalance"] > 1e-12
-        and f"an imbalance of up to {r['imbalance']:.2g} of the data was spread evenly",
+        "balance": _balance(record),
         "peak": f"|mean| up to {r['peak_mean']:.6g}, std up to {r['peak_std']:.6g}",
         "error": r["error"]
         and "mean {mean:.1e}, std {std:.1e} (relative, of the sampling: {method})".format(**r["error"]),
         "time": f"{sum(r['seconds'].values()):.2f} s: " + ", ".join(f"{k} {v:.2f}" for k, v in r["seconds"].items()),
     }
-    rows = [*lines.items(), *((f"output {name}", repr(output)) for name, output in record.outputs.items())]
+    rows = list(lines.items())
+    rows += [(f"flow {name}", repr(flow)) for name, flow in record.flows.items()]
+    rows += [(f"output {name}", repr(output)) for name, output in record.outputs.items()]
     return "\n".join(["nlframe result", *(f"  {label:<11} {text}" for label, text in rows if text)])

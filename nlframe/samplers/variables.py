@@ -94,6 +94,14 @@ def as_tuple(distributions: Any) -> tuple[Any, ...]:
     return found
 
 
+def at_levels(distributions: Iterable[Any], levels: Array) -> Array:
+    """The values of xi, (..., N), at which each variable's distribution function has these `levels`."""
+    values = np.empty(levels.shape)
+    for index, variable in enumerate(standardise(distributions)):
+        values[..., index] = variable.physical(variable.standard.ppf(levels[..., index]))
+    return values
+
+
 def standardise(distributions: Iterable[Any]) -> list[Variable]:
     """The distributions as `Variable`s."""
     return [Variable(distribution, index) for index, distribution in enumerate(distributions)]

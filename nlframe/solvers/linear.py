@@ -16,6 +16,7 @@ _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
 _SINE_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet.
 _FRESH_LIMIT = 600
 _MOST_TO_FACTORISE = 5e6  # Bonds.
+_POLISHES = 3
 
 
 @dataclass
@@ -29,7 +30,6 @@ class Statistics:
     retries: int = 0
     residual: float = 0.0
     steps: int = 0
-    imbalance: float = 0.0
 
 
 @dataclass
@@ -51,9 +51,10 @@ class LinearSolver:
 
     def __init__(self, problem: Problem, operator: Operator, engine: Engine, rtol: float) -> None:
         self.operator, self.engine, self._rtol = operator, engine, rtol
+        self._tolerance = min(rtol, engine.user_rtol or 1)
         patch = operator.patch
         self._comm, self.statistics = patch.comm, Statistics()
-        self._width = self._comm.sum(len(patch.neighbours)) / patch.unknowns
+        self._width = self._comm.sum(len(patch.bonds)) / patch.unknowns
         banded = patch.points.shape[1] == 1 and self._width <= 24
         small = self._comm.size == 1 and (banded or patch.unknowns <= 64)
         self.is_direct = engine.user_direct or small and not engine.has_options
@@ -65,13 +66,13 @@ class LinearSolver:
         self.last_residual = np.zeros(patch.rows)
 
     def changed(self, shift: float = 0.0, recheck: bool = False) -> None:
-        """Take note of a new matrix, with `shift` times the cells' shares on its diagonal."""
+        """Take note of a new matrix, with `shift` times the rows' masses on its diagonal."""
         self.engine.refresh()
         self._version += 1
         self._totals = abs(self.operator.totals)
         self._shift = 0.0
         if shift:
-            added = shift * self.operator.patch.shares
+            added = shift * self.operator.patch.measures.masses
             self._totals += added
             if not self.is_direct:
                 self._shift = self._comm.sum(np.sum(added / self._totals)) / self.operator.patch.unknowns
@@ -141,10 +142,41 @@ class LinearSolver:
             return 10_000 if self.engine.user_preconditioner else _FRESH_LIMIT
         return max(2 * frozen.iterations, frozen.iterations + _SETUP_COST)
 
+    def _round_off(self, u: Array) -> float:
+        """The round-off in computing a residual."""
+        return EPS * max(2, math.sqrt(self._width) / 2) * self._comm.norm(self._totals * u)
+
     def _target(self, u: Array, load: float) -> float:
         """The residual to reach: rtol, or the round-off in computing it, so long as that is still small."""
-        round_off = EPS * max(2, math.sqrt(self._width) / 2) * self._comm.norm(self._totals * u)
-        return max(min(self._rtol, self.engine.user_rtol or 1) * load, min(round_off, 1e-3 * load))
+        return max(self._tolerance * load, min(self._round_off(u), 1e-3 * load))
+
+    def _wish(self, b: Array, u: Array, load: float) -> float:
+        """The residual at which the flows are as good as rtol.
+
+        Dirichlet data load a row by their whole value, of which only the difference from u is a flow. Beside a good
+        conductor, or a wall that nearly meets a point, that is a tiny part.
+        """
+        flows = self._comm.norm(b - self.operator.anchoring * u)
+        return self._tolerance * load if flows >= load else max(self._tolerance * flows, self._round_off(u))
+
+    def _polish(self, b: Array, u: Array, r: Array, size: float, load: float) -> tuple[Array, Array, float, int]:
+        """Go on from an acceptable solution towards the wish, for as long as that helps. Also returns the iterations."""
+        total = 0
+        for _ in range(_POLISHES):
+            wish = self._wish(b, u, load)
+            if size <= wish:
+                break
+            try:
+                correction, iterations, _failure = self._correct(r, size, 0.5 * wish / size)
+            except Breakdown:
+                break
+            total += iterations
+            residual = b - self.engine.multiply(u + correction)
+            length = self._comm.norm(residual)
+            if not length < size:
+                break
+            u, r, size = u + correction, residual, length
+        return u, r, size, total
 
     def solve(self, b: Array, guess: Array | None = None) -> tuple[Array, float, int]:
         """The solution, the relative residual of the guess, and the iterations taken."""
@@ -159,7 +191,7 @@ class LinearSolver:
         remedies = ["fresh"] + ["exact"] * (self._width * self.operator.patch.unknowns < _MOST_TO_FACTORISE)
         if self.engine.has_options:
             remedies = ["fresh"]
-        rounds, target = 0, min(self._rtol, self.engine.user_rtol or 1) * load
+        rounds, target = 0, self._tolerance * load
         while size > target and size > (target := self._target(u, load)):
             if failure or rounds == 4:
                 if not remedies:
@@ -171,7 +203,8 @@ class LinearSolver:
                 failure, rounds = self._retry(remedies.pop(0)), 0
                 continue
             try:
-                correction, iterations, failure = self._correct(r, size, (0.9 if rounds == 0 else 0.1) * target / size)
+                aim = 0.9 * min(target, self._wish(b, u, load)) if rounds == 0 else 0.1 * target
+                correction, iterations, failure = self._correct(r, size, aim / size)
             except Breakdown as error:
                 failure = str(error)
                 continue
@@ -183,6 +216,8 @@ class LinearSolver:
                     u, r, size = trial, residual, length
             else:
                 failure = failure or "the solution is not finite"
+        u, r, size, more = self._polish(b, u, r, size, load)
+        total += more
         self._record(total, size / load if load else 0.0, start)
         self.last_residual = r
         return u, start, total

@@ -67,36 +67,35 @@ def lay_out(
                 spare += 1
 
 
-@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], b1, f8[::1], f8[::1], b1, f8[::1], f8[::1])")
+@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], u4[::1], f8[::1], b1, f8[::1], f8[::1])")
 def refill(
     offsets: Array,
     neighbours: Array,
     slots: Array,
     weights: Array,
-    shared: bool,
-    shares: Array,
+    starts: Array,
     material: Array,
     local: bool,
     values: Array,
     totals: Array,
 ) -> None:
-    """Write -share·weight·A for every bond, and each row's total.
+    """Write -weight·A for every bond, and each row's total. Row i's weights begin at `starts[i]`.
 
     `material` is 1/a by point if `local`, else A by bond.
     """
     for i in range(len(offsets) - 1):
         start, total = np.uint64(offsets[i]), 0.0
-        first = np.uint64(0) if shared else start
+        first = np.uint64(starts[i])
         count = np.uint64(offsets[i + 1]) - start
         if local:
-            here, factor = material[i], 2 * shares[i]
+            here = material[i]
             for k in range(count):
-                value = factor * weights[first + k] / (here + material[neighbours[start + k]])
+                value = 2 * weights[first + k] / (here + material[neighbours[start + k]])
                 values[slots[start + k]] = -value
                 total += value
         else:
             for k in range(count):
-                value = shares[i] * weights[first + k] * material[start + k]
+                value = weights[first + k] * material[start + k]
                 values[slots[start + k]] = -value
                 total += value
         totals[i] = total

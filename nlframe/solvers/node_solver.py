@@ -1,6 +1,6 @@
 """The solution at one collocation node after another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,6 +13,7 @@ from nlframe.domains.base import diameter
 from nlframe.errors import InputError
 from nlframe.problem.problem import Problem
 from nlframe.solvers import petsc_options
+from nlframe.solvers.balance import Balance
 from nlframe.solvers.engine import Breakdown, Engine
 from nlframe.solvers.guess import Guesser
 from nlframe.solvers.linear import LinearSolver
@@ -29,21 +30,29 @@ class NodeSolver:
         self, problem: Problem, operator: Operator, engine: Engine, rtol: float, schedule: Schedule | None
     ) -> None:
         self.problem, self.operator, self.patch = problem, operator, operator.patch
-        self._floating = is_floating(problem, self.patch)
+        self.floating = is_floating(problem, self.patch)
         # A floating body's solution is the difference of two, and their residuals add.
-        self.linear = LinearSolver(problem, operator, engine, rtol / 4 if self._floating and not schedule else rtol)
+        self.linear = LinearSolver(problem, operator, engine, rtol / 4 if self.floating and not schedule else rtol)
         self.times = np.zeros(1) if schedule is None else schedule.times
-        self._stepper = None if schedule is None else Stepper(self.linear, schedule, rtol, self._floating)
-        self._initial = None if problem._initial is None else problem._initial.at(self.patch.points[: self.patch.rows])
+        self._stepper = None if schedule is None else Stepper(self.linear, schedule, rtol, self.floating)
+        self._initial = None if problem._initial is None else problem._initial.at(self.patch.places[: self.patch.rows])
         self._guesser: Guesser | None = None
-        self._pinned = (self.patch.numbers[: self.patch.rows] == 0) * float(self._floating and schedule is None)
+        self._pinned = self._first_row() if self.floating and schedule is None else np.zeros(self.patch.rows)
+        self.balance = Balance(problem, operator)
         self._response: Array | None = None
         self._solved = 0
+
+    def _first_row(self) -> Array:
+        """1 at the row with the lowest key among those that hold a fair part of a cell, and 0 at the others."""
+        patch, masses = self.patch, self.patch.measures.masses
+        fair = masses >= 0.1 * patch.comm.max(masses.max(initial=0))
+        keys = np.where(fair, patch.keys[: patch.rows], np.inf)
+        return (keys == -patch.comm.max(-keys.min(initial=np.inf))).astype(float)
 
     def fill(self, xi: Array) -> None:
         """Make the matrix that of this node."""
         if self.operator.refill(xi):
-            if self._floating:
+            if self.floating:
                 self.operator.set_extra_diagonal(self._pinned * self.operator.totals)
             self.linear.changed(recheck=not self.problem._material.local)
             self._response = None
@@ -63,17 +72,36 @@ class NodeSolver:
                 )
                 self.linear.prepare()
 
-    def solve(self, xi: Array) -> Array:
-        """The solution at the points that this rank reports, (times, n); a steady problem has one time."""
+    def solve(self, xi: Array) -> tuple[Array, Array]:
+        """The solution at the points that this rank reports, (times, n), and the balance's readings, (k, times).
+
+        A steady problem has one time.
+        """
         if self._solved == 0:
             self._start(xi)
         self._solved += 1
         self.fill(xi)
         if self._stepper is not None:
-            states = self._stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t))
-            return np.array([self.operator.shown(u, xi, t) for u, t in zip(states, self.times.tolist())])
-        u = self._balanced(xi) if self._floating else self._steady(self.operator.load(xi))
-        return self.operator.shown(u, xi)[None]
+            states: Iterable[Array] = self._stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t))
+        else:
+            states = [self._balanced(xi) if self.floating else self._steady(self.operator.load(xi))]
+        fields, readings = [], []
+        for u, t in zip(states, self.times.tolist()):
+            fields.append(self.operator.shown(u, xi, t))
+            readings.append(self._reading(u, xi, t))
+        return np.array(fields), np.column_stack(readings)
+
+    def readings(self, solution: Array, xi: Array) -> Array:
+        """The readings for a solution that `solve` gave earlier."""
+        self.fill(xi)
+        states = np.ascontiguousarray(solution[:, : self.patch.rows])
+        return np.column_stack([self._reading(u, xi, t) for u, t in zip(states, self.times.tolist())])
+
+    def _reading(self, u: Array, xi: Array, t: float) -> Array:
+        if self._stepper is None:
+            return self.balance(u, xi)
+        rate = self.operator.load(xi, t) - self.operator.without_extra(self.linear.engine.multiply(u), u)
+        return self.balance(u, xi, t, rate)
 
     def _steady(self, b: Array) -> Array:
         if self.linear.is_direct:
@@ -86,19 +114,20 @@ class NodeSolver:
         return u
 
     def _balanced(self, xi: Array) -> Array:
-        """With a flux everywhere: solve A u = b - excess·shares for u of zero mean and the uniform load `excess`.
+        """With a flux everywhere: solve A u = b - excess·masses for u of zero mean and the uniform load `excess`.
 
         One unknown is tied to zero by a spring, which makes the matrix regular. The excess is the one that leaves
         the spring slack.
         """
         patch, total = self.patch, self.patch.comm.sum
-        parts, sizes = self.operator.load_parts(xi), patch.volumes / patch.shares
-        b, volume = np.sum(parts, axis=0), total(patch.volumes.sum())
+        masses, volumes, sizes = patch.measures.masses, patch.measures.volumes, patch.measures.scales
+        parts = self.operator.load_parts(xi)
+        b, volume = np.sum(parts, axis=0), total(volumes.sum())
         gross = total(sum(abs(part) @ sizes for part in parts))
         excess = total(b @ sizes) / volume
-        u = self._steady(b - excess * patch.shares)
+        u = self._steady(b - excess * masses)
         if self._response is None:
-            self._response = self.linear.solve(patch.shares)[0]
+            self._response = self.linear.solve(masses)[0]
         rest = total(u @ self._pinned) / total(self._response @ self._pinned)
         u, net = u - rest * self._response, (excess + rest) * volume
         allowed = min(0.1, 4 * patch.spacing / diameter(self.problem.domain))
@@ -108,8 +137,7 @@ class NodeSolver:
                 f"{net:.6g}: {abs(net) / gross:.1%} of the data, where this spacing explains up to {allowed:.1%}. "
                 "Balance the data, give part of the boundary a Dirichlet condition, or solve in time."
             )
-        self.linear.statistics.imbalance = max(self.linear.statistics.imbalance, abs(net) / gross if gross else 0.0)
-        return u - total(u @ patch.volumes) / volume
+        return u - total(u @ volumes) / volume
 
 
 @contextmanager

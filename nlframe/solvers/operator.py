@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from nlframe.arrays import Array, chunks
-from nlframe.discretization.patch import Patch, check_bond_count
-from nlframe.problem.conditions import Kind
+from nlframe.discretization.bonds import check_bond_count
+from nlframe.discretization.closure import Values
+from nlframe.discretization.flux_data import FluxData
+from nlframe.discretization.patch import Patch
 from nlframe.problem.problem import Problem
 from nlframe.solvers import loops
 
@@ -16,41 +18,73 @@ def _unsigned(indices: Array) -> Array:
     return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
 
 
+def _two_point_material(problem: Problem, patch: Patch) -> Callable[[Array], Array]:
+    """A for every bond, as a function of xi.
+
+    A bond to a mirror image and its twin each take the mean of their two values, which keeps the matrix symmetric.
+    """
+    bonds, material = patch.bonds, problem._material
+    is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
+    direct = material.at_bonds(np.where(is_image[:, None], patch.points, patch.places), bonds.offsets, bonds.neighbours)
+    if not is_image.any():
+        return direct
+    reflected = np.flatnonzero(is_image[bonds.neighbours])
+    x, ends = patch.points[bonds.rows_of(reflected)], bonds.neighbours[reflected]
+    y, mirrors = patch.points[ends], patch.places[ends]
+    images = np.where(abs(y - mirrors) > 1e-2 * abs(y - x), y + mirrors - x, x)
+    count = np.arange(len(x) + 1, dtype=np.int32)
+    twins = material.at_bonds(np.concatenate([images, mirrors]), count, len(x) + count[:-1])
+
+    def coefficients(xi: Array) -> Array:
+        values = direct(xi)
+        values[reflected] = (values[reflected] + twins(xi)) / 2
+        return values
+
+    return coefficients
+
+
 class Operator:
-    """The matrix of -L + shift, each row times its cell's share so that a box with a flux stays symmetric.
+    """The matrix of -L + shift, each row times its mass, which makes it symmetric on every lattice.
 
     `values` holds the entries in the columns of own unknowns, then those in the ghosts' columns, as PETSc's AIJ
-    format has them, and is shared with the back end. `totals` is each row's sum over its bonds. Nothing here is
-    collective, except `shown`.
+    format has them, and is shared with the back end. `totals` is each row's sum over its bonds, and `anchoring` the
+    load that it would get from Dirichlet data of 1. `source(xi, t)` and `flux(xi, t)` give those data. Nothing here is
+    collective, except `everywhere` and `shown`.
     """
 
     def __init__(self, problem: Problem, patch: Patch) -> None:
         self.patch, self._problem = patch, problem
-        self._bonds = _unsigned(patch.offsets), _unsigned(patch.neighbours)
-        coupling = patch.closure.coupling
+        self._bonds = _unsigned(patch.bonds.offsets), _unsigned(patch.bonds.neighbours)
+        coupling = patch.closure.values.coupling
         self._coupling = _unsigned(coupling.indptr), _unsigned(coupling.indices), np.asarray(coupling.data, dtype=float)
         self._lay_out()
         self.totals = np.zeros(patch.rows)
-        self._diagonal = np.zeros(patch.rows)
+        self.anchoring = self._diagonal = np.zeros(patch.rows)
         self._place = np.empty(patch.columns if coupling.nnz else 0, dtype=np.uint32)
         material = problem._material
-        if material.local:
-            self._material = material.at_points(np.concatenate([patch.points[: patch.columns], patch.closure.mirrors]))
-        else:
-            self._material = material.at_bonds(patch.points, patch.offsets, patch.neighbours)
+        self._material = material.at_points(patch.places) if material.local else _two_point_material(problem, patch)
         self._filled = False
-        self._source = problem._source.at(patch.points[: patch.rows])
+        self.source = problem._source.at(patch.places[: patch.rows])
+        self.flux = FluxData(problem, patch.surface.cells, patch.closure.supply)
         self._data = self._bind_data()
-        own = slice(patch.own_collar)
-        self._mirrored = np.flatnonzero(patch.closure.kinds[own] == Kind.FLUX)
-        self._mirror_parts = coupling[self._mirrored], patch.closure.data[self._mirrored]
-        self._given = np.flatnonzero(patch.closure.kinds[own] != Kind.FLUX)
-        self._has_flux = Kind.FLUX in problem._conditions.kinds
+        self._unit_data = patch.closure.values.data @ np.ones(len(patch.closure.sites))
+        self.watch(np.zeros(0, dtype=int))
+
+    def watch(self, bonds: Array) -> None:
+        """Keep the conductances w·A of the numbered bonds in `watched`, from the next refill on."""
+        every = self.patch.bonds
+        self._watched = bonds, every.rows_of(bonds), every.neighbours[bonds], every.weights_of(bonds)
+        self.watched = np.zeros(len(bonds))
+
+    @property
+    def diagonal(self) -> Array:
+        """The matrix's diagonal as it is now."""
+        return self.values[self._diagonal_slots]
 
     def _lay_out(self) -> None:
         patch = self.patch
         self.starts = np.zeros((2, patch.rows + 1), dtype=np.uint32)
-        self._slots = np.empty(len(patch.neighbours), dtype=np.uint32)
+        self._slots = np.empty(len(patch.bonds.neighbours), dtype=np.uint32)
         self._diagonal_slots = np.empty(patch.rows, dtype=np.uint32)
         structure = (*self._bonds, patch.columns, *self._coupling[:2])
         loops.lay_out(*structure, False, self.starts, self._slots, self._slots, self._diagonal_slots)
@@ -58,18 +92,15 @@ class Operator:
         np.cumsum(self.starts.ravel(), out=self.starts.ravel())
         self.indices = np.empty(self.starts[1, -1], dtype=np.uint32)
         loops.lay_out(*structure, True, self.starts, self.indices, self._slots, self._diagonal_slots)
-        outward = np.flatnonzero(patch.neighbours >= patch.columns)
+        outward = np.flatnonzero(patch.bonds.neighbours >= patch.columns)
         self.values = np.zeros(len(self.indices) + len(outward))
-        offsets = np.searchsorted(outward, patch.offsets).astype(np.int32)
-        ends, shape = patch.neighbours[outward] - patch.columns, (patch.rows, len(patch.closure.kinds))
+        offsets = np.searchsorted(outward, patch.bonds.offsets).astype(np.int32)
+        ends, shape = patch.bonds.neighbours[outward] - patch.columns, (patch.rows, len(patch.closure.conditions))
         self._to_collar = sparse.csr_array((np.zeros(len(outward)), ends, offsets), shape=shape)
         self._to_collar.data = self.values[len(self.indices) :]
         self._collar_bonds = _unsigned(offsets), _unsigned(ends), self._to_collar.data
-        rows = np.repeat(np.arange(patch.rows), np.diff(offsets))
-        weights = patch.weights[outward % len(patch.weights) if patch.lattice else outward] * patch.shares[rows]
-        self._inflow = sparse.csr_array((weights, ends.copy(), offsets.copy()), shape=shape)
         self._folded_only = np.zeros(0, dtype=int)
-        if patch.closure.coupling.nnz:
+        if patch.closure.values.coupling.nnz:
             untouched = np.ones(len(self.values), dtype=bool)
             for part in chunks(len(self._slots)):
                 untouched[self._slots[part]] = False
@@ -84,12 +115,12 @@ class Operator:
 
     def _bind_data(self) -> Callable[[Array, float], Array]:
         closure = self.patch.closure
-        numbers = [np.flatnonzero(closure.conditions == k) for k in range(len(self._problem._conditions.data))]
-        bound = [function.at(closure.sites[here]) for function, here in zip(self._problem._conditions.data, numbers)]
+        numbers = {k: np.flatnonzero(closure.site_conditions == k) for k in np.unique(closure.site_conditions)}
+        bound = [(here, self._problem._conditions.data[k].at(closure.sites[here])) for k, here in numbers.items()]
 
         def data(xi: Array, t: float) -> Array:
             values = np.empty(len(closure.sites))
-            for here, function in zip(numbers, bound):
+            for here, function in bound:
                 values[here] = function(xi, t)
             return values
 
@@ -104,38 +135,37 @@ class Operator:
         coefficients = self._material(xi)
         if material.local:
             np.reciprocal(coefficients, out=coefficients)
-        shared = patch.lattice is not None
-        loops.refill(
-            *self._bonds,
-            self._slots,
-            patch.weights,
-            shared,
-            patch.shares,
-            coefficients,
-            material.local,
-            self.values,
-            self.totals,
+        weights = patch.bonds.weights, _unsigned(patch.bonds.starts)
+        loops.refill(*self._bonds, self._slots, *weights, coefficients, material.local, self.values, self.totals)
+        bonds, rows, ends, factors = self._watched
+        self.watched = factors * (
+            2 / (coefficients[rows] + coefficients[ends]) if material.local else coefficients[bonds]
         )
+        self.anchoring = -(self._to_collar @ self._unit_data)
         self.values[self._diagonal_slots] = self._diagonal = self.totals
-        if len(self._place) and patch.closure.coupling.nnz:
+        if len(self._place):
             self.values[self._folded_only] = 0
             loops.fold(*self._collar_bonds, *self._coupling, self.starts, self.indices, self._place, self.values)
             self._diagonal = self.values[self._diagonal_slots]
         self._filled = True
         return True
 
+    def without_extra(self, product: Array, u: Array) -> Array:
+        """The matrix's `product` with u, less what the extra diagonal put into it."""
+        return product - (self.diagonal - self._diagonal) * u
+
     def set_extra_diagonal(self, extra: Array) -> None:
         """Make the matrix the last one filled, plus `extra` on its diagonal."""
         self.values[self._diagonal_slots] = self._diagonal + extra
 
     def load_parts(self, xi: Array, t: float = 0.0) -> list[Array]:
-        """The right-hand side's parts: from the source, from the Dirichlet data and, if there is one, from the flux."""
-        closure, data = self.patch.closure, self._data(xi, t)
-        parts = [self.patch.shares * self._source(xi, t)]
+        """The right-hand side's parts: from the source, then from the Dirichlet data and the flux, unless they are 0."""
+        closure, data, fluxes = self.patch.closure, self._data(xi, t), self.flux(xi, t)[1]
+        parts = [self.patch.measures.masses * self.source(xi, t)]
         if data.any():
-            parts.append(-(self._to_collar @ (closure.data @ data)))
-            if self._has_flux:
-                parts.append(self._inflow @ (closure.flux @ data))
+            parts.append(-(self._to_collar @ (closure.values.data @ data)))
+        if fluxes.any():
+            parts.append(closure.supply.matrix @ fluxes)
         return parts
 
     def load(self, xi: Array, t: float = 0.0) -> Array:
@@ -143,17 +173,19 @@ class Operator:
         first, *others = self.load_parts(xi, t)
         return sum(others, first)
 
+    def _outer(self, values: Values, unknowns: Array, xi: Array, t: float) -> Array:
+        outer = values.data @ self._data(xi, t)
+        return outer + values.coupling @ unknowns if values.coupling.nnz else outer
+
+    def everywhere(self, u: Array, xi: Array, t: float = 0.0) -> Array:
+        """The values that bonds see, at all of the patch's points, but for a flux's share in them. Collective."""
+        unknowns = self.patch.halo.extend(u)
+        return np.concatenate([unknowns, self._outer(self.patch.closure.values, unknowns, xi, t)])
+
     def shown(self, u: Array, xi: Array, t: float = 0.0) -> Array:
         """The solution at the points that this rank reports. Collective.
 
-        A reflected value is a device, and can lie outside the solution's range. So beyond a Dirichlet surface the
-        surface's value is shown, and beyond a flux surface the mirror point's.
+        Beyond a Dirichlet surface the surface's value is shown, and beyond a flux surface that of a point inside.
         """
-        patch, data = self.patch, self._data(xi, t)
-        values = np.empty(patch.rows + patch.own_collar)
-        values[: patch.rows] = u
-        collar = values[patch.rows :]
-        collar[self._given] = data[patch.closure.own_sites[self._given]]
-        if self._has_flux:
-            collar[self._mirrored] = self._mirror_parts[0] @ patch.halo.extend(u) + self._mirror_parts[1] @ data
-        return values
+        unknowns = u if self._problem._conditions.fixes_value.all() else self.patch.halo.extend(u)
+        return np.concatenate([u, self._outer(self.patch.closure.shown, unknowns, xi, t)])

@@ -14,7 +14,6 @@ from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import distance_to
 from nlframe.parallel.blocks import Reblocking, slabs
-from nlframe.problem.conditions import Kind
 from nlframe.problem.problem import Problem
 
 # By (flux at the lower end, flux at the upper end): the transform, its type for walls on lattice points and for walls
@@ -75,9 +74,9 @@ class SineInverse:
             rows = blocks
         path = [blocks, rows, columns, rows, blocks]
         self._moves = [Reblocking(comm, before, after) for before, after in zip(path, path[1:])]
-        self.total = float(patch.weights.sum())
+        self.total = float(patch.lattice.weights.sum())
         waves = [axis.frequencies[low:high] for axis, low, high in zip(self._axes, *columns[comm.rank])]
-        self._symbol = _symbol(patch.lattice.stencil, patch.weights / self.total, waves)
+        self._symbol = _symbol(patch.lattice.stencil, patch.lattice.weights / self.total, waves)
         self._lowest = -comm.max(-self._symbol[self._symbol > 1e-15].min(initial=1.0))
 
     def shifted(self, shift: float) -> Callable[[Array], Array]:
@@ -112,9 +111,9 @@ def _symbol(stencil: Array, weights: Array, waves: list[Array]) -> Array:
 def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
     """The preconditioner, if the unknowns fill a box. Collective."""
     lattice = patch.lattice
-    if lattice is None or patch.weights.sum() <= 0:
+    if lattice is None or lattice.weights.sum() <= 0 or patch.correction is not None:
         return None
-    sites, dim = lattice.sites(patch.keys[: patch.rows]), len(lattice.shape)
+    sites, dim = lattice.grid.sites(patch.keys[: patch.rows]), lattice.grid.dim
     corners = patch.comm.allgather([sites.min(axis=0), sites.max(axis=0) + 1] if patch.rows else None)
     filled = np.array([block for block in corners if block is not None])
     lower, upper = filled[:, 0].min(axis=0), filled[:, 1].max(axis=0)
@@ -125,10 +124,10 @@ def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
     for axis in range(dim):
         ends = np.tile((lower + upper) // 2, (2, 1))
         ends[:, axis] = lower[axis], upper[axis] - 1
-        beyond = lattice.positions(ends + np.outer([-1, 1], np.eye(dim)[axis]))
-        walls = problem._conditions.kinds[contacts_of(problem, beyond, lattice.spacing).leading] == Kind.FLUX
-        depths = -distance_to(problem.domain, lattice.positions(ends)) / lattice.spacing
+        beyond = lattice.grid.positions(ends + np.outer([-1, 1], np.eye(dim)[axis]))
+        walls = ~problem._conditions.fixes_value[contacts_of(problem, beyond, patch.spacing).leading]
+        depths = -distance_to(problem.domain, lattice.grid.positions(ends)) / patch.spacing
         flux.append((bool(walls[0]), bool(walls[1])))
-        collars = (problem._conditions.kinds == Kind.COLLAR).all()
+        collars = not problem._conditions.is_wall.any()
         between.append(bool((depths[walls] > 0.25).any() if walls.any() else depths.mean() < 0.75 and not collars))
     return SineInverse(patch, blocks, flux, between)

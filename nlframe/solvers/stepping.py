@@ -26,13 +26,15 @@ class Schedule:
 
 
 class Stepper:
-    """Solves shares·du/dt = load(t) - A u from t = 0, for the matrix A last filled. Collective."""
+    """Solves masses·du/dt = load(t) - A u from t = 0, for the matrix A last filled. Collective."""
 
     def __init__(self, solver: LinearSolver, schedule: Schedule, rtol: float, floating: bool) -> None:
         self._solver, self._schedule, self._rtol, self._floating = solver, schedule, rtol, floating
         patch = solver.operator.patch
-        self._comm, self._mass, self._count = patch.comm, patch.shares, patch.unknowns
+        self._comm, self._mass, self._count = patch.comm, patch.measures.masses, patch.unknowns
         self._total_mass = self._comm.sum(self._mass.sum())
+        # A row with no mass follows its neighbours, and has no error of its own.
+        self._per_mass = np.divide(1, self._mass, out=np.zeros(patch.rows), where=self._mass > 0)
         self._shift = math.nan
 
     def _set_shift(self, shift: float) -> None:
@@ -51,7 +53,7 @@ class Stepper:
     def _step(
         self, u: Array, rate: Array, trend: Array, t: float, dt: float, load: Callable[[float], Array]
     ) -> tuple[Array, ...]:
-        """The new u, its rate shares·du/dt, and the step's error. The stage equations give the rates for free."""
+        """The new u, its rate masses·du/dt, and the step's error. The stage equations give the rates for free."""
         self._set_shift(1 / (_IMPLICIT * dt))
         inertia = self._shift * self._mass
         middle = self._stage(inertia * u + rate + load(t + _MIDDLE * dt), u + _MIDDLE * dt * trend)
@@ -62,7 +64,7 @@ class Stepper:
         return (
             new,
             new_rate,
-            dt / 3 * ((4 * _EXPLICIT - 1) * rate - middle_rate + 2 * _IMPLICIT * new_rate) / self._mass,
+            dt / 3 * ((4 * _EXPLICIT - 1) * rate - middle_rate + 2 * _IMPLICIT * new_rate) * self._per_mass,
         )
 
     def _allowed(self, u: Array, initial: Array, peak: float) -> tuple[float, float]:

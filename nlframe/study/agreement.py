@@ -11,7 +11,7 @@ from nlframe.domains.point_cloud import PointCloud
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.parallel.communicator import Communicator
-from nlframe.samplers.variables import standardise
+from nlframe.samplers.variables import at_levels
 from nlframe.study.job import Job
 
 Checksum = tuple[float, float]
@@ -35,8 +35,7 @@ def differ(first: Any, second: Any) -> bool:
 def typical_node(job: Job, stream: int = 0) -> Array:
     """A value of xi near the middle of the distribution, with no two entries alike."""
     levels = 0.5 + 0.15 * noise(np.arange(len(job.problem.variables)), 10 + stream)
-    variables = standardise(job.problem.variables)
-    return read_only(np.array([v.physical(v.standard.ppf(level)) for v, level in zip(variables, levels)], dtype=float))
+    return read_only(at_levels(job.problem.variables, levels))
 
 
 def _attempt(evaluate: Callable[[], Any]) -> Checksum | None:

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, read_only
 from nlframe.errors import warn
 from nlframe.results.moments import Moments
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study import identity, pieces
 from nlframe.study.job import Job
-from nlframe.study.ledger import Ledger, OutputReader
+from nlframe.study.ledger import Ledger
+from nlframe.study.output_reader import OutputReader
 from nlframe.study.pieces import Part
 from nlframe.study.team import Team
 
@@ -32,13 +33,14 @@ class Checkpoint:
 
     def __init__(self, job: Job, folder: Path, team: Team, solver: NodeSolver, reader: OutputReader) -> None:
         self._job, self._folder, self._team = job, folder, team
+        self._solver = solver
         self._keys = solver.patch.keys[solver.patch.own]
         self._series = f"{team.world.broadcast(uuid.uuid4().hex[:12])}g{team.across.rank}"
         self._step, self._saved = 0, 0
         self._last: Path | None = None
         self._next = time.monotonic() + _INTERVAL
         self.earlier = Ledger(job, solver.patch)
-        self._known: dict[int, list[tuple[Array, Array, Array]]] = defaultdict(list)
+        self._known: dict[int, list[tuple[Array, Array, Array, Array]]] = defaultdict(list)
         world = team.world
         files = world.broadcast(sorted(folder.glob(pieces.PATTERN)) if world.rank == 0 else None)
         found = [
@@ -52,8 +54,9 @@ class Checkpoint:
             self._study = identity.identify(
                 job, solver, reader, studies[0]["probes"] if studies else identity.probe_nodes(job)
             )
-        for study in studies:
-            identity.check_same_study(study, self._study, folder)
+        for text, version in sorted({(part.study, part.version) for part in parts}):
+            correction = identity.correction_since_version_1(job, solver.patch) if version == 1 else None
+            identity.check_same_study(json.loads(text), self._study, folder, correction)
         complete = pieces.complete_pieces(parts)
         with world.guard():
             self._load(complete)
@@ -63,10 +66,9 @@ class Checkpoint:
         across, plan = self._team.across, self._job.plan
         if self.earlier.moments is None or plan is None:
             for piece in complete[across.rank :: across.size]:
-                stored = pieces.read_piece(piece, self._keys, ("solutions",), ("nodes", "outputs"))
-                for number, *entry in zip(
-                    piece[0].numbers.tolist(), stored["nodes"], stored["solutions"], stored["outputs"]
-                ):
+                stored = self._read(piece, ("solutions",), ("nodes",))
+                columns = (stored[name] for name in ("nodes", "solutions", "outputs", "readings"))
+                for number, *entry in zip(piece[0].numbers.tolist(), *columns):
                     self._known[number].append(tuple(entry))
             return
         covered, usable = np.zeros(len(plan.weights), dtype=bool), []
@@ -76,10 +78,17 @@ class Checkpoint:
                 covered[numbers] = True
                 usable.append(piece)
         for piece in usable[across.rank :: across.size]:
-            stored = pieces.read_piece(piece, self._keys, ("shift", "sums"), ("totals", "outputs"))
+            stored = self._read(piece, ("shift", "sums"), ("totals",))
             self.earlier.moments.merge(Moments(stored["shift"], stored["sums"], stored["totals"]))
             self.earlier.numbers += piece[0].numbers.tolist()
             self.earlier.outputs += list(stored["outputs"])
+            self.earlier.readings += list(stored["readings"])
+
+    def _read(self, piece: list[Part], fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
+        if piece[0].version > 1:
+            return pieces.read_piece(piece, self._keys, fields, (*shared, "outputs", "readings"))
+        shape = (len(piece[0].numbers), self._solver.balance.length, self._job.times)
+        return pieces.read_piece(piece, self._keys, fields, (*shared, "outputs")) | {"readings": np.full(shape, np.nan)}
 
     def _tidy(self, parts: list[Part], complete: list[list[Part]], damaged: list[Path]) -> None:
         """Clear away what a killed run left unfinished or had replaced, and set damaged files aside."""
@@ -115,8 +124,12 @@ class Checkpoint:
         claims = np.zeros(len(nodes))
         claims[list(matches)] = across.rank + 1
         claims = across.max(claims)
-        for row in np.flatnonzero(claims == across.rank + 1).tolist():
-            self.earlier.add(first + row, *matches[row][1:])
+        with self._team.guard():
+            for row in np.flatnonzero(claims == across.rank + 1).tolist():
+                _, solution, outputs, readings = matches[row]
+                if np.isnan(readings).any():  # Version 1 has no flows, but they follow from its solutions.
+                    readings = self._solver.readings(solution, read_only(nodes[row]))
+                self.earlier.add(first + row, solution, outputs, readings)
         return claims > 0
 
     def due(self) -> bool:
@@ -131,6 +144,7 @@ class Checkpoint:
         new = slice(self._saved if ledger.moments is None else 0, None)
         numbers = ledger.numbers[new]
         arrays = {"numbers": np.array(numbers), "keys": self._keys, "outputs": np.array(ledger.outputs[new])}
+        arrays["readings"] = np.array(ledger.readings[new])
         if ledger.moments is None:
             arrays |= {"nodes": nodes[numbers], "solutions": np.array([ledger.solutions[number] for number in numbers])}
         else:

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from nlframe import checks
-from nlframe.discretization.patch import MOST_BONDS, Size
+from nlframe.discretization.bonds import MOST_BONDS
+from nlframe.discretization.patch import Size
 from nlframe.errors import InputError
 from nlframe.solvers import petsc_options
 from nlframe.study.job import Job

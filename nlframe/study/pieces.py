@@ -16,7 +16,7 @@ from nlframe.arrays import Array
 from nlframe.errors import InputError
 from nlframe.io import archives, paths
 
-VERSION = 1
+VERSION = 2
 PATTERN = "piece-*.npz"
 
 
@@ -31,6 +31,7 @@ class Part:
     parts: int
     numbers: Array
     study: str
+    version: int
 
 
 def write_part(folder: Path, header: dict[str, Any], study: dict[str, Any], arrays: dict[str, Array]) -> Path:
@@ -50,10 +51,12 @@ def inspect(path: Path) -> Part | Path:
         return path
     archives.check_version(path, version, VERSION)
     needed = {"series", "step", "part", "parts", "numbers", "study", "keys", "outputs"}
+    if version > 1:
+        needed.add("readings")
     if not (needed | {"nodes", "solutions"} <= arrays.keys() or needed | {"shift", "sums", "totals"} <= arrays.keys()):
         return path
     counts = (int(arrays[name]) for name in ("step", "part", "parts"))
-    return Part(path, str(arrays["series"]), *counts, arrays["numbers"], str(arrays["study"]))  # type: ignore[call-arg, arg-type]
+    return Part(path, str(arrays["series"]), *counts, arrays["numbers"], str(arrays["study"]), version)  # type: ignore[call-arg, arg-type]
 
 
 def complete_pieces(parts: list[Part]) -> list[list[Part]]:

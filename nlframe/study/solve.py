@@ -26,7 +26,7 @@ from nlframe.study.agreement import check_same_job
 from nlframe.study.checkpoint import Checkpoint
 from nlframe.study.collect import Collector
 from nlframe.study.job import Job, fraction, make_plan, make_schedule, named_functions
-from nlframe.study.ledger import OutputReader
+from nlframe.study.output_reader import OutputReader
 from nlframe.study.progress import progress_bar
 from nlframe.study.sweep import Sweep
 from nlframe.study.team import Team, form_team

@@ -15,7 +15,8 @@ from nlframe.parallel.tally import Tally
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study.checkpoint import Checkpoint
 from nlframe.study.job import Job
-from nlframe.study.ledger import Ledger, OutputReader
+from nlframe.study.ledger import Ledger
+from nlframe.study.output_reader import OutputReader
 from nlframe.study.team import Team
 
 _TERMINATED = 143  # The exit status of a process that SIGTERM ends.
@@ -90,10 +91,10 @@ class Sweep:
             for count, number in enumerate(numbers.tolist(), 1):
                 xi = self._nodes[number]
                 with _naming_node(number, xi), group.guard():
-                    solution = self._solver.solve(xi)
-                    outputs = self._reader(solution, xi)
+                    solution, readings = self._solver.solve(xi)
+                    outputs = self._reader(solution, readings, xi)
                 with group.guard():
-                    self.ledger.add(number, solution, outputs)
+                    self.ledger.add(number, solution, outputs, readings)
                     self._check_options()
                     if group.rank == 0:
                         tally.update(count)
@@ -153,5 +154,5 @@ class Sweep:
     def norm(self, field: Array) -> float:
         """The L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
         patch = self._solver.patch
-        square = np.sum(field[..., : patch.rows] ** 2 @ patch.volumes) if self._team.across.rank == 0 else 0.0
+        square = np.sum(field[..., : patch.rows] ** 2 @ patch.measures.volumes) if self._team.across.rank == 0 else 0.0
         return float(self._team.world.broadcast(self._team.world.sum(square))) ** 0.5

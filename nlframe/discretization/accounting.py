@@ -1,0 +1,90 @@
+"""Which row and which condition each part of the surface is booked to."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, lengths, tensor_points
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.closure import Supply, selection
+from nlframe.discretization.patch import NOBODY, Surface, Surroundings
+from nlframe.domains.cloud_domain import CloudDomain
+from nlframe.domains.grid import Grid
+from nlframe.problem.problem import Problem
+
+_FARTHEST_HOST = 3  # Sites along each axis.
+
+
+def surface_of(problem: Problem, cells: Cells, places: Array, vectors: Array, held: Array) -> Surface:
+    """The Dirichlet walls, and the faces at `places` with these `vectors` that lead to the points `held`."""
+    conditions, elements = problem._conditions, cells.elements
+    fixed = conditions.fixes_value[elements.conditions]
+    if len(held):  # A collar of held points covers its part of the surface.
+        fixed &= conditions.is_wall[elements.conditions]
+    return Surface(
+        cells,
+        np.concatenate([elements.centroids[fixed], places]),
+        np.concatenate([elements.vectors[fixed], vectors]),
+        np.concatenate([elements.conditions[fixed], conditions.at(held)]),
+    )
+
+
+def supply_of(problem: Problem, cells: Cells, homes: Array, scales: Array) -> Supply:
+    """Each flux element's heat goes to its row in `homes`, unless that is -1."""
+    elements = cells.elements
+    chosen = np.flatnonzero(~problem._conditions.fixes_value[elements.conditions] & (homes >= 0))
+    factors = elements.areas[chosen] / scales[homes[chosen]]
+    return Supply(selection(homes[chosen], np.arange(len(chosen)), (len(scales), len(chosen)), factors), chosen)
+
+
+def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
+    """The surroundings with these further outer points."""
+    return replace(
+        near,
+        points=np.concatenate([near.points, ends]),
+        keys=np.concatenate([near.keys, np.full(len(ends), -1)]),
+        owners=np.concatenate([near.owners, np.full(len(ends), NOBODY, dtype=near.owners.dtype)]),
+        unknown=np.concatenate([near.unknown, np.zeros(len(ends), dtype=bool)]),
+    )
+
+
+def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
+    """Volumes at `places`, booked to their `rows` (of `count`; -1 for another rank's) and the nearest Dirichlet wall."""
+    elements, shape = cells.elements, (len(problem._conditions.names), count)
+    fixed = np.flatnonzero(problem._conditions.fixes_value[elements.conditions])
+    real = (rows >= 0) & (abs(volumes) > 1e-9 * cells.walls.outline.spacing ** places.shape[1])
+    if len(fixed) == 0 or not real.any():
+        return sparse.csr_array(shape)
+    nearest = fixed[KDTree(elements.points[fixed]).query(places[real])[1]]
+    return selection(elements.conditions[nearest], rows[real], shape, volumes[real])
+
+
+def whole_cell_excess(
+    problem: Problem,
+    cells: Cells,
+    grid: Grid,
+    shares_at: Callable[[Array], Array],
+    rows_at: Callable[[Array], Array],
+    count: int,
+) -> Any:
+    """The excess if the equations count a share of each unknown's cell, whatever part of it is in the body.
+
+    `shares_at` and `rows_at` give the share and this rank's row (or -1) at any sites.
+    """
+    sites = grid.sites_at(cells.points[cells.cut])
+    volumes = cells.volumes[cells.cut] - grid.cell_volume * shares_at(sites)
+    if isinstance(problem.domain, CloudDomain):  # Its body is its points' cells.
+        volumes[:] = 0
+    offsets = tensor_points([np.arange(-_FARTHEST_HOST, _FARTHEST_HOST + 1)] * grid.dim)
+    rows, waiting = np.full(len(sites), -1), np.flatnonzero(volumes)
+    for offset in offsets[np.argsort(lengths(offsets * grid.steps), kind="stable")]:
+        if len(waiting) == 0:
+            break
+        hosted = shares_at(sites[waiting] + offset) > 0
+        rows[waiting[hosted]] = rows_at(sites[waiting[hosted]] + offset)
+        waiting = waiting[~hosted]
+    return excess_of(problem, cells, grid.positions(sites), volumes, rows, count)

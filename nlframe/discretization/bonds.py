@@ -1,0 +1,65 @@
+"""`Bonds`: each row's neighbours and weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe.arrays import Array, chunks, ranges
+from nlframe.errors import InputError
+
+MOST_BONDS = 2**31 - 2**27  # On one rank, where indices have 32 bits.
+
+
+def check_bond_count(count: float) -> None:
+    """Refuse more bonds than one rank can index."""
+    if count > MOST_BONDS:
+        raise InputError(
+            f"One rank would hold {count:.3g} bonds, more than its limit of {MOST_BONDS:.3g}. Raise ranks_per_solve, "
+            "or use a larger spacing or a smaller horizon."
+        )
+
+
+@dataclass(frozen=True)
+class Bonds:
+    """Row i has bonds to the points `neighbours[offsets[i]:offsets[i + 1]]`, with weights from `weights[starts[i]:]`.
+
+    The rows of a lattice that no wall disturbs all start at the same weights.
+    """
+
+    offsets: Array
+    neighbours: Array
+    weights: Array
+    starts: Array
+
+    def __len__(self) -> int:
+        return len(self.neighbours)
+
+    def rows_of(self, bonds: Array) -> Array:
+        """The row of each of the numbered bonds."""
+        return np.searchsorted(self.offsets, bonds, side="right") - 1
+
+    def of_rows(self, rows: Array) -> Array:
+        """The numbers of these rows' bonds."""
+        return ranges(self.offsets[rows], self.offsets[rows + 1] - self.offsets[rows])
+
+    def weights_of(self, bonds: Array) -> Array:
+        """The weights of the numbered bonds."""
+        rows = self.rows_of(bonds)
+        return self.weights[self.starts[rows] + bonds - self.offsets[rows]]
+
+    def among(self, others: Array, rows: Array, neighbours: Array, weights: Array) -> "Bonds":
+        """These rows, in the places that the mask `others` leaves free. The others have the bonds that are listed."""
+        counts = np.bincount(rows, minlength=len(others))
+        starts = len(self.weights) + np.cumsum(counts) - counts
+        ours = np.flatnonzero(~others)
+        counts[ours], starts[ours] = np.diff(self.offsets), self.starts
+        offsets = np.concatenate([[0], np.cumsum(counts)])
+        check_bond_count(offsets[-1])
+        merged = np.empty(offsets[-1], dtype=np.int32)
+        for part in chunks(len(ours), len(self) / max(len(ours), 1)):
+            old = slice(self.offsets[part.start], self.offsets[part.stop])
+            merged[ranges(offsets[ours[part]], counts[ours[part]])] = self.neighbours[old]
+        order = np.argsort(rows, kind="stable")
+        merged[ranges(offsets[:-1][others], counts[others])] = neighbours[order]
+        all_weights = np.concatenate([self.weights, weights[order]])
+        return Bonds(offsets.astype(np.int32), merged, all_weights, starts.astype(np.int32))

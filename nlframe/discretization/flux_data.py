@@ -1,0 +1,115 @@
+"""Flux data, integrated over the walls."""
+
+import math
+
+import numpy as np
+
+from nlframe.arrays import Array, sum_by
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.closure import Supply
+from nlframe.domains.clipping import subdivide
+from nlframe.domains.outline import simplex_areas
+from nlframe.functions import PointFunction
+from nlframe.problem.problem import Problem
+
+# Pieces per spacing that the data are first read on, by dimension: for data read once, and for data read again and again.
+_FINENESS = {False: {2: 128, 3: 8}, True: {2: 16, 3: 2}}
+_MOST_PIECES = {False: 500_000, True: 100_000}
+_HALVINGS = {2: 20, 3: 6}  # Of a piece on which the data are rough, such as at the edge of a heater.
+_ROUGH = 3e-3  # Of the data's range: a greater departure from linear makes a piece rough.
+_INSET = 0.999  # The corners are read this far from the middle, since data may be ambiguous on an edge of the body.
+_SMOOTH = 5e-3  # Of the largest flux. If every element's mean is this close to its middle's value, samples will do.
+
+
+class _Integral:
+    """The mean of one condition's data over each wall element. Every rank integrates over all of them."""
+
+    def __init__(self, cells: Cells, number: int, function: PointFunction) -> None:
+        self._cells, self._function = cells, function
+        outline, chosen = cells.walls.outline, cells.walls.conditions == number
+        corners, dim = outline.corners[chosen], outline.corners.shape[2]
+        labels = np.column_stack([cells.elements.of_piece[chosen], outline.signs[chosen]]).astype(np.int64)
+        repeated = function.random or function.timed
+        while dim > 1:
+            large = simplex_areas(corners) > 1.01 * (outline.spacing / _FINENESS[repeated][dim]) ** (dim - 1)
+            if not large.any() or len(corners) + 2 ** (dim - 1) * large.sum() > _MOST_PIECES[repeated]:
+                break
+            halves, their_labels = _halved(corners[large], labels[large])
+            corners, labels = np.concatenate([corners[~large], halves]), np.concatenate([labels[~large], their_labels])
+        self._first = corners, labels, self._places(corners), simplex_areas(corners)
+
+    def _places(self, corners: Array) -> Array:
+        """Each piece's middle and then its corners, on the true surface."""
+        middles = corners[:, :1] + (corners - corners[:, :1]).mean(axis=1, keepdims=True)
+        places = np.concatenate([middles, middles + _INSET * (corners - middles)], axis=1)
+        return self._cells.walls.onto_surface(places.reshape(-1, corners.shape[2]))
+
+    def __call__(self, xi: Array, t: float) -> Array:
+        """By a rule that is exact for quadratics on each piece. Pieces are halved for as long as they are rough."""
+        corners, labels, places, areas = self._first
+        elements, dim = self._cells.elements, corners.shape[2]
+        totals, low, high = np.zeros(len(elements)), math.inf, -math.inf
+        for halvings_left in range(_HALVINGS.get(dim, 0), -1, -1):
+            values = self._function(places, xi, t).reshape(-1, dim + 1)
+            low, high = values.min(initial=low), values.max(initial=high)
+            bulges = values[:, 1:].mean(axis=1) - values[:, 0]
+            rough = abs(bulges) > _ROUGH * (high - low) + 1e-9 * max(high, -low)
+            if halvings_left == 0 or rough.sum() > _MOST_PIECES[False]:
+                rough[:] = False
+            means = values[:, 0] + bulges / ((dim + 1) * _INSET**2)
+            totals += sum_by(labels[:, 0], np.where(rough, 0, labels[:, 1] * areas * means), len(elements))
+            if not rough.any():
+                break
+            corners, labels = _halved(corners[rough], labels[rough])
+            places, areas = self._places(corners), simplex_areas(corners)
+        return np.divide(totals, elements.areas, out=np.zeros(len(totals)), where=elements.areas != 0)
+
+
+def _halved(corners: Array, labels: Array) -> tuple[Array, Array]:
+    children = subdivide(corners)
+    return children.reshape(-1, *corners.shape[1:]), np.repeat(labels, children.shape[1], axis=0)
+
+
+class FluxData:
+    """The flux on all walls: its mean over each element, and the values that a `Supply` takes. Not collective."""
+
+    def __init__(self, problem: Problem, cells: Cells, supply: Supply) -> None:
+        self._cells, self._supply, conditions = cells, supply, problem._conditions
+        present = np.unique(cells.elements.conditions)
+        self._functions = {int(k): conditions.data[k] for k in present if not conditions.fixes_value[k]}
+        self._integrals = {k: _Integral(cells, k, data) for k, data in self._functions.items() if not data.constant}
+        self._random = any(data.random for data in self._functions.values())
+        self._timed = any(data.timed for data in self._functions.values())
+        self._last: dict[int, tuple[tuple[bytes, float], Array, Array]] = {}
+        self._whole: tuple[tuple[bytes, float], Array, Array] | None = None
+
+    def __call__(self, xi: Array, t: float) -> tuple[Array, Array]:
+        """The elements' means and the supply's values, each worked out anew only when what it depends on changes."""
+        key = (xi.tobytes() if self._random else b"", t if self._timed else 0.0)
+        if self._whole is None or self._whole[0] != key:
+            means, values = np.zeros(len(self._cells.elements)), np.zeros(len(self._supply.elements))
+            for number, function in self._functions.items():
+                own_key = (xi.tobytes() if function.random else b"", t if function.timed else 0.0)
+                if number not in self._last or self._last[number][0] != own_key:
+                    self._last[number] = (own_key, *self._of_condition(number, xi, t))
+                means += self._last[number][1]
+                values += self._last[number][2]
+            self._whole = key, means, values
+        return self._whole[1:]
+
+    def _of_condition(self, number: int, xi: Array, t: float) -> tuple[Array, Array]:
+        elements, supply, function = self._cells.elements, self._supply, self._functions[number]
+        here = elements.conditions == number
+        if function.constant:
+            means = np.where(here, function(elements.points), 0)
+            return means, means[supply.elements]
+        means = self._integrals[number](xi, t)
+        values = means[supply.elements]
+        if supply.samples is not None:
+            # Samples of smooth data are as good as means. The change from the one to the other is gradual, so that
+            # the load stays continuous in xi and t.
+            middles = function(self._cells.walls.onto_surface(elements.centroids[here]), xi, t)
+            roughness = abs(means[here] - middles).max() / max(_SMOOTH * abs(means).max(), 1e-300)
+            terms = here[supply.elements]
+            values[terms] += np.clip(2 - roughness, 0, 1) * (function(supply.samples[terms], xi, t) - values[terms])
+        return means, values

@@ -1,0 +1,121 @@
+"""Finite volumes on cut cells: a network with positive conductances, which conserves and is exact for linear u."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, dot, least_by, lengths, sum_by
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.links import Links, Openings, links_of
+from nlframe.problem.problem import Problem
+
+TINY = 1e-9  # A face or an element that is smaller than this, against a whole face, is round-off.
+_CANDIDATES = 12  # Cells that are tried as the home of a wall across a gap.
+
+
+@dataclass(frozen=True)
+class Network:
+    """The `areas` of the cells' faces that conduct, the `links` to Dirichlet data, and the `homes` of the elements.
+
+    An element's home is the unknown cell that takes its flux. It is -1 if the flux goes straight to Dirichlet data.
+    """
+
+    areas: Array
+    links: Links
+    homes: Array
+
+
+def anchors_of(cells: Cells, inside: Array) -> Array:
+    """A place in the body for each cell: its point if that is `inside`, or else just within its nearest wall."""
+    outline, anchors = cells.walls.outline, cells.points.copy()
+    homes = cells.elements.cells[cells.elements.of_piece]
+    pieces = np.flatnonzero(~inside[homes] & (outline.areas > 0))
+    corners, normals, middles = outline.corners[pieces], outline.normals[pieces], outline.centroids[pieces]
+    points = cells.points[homes[pieces]]
+    # Go from each piece's middle towards the foot of the cell's point, but stay within the piece.
+    way = points - middles - dot(points - middles, normals)[:, None] * normals
+    steps = np.zeros(len(pieces))
+    if points.shape[1] > 1:
+        arms = corners - middles[:, None]
+        weights = np.einsum("nkc,nk->nc", np.linalg.pinv(arms, rcond=1e-9), way)
+        steps = np.minimum(1, 0.9 / points.shape[1] / np.maximum(-weights.min(axis=1, initial=0), 1e-300))
+    places = middles + steps[:, None] * way
+    nearest = least_by(homes[pieces], lengths(places - points))
+    anchors[homes[pieces[nearest]]] = (places - 1e4 * outline.tolerance * normals)[nearest]
+    return anchors
+
+
+def open_areas(cells: Cells, anchors: Array) -> Array:
+    """The faces' areas, with 0 where the way between the two cells leads across a gap."""
+    outline = cells.walls.outline
+    areas = np.where(cells.areas > TINY * outline.spacing ** (anchors.shape[1] - 1), cells.areas, 0)
+    if np.isfinite(cells.elements.gaps).any():
+        doubtful = np.flatnonzero((areas > 0) & cells.cut[cells.pairs].any(axis=1))
+        areas[doubtful[outline.separates(*anchors[cells.pairs[doubtful].T])]] = 0
+    return areas
+
+
+def network_of(
+    problem: Problem, cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array, linked: Array
+) -> Network:
+    """The network of the `unknown` cells. `beyond` cells hold some of the body, but have their point past a wall
+    whose condition is `linked`.
+    """
+    elements, spacing = cells.elements, cells.walls.outline.spacing
+    homes = _homes(cells, anchors, unknown, beyond)
+    dim = anchors.shape[1]
+    real = lengths(elements.vectors) > TINY * spacing ** (dim - 1)
+    chosen = np.flatnonzero(linked[elements.conditions] & (homes >= 0) & real)
+    distances = lengths(elements.points[chosen] - cells.points[homes[chosen]])
+    openings = Openings(homes[chosen], elements.vectors[chosen], distances + spacing)
+    for near, far in (cells.pairs.T, cells.pairs.T[::-1]):
+        # A face across a gap still leads to the wall on this side of it, but that wall's elements stand for it.
+        faces = np.flatnonzero(unknown[near] & beyond[far] & (areas > 0))
+        across = cells.points[far[faces]] - cells.points[near[faces]]
+        vectors = across * (areas[faces] / lengths(across))[:, None]
+        openings = openings.joined(Openings(near[faces], vectors, lengths(across)))
+    return Network(areas, links_of(problem, cells, anchors, openings, linked), homes)
+
+
+def _homes(cells: Cells, anchors: Array, unknown: Array, beyond: Array) -> Array:
+    """Each element's own cell, unless a gap lies between: then the nearest unknown on the element's side."""
+    elements, outline = cells.elements, cells.walls.outline
+    behind = elements.points - 1e4 * outline.tolerance * elements.normals
+    hidden = np.isfinite(elements.gaps)
+    hidden[hidden] = outline.separates(anchors[elements.cells[hidden]], behind[hidden])
+    homes = np.where(unknown[elements.cells], elements.cells, -1)
+    supplying = ~beyond[elements.cells] & ~unknown[elements.cells]
+    strays, candidates = np.flatnonzero(hidden | supplying), np.flatnonzero(unknown)
+    if len(strays) == 0 or len(candidates) == 0:
+        return homes
+    ranks = np.arange(1, min(_CANDIDATES, len(candidates)) + 1)
+    distances, nearest = KDTree(anchors[candidates]).query(behind[strays], k=ranks)
+    nearest = candidates[nearest]
+    blocked = outline.separates(np.concatenate(anchors[nearest]), np.repeat(behind[strays], len(ranks), axis=0))
+    own_distances = lengths(anchors[elements.cells[strays]] - behind[strays])
+    suitable = ~blocked.reshape(nearest.shape) & (distances < own_distances[:, None] + 2 * outline.spacing)
+    found = suitable.any(axis=1)
+    homes[strays[found]] = nearest[found, suitable[found].argmax(axis=1)]
+    return homes
+
+
+def handed_over(cells: Cells, areas: Array, hosts: Array, steps: int) -> tuple[Array, Array]:
+    """The volumes after every cell has passed its own, face by face, towards the nearest `hosts`.
+
+    Also returns which cells are more than `steps` faces from any host. They keep theirs.
+    """
+    pairs = np.concatenate([cells.pairs, cells.pairs[:, ::-1]])[np.tile(areas > 0, 2)]
+    sizes, count = np.tile(areas[areas > 0], 2), len(hosts)
+    levels = np.where(hosts, 0, steps + 2)
+    for level in range(1, steps + 1):
+        reached = pairs[levels[pairs[:, 1]] == level - 1, 0]
+        levels[reached] = np.minimum(levels[reached], level)
+    volumes = cells.volumes.copy()
+    for level in range(steps, 0, -1):
+        down = (levels[pairs[:, 0]] == level) & (levels[pairs[:, 1]] == level - 1)
+        givers, takers = pairs[down].T
+        parts = sizes[down] / sum_by(givers, sizes[down], count)[givers]
+        volumes += sum_by(takers, volumes[givers] * parts, count)
+        volumes[givers] = 0
+    return volumes, levels > steps

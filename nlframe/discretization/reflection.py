@@ -1,0 +1,137 @@
+"""The closure for collar data, and for a box whose walls lie on or midway between the points of a lattice.
+
+An outer point y is either known, u(y) = g(y), or a reflection. With p its foot on the surface, m = 2 p - y is a point
+of the lattice, and
+
+    Dirichlet data on the surface:  u(y) = 2 g(p) - u(m)
+    flux:                           u(y) = u(m) + |y - m| q(p) / A
+
+where A is the coefficient of whichever bond uses y. A then cancels from the flux term, so that the bonds carry exactly
+the flux q. The bond from x to y has a twin from m to the image of x, so the matrix is symmetric.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from nlframe.arrays import Array, lengths
+from nlframe.discretization.closure import Closure, Supply, Values, selection
+from nlframe.discretization.contacts import Contacts, contacts_of
+from nlframe.discretization.patch import Surroundings
+from nlframe.discretization.walls import Walls, surface_tolerance
+from nlframe.domains.grid import Grid
+from nlframe.domains.surface import SimplexTree
+from nlframe.problem.problem import Problem
+
+
+def is_mirror_box(problem: Problem, walls: Walls, grid: Grid, stencil: Array) -> bool:
+    """Whether the body is a box with one kind of condition a face, in which every reflection lands on a point."""
+    outline, conditions = walls.outline, problem._conditions
+    tolerance = surface_tolerance(problem.domain, grid.spacing)
+    corners = np.array([outline.corners.min(axis=(0, 1)), outline.corners.max(axis=(0, 1))])
+    covered = np.zeros(len(outline), dtype=bool)
+    for axis, step in enumerate(grid.steps):
+        for end, height in enumerate(corners[:, axis]):
+            face = abs(outline.corners[:, :, axis] - height).max(axis=1) <= tolerance
+            face &= (2 * end - 1) * outline.normals[:, axis] > 0.5
+            covered |= face
+            numbers = np.unique(walls.conditions[face])
+            if len(set(zip(conditions.is_wall[numbers], conditions.fixes_value[numbers]))) != 1:
+                return False
+            if conditions.is_wall[numbers[0]]:
+                halves = 2 * (height / step - grid.offset[axis])
+                # How far it is from the wall to the first unknown, in steps.
+                inset = 0.5 if round(halves) % 2 else float(conditions.fixes_value[numbers[0]])
+                deepest = (stencil[:, axis].max() - inset) * step
+                if abs(halves - round(halves)) * step > 2 * tolerance or deepest > np.ptp(corners[:, axis]) + tolerance:
+                    return False
+    return bool(covered.all())
+
+
+def cell_shares(problem: Problem, x: Array, distances: Array, spacing: float) -> Array:
+    """Each point's share of its cell if it is an unknown, and 0 if not, from its signed distance.
+
+    Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
+    """
+    tolerance, fixes_value = surface_tolerance(problem.domain, spacing), problem._conditions.fixes_value
+    shares = (distances < -tolerance).astype(np.float32)
+    on_surface = abs(distances) <= tolerance
+    if on_surface.any() and not fixes_value.all():
+        contacts = contacts_of(problem, x[on_surface], spacing)
+        shares[on_surface] = np.where(fixes_value[contacts.leading], 0, 0.5 ** (contacts.conditions >= 0).sum(axis=1))
+    return shares
+
+
+def close_by_collar(problem: Problem, near: Surroundings, held: Array, outer: Array) -> Closure:
+    """The closure if all of the `outer` points are known. `held` points lie in the body."""
+    y, conditions, count = near.points[outer], problem._conditions, len(outer)
+    numbers, free = np.zeros(count, dtype=int), ~held[outer]
+    numbers[~free] = conditions.at(y[~free])
+    if not conditions.same_everywhere:
+        numbers[free] = contacts_of(problem, y[free], near.spacing, near.points[near.unknown]).leading
+    values = Values(sparse.csr_array((count, len(held))), selection(np.arange(count), np.arange(count), (count, count)))
+    supply = Supply(sparse.csr_array((len(near.measures.masses), 0)), np.zeros(0, dtype=int))
+    return Closure(values, values, y, numbers, numbers, np.zeros(count, dtype=bool), y, supply)
+
+
+def close_by_mirror(
+    problem: Problem, near: Surroundings, held: Array, x: Array, number_at: Callable[[Array], Array], outer: Array
+) -> Closure:
+    """The closure of the `outer` points. `x` are all points' exact places on the lattice, and `number_at` finds one."""
+    conditions, spacing = problem._conditions, near.spacing
+    others = np.flatnonzero(~near.unknown)  # A mirror point can be a known one that no bond of this rank reaches.
+    free = others[~held[others]]
+    contacts = contacts_of(problem, x[free], spacing, x[near.unknown])
+    numbers, feet = np.full(len(x), -1), x.copy()
+    numbers[held], numbers[free], feet[free] = conditions.at(near.points[held]), contacts.leading, contacts.feet
+    on_surface = lengths(x - feet) <= surface_tolerance(problem.domain, spacing)
+    known = ~near.unknown & (~conditions.is_wall[numbers] | conditions.fixes_value[numbers] & on_surface)
+
+    mirrored, fixed = np.flatnonzero(~known[outer]), conditions.fixes_value[numbers[outer]]
+    twins = outer.copy()
+    twins[mirrored] = number_at(2 * feet[outer[mirrored]] - x[outer[mirrored]])
+    signs, shape = np.where(fixed[mirrored], -1.0, 1.0), (len(outer), len(x))
+    reflection = selection(mirrored, twins[mirrored], shape, signs)
+    own = selection(np.flatnonzero(fixed), outer[fixed], shape)
+    doubled = selection(mirrored, outer[mirrored], shape, fixed[mirrored])
+    insulated = selection(mirrored, twins[mirrored], shape, ~fixed[mirrored])
+    sited = np.union1d(outer[fixed], twins[known[twins]])
+
+    def split(of_points: sparse.csr_array, of_sites: sparse.csr_array) -> Values:
+        coupling = sparse.csr_array(of_points @ sparse.diags_array(near.unknown.astype(float)))
+        coupling.eliminate_zeros()
+        return Values(coupling, sparse.csr_array(of_sites + of_points @ sparse.diags_array(1.0 * known))[:, sited])
+
+    return Closure(
+        values=split(reflection, own + doubled),
+        shown=split(insulated, own),
+        sites=np.where(known[sited, None], near.points[sited], feet[sited]),
+        site_conditions=numbers[sited],
+        conditions=np.where(fixed, numbers[outer], np.where(known[twins], numbers[twins], -1)),
+        for_show=~known[outer],
+        images=near.points[twins],
+        supply=_supply(near, contacts, free, outer[~fixed]),
+    )
+
+
+def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Array) -> Supply:
+    """The flux terms of the `insulated` points, one for each face that they lie beyond. `contacts` are `free`'s."""
+    bonds, cells = near.bonds, near.surface.cells
+    among = np.searchsorted(free, insulated)
+    point, face = np.nonzero(contacts.conditions[among] >= 0)
+    reaches, places = contacts.reaches[among[point], face], contacts.places[among[point], face]
+    terms = selection(insulated[point], np.arange(len(point)), (len(near.points), len(point)), 2 * reaches)
+    is_insulated = np.zeros(len(near.points), dtype=bool)
+    is_insulated[insulated] = True
+    outward = np.flatnonzero(is_insulated[bonds.neighbours]) if len(point) else point
+    shape = (len(near.measures.masses), len(near.points))
+    inflow = selection(bonds.rows_of(outward), bonds.neighbours[outward], shape, bonds.weights_of(outward))
+    return Supply(inflow @ terms, cells.elements.of_piece[_pieces_at(cells.walls, places)], places)
+
+
+def _pieces_at(walls: Walls, x: Array) -> Array:
+    corners, dim = walls.outline.corners, x.shape[1]
+    if dim == 1 or len(x) == 0:
+        return abs(x - corners[:, 0, 0]).argmin(axis=1) if len(x) else np.zeros(0, dtype=int)
+    return SimplexTree(np.concatenate(corners), np.arange(len(corners) * dim).reshape(-1, dim)).closest(x)[0]

@@ -1,0 +1,70 @@
+"""Warnings of geometry that the points do not resolve."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe import checks
+from nlframe.discretization.patch import Patch
+from nlframe.domains.cloud_domain import FREE, CloudDomain
+from nlframe.errors import warn
+from nlframe.problem.conditions import REST
+from nlframe.problem.problem import Problem
+
+_SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bound a slit or a hole, and not a notch.
+_FARTHEST_WALL = 4  # Spacings from an unknown; only the tip of a very sharp corner is farther.
+_LEAST_STRANDED = 0.02  # The share of the surface that may be so far.
+
+
+def report(problem: Problem, patch: Patch) -> None:
+    """Warn of each kind of feature that is too fine, once. Collective."""
+    conditions, cells = problem._conditions, patch.surface.cells
+    elements, closure, spacing = cells.elements, patch.closure, cells.walls.outline.spacing
+    reached = np.concatenate(
+        [closure.site_conditions, elements.conditions[~conditions.fixes_value[elements.conditions]]]
+    )
+    used = patch.comm.sum(np.bincount(reached, minlength=len(conditions.names))) > 0
+    unused = [number for number, name in enumerate(conditions.names) if not used[number] and name not in (REST, FREE)]
+    for number in unused:
+        warn(
+            f"The condition on {conditions.names[number]!r} reaches no point, so it has no effect. Use a finer "
+            "spacing, or list it before the conditions that cover the same surface."
+        )
+    if len(too_fine := cells.walls.tracing.too_fine):
+        warn(
+            f"Near {checks.place(too_fine[0])} the signed distance has a slit or a fin that is too fine to trace, "
+            "so some of its walls are missing. Use a finer spacing, or build that part from a Box, a Polygon or a "
+            "mesh, whose walls are kept however close they are."
+        )
+        return
+    narrow = (elements.gaps < 0.99 * spacing) & (elements.parallel > _SHEET) & ~np.isin(elements.conditions, unused)
+    if narrow.any():
+        first = int(np.argmax(narrow))
+        effect = "Its walls are kept, but are placed only to within a spacing, which makes the error first order"
+        if not conditions.is_wall[elements.conditions[first]]:
+            effect = 'Its collar holds few points or none, and bonds reach across it; on="surface" would keep its walls'
+        warn(
+            f"Near {checks.place(elements.points[first])} the body has a gap of {elements.gaps[first]:.3g}, narrower "
+            f"than the spacing. {effect}. Use a spacing below that width if the gap matters."
+        )
+    _report_stranded(problem, patch)
+
+
+def _report_stranded(problem: Problem, patch: Patch) -> None:
+    """A fin with Dirichlet data on both sides, or a part that a cloud does not fill, can be left with no unknown."""
+    elements = patch.surface.cells.elements
+    reach = max(
+        _FARTHEST_WALL * patch.surface.cells.walls.outline.spacing, 0 if patch.lattice else problem.kernel.horizon
+    )
+    walls = np.flatnonzero(problem._conditions.is_wall[elements.conditions] & (patch.correction is not None))
+    if len(walls) == 0 or isinstance(problem.domain, CloudDomain):
+        return
+    points = patch.points[: patch.rows]
+    if patch.lattice is not None:
+        points = points[patch.bonds.starts > 0]  # The rows that a wall disturbs.
+    distances = KDTree(points, balanced_tree=False).query(elements.points[walls], distance_upper_bound=reach)[0]
+    stranded = walls[patch.comm.max(1.0 * np.isfinite(distances)) == 0]
+    if elements.areas[stranded].sum() > _LEAST_STRANDED * elements.areas.sum():
+        warn(
+            f"Near {checks.place(elements.points[stranded[len(stranded) // 2]])} a part of the body holds no point, "
+            "so the solution there is not resolved. Use a spacing below its thickness, or add points there."
+        )

@@ -1,0 +1,143 @@
+"""The rim of a lattice: the cells at the surface, what each of them is, and their network."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, dot, lengths, sum_by
+from nlframe.discretization.cells import Cells
+from nlframe.discretization.links import Links
+from nlframe.discretization.network import TINY, Network, anchors_of, handed_over, network_of, open_areas
+from nlframe.discretization.walls import surface_tolerance
+from nlframe.domains.base import distance_to
+from nlframe.domains.grid import Grid
+from nlframe.problem.problem import Problem
+
+_CANDIDATES = 8  # Dirichlet elements that a point outside is held against.
+_NEAR = 1.8  # Spacings: a cell's own walls and those of the cells around it.
+
+
+@dataclass(frozen=True)
+class Rim:
+    """For each of the `cells`: whether it is `unknown`, `interior` or `known` (collar), and where its material is.
+
+    An unknown whose point lies outside is not interior: it conducts, but hands its volume to its neighbours. `volumes`
+    add up to the body's, and `masses` are what the equations weigh loads and storage by.
+    """
+
+    cells: Cells
+    unknown: Array
+    interior: Array
+    known: Array
+    places: Array
+    volumes: Array
+    masses: Array
+    network: Network
+
+
+def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
+    """The rim. `held` cells carry Dirichlet data whatever their place."""
+    conditions, elements, count = problem._conditions, cells.elements, len(cells.points)
+    depth, tolerance = distance_to(problem.domain, cells.points), surface_tolerance(problem.domain, grid.spacing)
+    inside = depth < -tolerance
+    anchors = anchors_of(cells, depth < -0.01 * grid.spacing)
+    areas = open_areas(cells, anchors)
+
+    def holds(kinds: Array) -> Array:
+        return np.bincount(elements.cells[kinds[elements.conditions]], minlength=count) > 0
+
+    conducts = np.bincount(cells.pairs[areas > 0].ravel(), minlength=count) > 0
+    outside = ~inside & ~held
+    walled = holds(conditions.is_wall)
+    passed = _condition_passed(problem, cells, anchors, outside & holds(~conditions.fixes_value))
+    extra = outside & conducts & holds(~conditions.fixes_value) & (passed < 0)
+    unknown = inside & ~held | extra
+    nearest = elements.conditions[KDTree(elements.points).query(cells.points)[1]]
+    known = held | outside & ~extra & ~conditions.is_wall[np.where(passed < 0, nearest, passed)]
+    beyond = outside & ~extra & ((passed >= 0) | holds(conditions.fixes_value))
+    linked = conditions.is_wall & conditions.fixes_value
+    network = network_of(problem, cells, anchors, areas, unknown, beyond & ~known, linked)
+    network = replace(network, homes=np.where((held | known)[elements.cells], -1, network.homes))
+
+    steps = grid.dim + 2  # The tip of a right angle can be this many cells from the first point inside.
+    interior = unknown & (depth <= tolerance)
+    interior |= extra & handed_over(cells, areas, interior | held, steps)[1]
+    volumes, stranded = handed_over(cells, areas, interior | held, steps)
+    masses = np.where(interior, volumes, 0)
+    masses = _up_to_the_links(cells, network.links, masses)
+    if not conditions.is_wall.all():
+        # The collar is no wall: there the cells stay whole, as do the faces between them.
+        whole = ~walled & (unknown | known)
+        at_collar = np.bincount(cells.pairs[known[cells.pairs[:, ::-1]] & ~held[cells.pairs[:, ::-1]]], minlength=count)
+        masses[whole & unknown & (cells.cut | (at_collar > 0))] = grid.cell_volume
+        network = _with_collar(problem, cells, grid, network, whole, unknown, known)
+    volumes = np.where(interior, volumes, 0) + _adopted(cells, np.where(stranded, volumes, 0), interior)
+    places = np.where((inside | known)[:, None], cells.points, anchors)
+    moved = np.flatnonzero(extra)
+    places[moved] = np.where(depth[moved, None] <= tolerance, cells.points[moved], _in_the_body(cells, anchors[moved]))
+    return Rim(cells, unknown, interior, known, places, volumes, masses, network)
+
+
+def _condition_passed(problem: Problem, cells: Cells, anchors: Array, asked: Array) -> Array:
+    """For the `asked` cells: the condition of a Dirichlet wall nearby that their point is on or past, or else -1."""
+    elements, outline = cells.elements, cells.walls.outline
+    fixed, passed = np.flatnonzero(problem._conditions.fixes_value[elements.conditions]), np.full(len(asked), -1)
+    if len(fixed) == 0 or not asked.any():
+        return passed
+    x, ranks = cells.points[asked], np.arange(1, min(_CANDIDATES, len(fixed)) + 1)
+    distances, nearest = KDTree(elements.points[fixed]).query(x, k=ranks)
+    points, normals = elements.points[fixed[nearest]], elements.normals[fixed[nearest]]
+    tolerance = surface_tolerance(problem.domain, outline.spacing)
+    past = (distances < _NEAR * outline.spacing) & (dot(points - x[:, None], normals) <= tolerance)
+    behind = points - 1e4 * outline.tolerance * normals
+    past[past] = ~outline.separates(anchors[asked][np.nonzero(past)[0]], behind[past])
+    first = fixed[nearest[np.arange(len(x)), past.argmax(axis=1)]]
+    passed[asked] = np.where(past.any(axis=1), elements.conditions[first], -1)
+    return passed
+
+
+def _up_to_the_links(cells: Cells, links: Links, volumes: Array) -> Array:
+    """A link's flux is that at its middle, so what is made beyond the middle does not pass through it."""
+    squares = lengths(links.ends - cells.points[links.cells]) ** 2
+    return np.maximum(volumes - sum_by(links.cells, links.conductances * squares / 2, len(volumes)), volumes / 4)
+
+
+def _with_collar(
+    problem: Problem, cells: Cells, grid: Grid, network: Network, whole: Array, unknown: Array, known: Array
+) -> Network:
+    """Open the faces between `whole` cells. Where such a cell meets one with a wall, a link to the collar makes up
+    for what the boundary of each then lacks.
+    """
+    elements, count = cells.elements, len(unknown)
+    across = np.diff(cells.points[cells.pairs], axis=1)[:, 0]
+    distances = lengths(across)
+    areas = np.where(whole[cells.pairs].all(axis=1), grid.cell_volume / distances, network.areas)
+    added = across * ((areas - network.areas) / distances)[:, None]
+    collar = np.flatnonzero(~problem._conditions.is_wall[elements.conditions])
+    if len(collar) == 0:
+        return network
+    lacks = sum_by(elements.cells[collar], elements.vectors[collar], count)
+    lacks += sum_by(cells.pairs[:, 1], added, count) - sum_by(cells.pairs[:, 0], added, count)
+    lacking = np.flatnonzero(unknown & (lengths(lacks) > 100 * TINY * grid.cell_volume / grid.spacing))
+    sizes = lengths(lacks[lacking])
+    ends = cells.points[lacking] + grid.spacing * lacks[lacking] / sizes[:, None]
+    conditions = elements.conditions[collar[KDTree(elements.points[collar]).query(ends)[1]]]
+    links = Links.direct(lacking, ends, sizes / grid.spacing, conditions)
+    return replace(network, areas=areas, links=network.links.joined(links))
+
+
+def _adopted(cells: Cells, volumes: Array, interior: Array) -> Array:
+    """These volumes, each given to the nearest interior cell."""
+    orphans, hosts = np.flatnonzero(volumes), np.flatnonzero(interior)
+    if len(orphans) == 0 or len(hosts) == 0:
+        return np.zeros(len(volumes))
+    return sum_by(hosts[KDTree(cells.points[hosts]).query(cells.points[orphans])[1]], volumes[orphans], len(volumes))
+
+
+def _in_the_body(cells: Cells, anchors: Array) -> Array:
+    """An outline can bulge past a curved body, where the user's functions need not be defined."""
+    stray = distance_to(cells.walls.domain, anchors) > 0
+    places = anchors.copy()
+    places[stray] = cells.walls.onto_surface(anchors[stray])
+    return places

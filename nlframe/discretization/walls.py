@@ -1,0 +1,135 @@
+"""The body's surface as flat pieces that know their condition, and the same gathered cell by cell."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import EPS, Array, dot, least_by, lengths, sum_by
+from nlframe.domains import clipping, implicit
+from nlframe.domains.base import Domain, bounds_of, distance_to
+from nlframe.domains.grid import Grid
+from nlframe.domains.outline import FACING, Outline
+from nlframe.domains.tracing import Tracing, trace
+from nlframe.problem.problem import Problem
+
+_HALVINGS = {1: 0, 2: 12, 3: 3}  # Of a piece on which the condition changes.
+_INSET = 0.999  # A piece's corners are tried this far from its middle: on its very edge two conditions hold.
+
+
+def surface_tolerance(domain: Domain, spacing: float) -> float:
+    """How near the surface a point counts as on it: relative, so that the answer is the same in any units."""
+    return 1e-8 * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
+
+
+@dataclass(frozen=True)
+class Walls:
+    """An `outline` with the number of each piece's condition. `tracing` is what it was made from."""
+
+    domain: Domain
+    tracing: Tracing
+    outline: Outline
+    conditions: Array
+
+    def onto_surface(self, x: Array) -> Array:
+        """Points of the outline, moved the little way to the true surface if that is curved."""
+        if not self.tracing.curved:
+            return x
+        x, off = x.copy(), abs(distance_to(self.domain, x)) > self.outline.tolerance
+        x[off] = implicit.descend(lambda y: distance_to(self.domain, y), x[off], 100 * self.outline.spacing)
+        return x
+
+    def with_fragments(self, fragments: Outline, parents: Array) -> "Walls":
+        """The same walls in smaller pieces."""
+        return replace(self, outline=fragments, conditions=self.conditions[parents])
+
+
+def walls_of(problem: Problem, grid: Grid, facets_per_cell: float) -> Walls:
+    """The surface, cut at the grid's cells and where the condition changes."""
+    tracing, conditions = trace(problem.domain, grid, float(grid.steps.min()) / facets_per_cell), problem._conditions
+    walls = Walls(problem.domain, tracing, tracing.outline, np.zeros(len(tracing.outline), dtype=int))
+    if conditions.same_everywhere:
+        return walls
+
+    def condition_at(x: Array) -> Array:
+        return conditions.at(walls.onto_surface(x.reshape(-1, grid.dim))).reshape(x.shape[:-1])
+
+    outline, numbers = walls.outline, condition_at(walls.outline.centroids)
+    doubtful = _near_a_change(outline, numbers, grid)
+    for _ in range(_HALVINGS[grid.dim]):
+        middles = outline.centroids[doubtful, None]
+        at_corners = condition_at(middles + _INSET * (outline.corners[doubtful] - middles))
+        mixed = doubtful[(at_corners != numbers[doubtful, None]).any(axis=1)]
+        if len(mixed) == 0:
+            break
+        children = clipping.subdivide(outline.corners[mixed])
+        halves = outline.take(np.repeat(mixed, children.shape[1]), np.concatenate(children))
+        others = np.delete(np.arange(len(outline)), mixed)
+        outline = outline.take(others).joined(halves)
+        numbers = np.concatenate([numbers[others], condition_at(halves.centroids)])
+        doubtful = np.arange(len(others), len(outline))
+    return replace(walls, outline=outline, conditions=numbers)
+
+
+def _near_a_change(outline: Outline, numbers: Array, grid: Grid) -> Array:
+    """The pieces that have one of another condition in their own cell or the next."""
+    if len(outline) == 0:
+        return np.zeros(0, dtype=int)
+    sites = grid.sites_at(outline.centroids)
+    _, firsts, groups = np.unique(grid.keys(sites) * (numbers.max() + 1) + numbers, True, True)
+    pairs = KDTree(sites[firsts]).query_pairs(1.5, p=np.inf, output_type="ndarray")
+    return np.flatnonzero(np.isin(groups, pairs[numbers[firsts[pairs[:, 0]]] != numbers[firsts[pairs[:, 1]]]]))
+
+
+@dataclass(frozen=True)
+class Elements:
+    """The pieces of one cell that have one condition and face the same way, taken together.
+
+    `vectors` are the integrals of the normal. `points` and `normals` are those of each element's most central piece.
+    `gaps` is how far it is outwards to a wall that faces it (infinite if none is near), and `parallel` the product of
+    the two normals, negated.
+    """
+
+    of_piece: Array
+    cells: Array
+    conditions: Array
+    areas: Array
+    vectors: Array
+    centroids: Array
+    points: Array
+    normals: Array
+    gaps: Array
+    parallel: Array
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+
+def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
+    """The elements, given each piece's cell. Gaps are looked for up to the width `reach`."""
+    outline, dim = walls.outline, walls.outline.corners.shape[2]
+    # Without the slight preference, round-off would scatter a wall at 45° over two directions.
+    axes = np.argmax(abs(outline.normals) * (1 + 1e-6 * np.arange(dim)), axis=1)
+    directions = 2 * axes + (outline.normals[np.arange(len(outline)), axes] > 0)
+    codes = (cells * (walls.conditions.max(initial=0) + 1) + walls.conditions) * 2 * dim + directions
+    _, firsts, of_piece = np.unique(codes, return_index=True, return_inverse=True)
+    count, sizes = len(firsts), abs(outline.areas) + 1e-300
+    arms = outline.centroids - outline.centroids[firsts[of_piece]]
+    middles = sum_by(of_piece, sizes[:, None] * arms, count) / sum_by(of_piece, sizes, count)[:, None]
+    central = least_by(of_piece, lengths(arms - middles[of_piece]) + outline.spacing * (outline.signs < 0))
+    points, normals = outline.centroids[central], outline.normals[central]
+    crossings = outline.crossings(points + 4 * outline.tolerance * normals, points + reach * normals)
+    opposite, along = crossings.first(~crossings.leaving, count)
+    facing = dot(normals, outline.normals[opposite])
+    return Elements(
+        of_piece=of_piece,
+        cells=cells[firsts],
+        conditions=walls.conditions[firsts],
+        areas=sum_by(of_piece, outline.areas, count),
+        vectors=sum_by(of_piece, outline.areas[:, None] * outline.normals, count),
+        centroids=outline.centroids[firsts] + middles,
+        points=points,
+        normals=normals,
+        gaps=np.where(facing < FACING, along * reach, np.inf),
+        parallel=-facing,
+    )

@@ -1,0 +1,285 @@
+"""A rank's window on a lattice: its own block of sites and a margin, and the patch that is made from it."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from nlframe import checks
+from nlframe.arrays import Array, chunks, lengths
+from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
+from nlframe.discretization.bonds import Bonds, check_bond_count
+from nlframe.discretization.cells import Cells, lattice_cells
+from nlframe.discretization.closure import close_by_network
+from nlframe.discretization.network import TINY
+from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
+from nlframe.discretization.rim import Rim, rim_of
+from nlframe.discretization.walls import surface_tolerance, walls_of
+from nlframe.discretization.weights import TOLERANCE
+from nlframe.domains.base import bounds_of, distance_to
+from nlframe.errors import InputError
+from nlframe.parallel.communicator import Communicator
+from nlframe.problem.problem import Problem
+
+_FACETS_PER_CELL = {1: 16, 2: 16, 3: 2}  # Along each axis, on a curved wall. Collar data need only its volume: 1.
+_CUT_CELLS = "walls that do not fit the lattice are now cut cells, which conserve, in place of fitted mirror values"
+
+
+@dataclass(frozen=True)
+class Listed:
+    """A cloud on the lattice: its `points`, their `sites`, and which are `held`. A result lists them first."""
+
+    points: Array
+    sites: Array
+    held: Array
+    label: Callable[[int], str]
+
+
+class Window:
+    """Arrays over the window are flat, and a `place` is an index into them."""
+
+    def __init__(
+        self, problem: Problem, comm: Communicator, lattice: Lattice, blocks: Array, cloud: Listed | None = None
+    ) -> None:
+        self._problem, self._comm, self._lattice, self._blocks, self._cloud = problem, comm, lattice, blocks, cloud
+        self._grid = grid = lattice.grid
+        # A bond's rectangle, a mirror image and a volume that is handed over all stay within this.
+        margin = 2 * abs(lattice.stencil).max(axis=0) + grid.dim + 3
+        block = blocks[comm.rank] if cloud is None else np.array([[0] * grid.dim, grid.shape])
+        self._corner = np.maximum(block[0] - margin, 0)
+        self._shape = tuple((np.minimum(block[1] + margin, grid.shape) - self._corner).tolist())
+        self._size = math.prod(self._shape)
+        self._held = np.zeros(self._size, dtype=bool)
+        if cloud is not None:
+            self._held[self._places(cloud.sites)] = cloud.held
+
+    def _sites(self, places: Array) -> Array:
+        return np.column_stack(np.unravel_index(places, self._shape)) + self._corner
+
+    def _places(self, sites: Array) -> Array:
+        """-1 for a site beyond the window."""
+        within = ((sites >= self._corner) & (sites < self._corner + self._shape)).all(axis=1)
+        return np.where(within, np.ravel_multi_index(tuple((sites - self._corner).T), self._shape, mode="clip"), -1)
+
+    def _shares(self, on_walls: bool) -> Array:
+        """Each site's share of its cell if it lies inside or, with `on_walls`, on a flux wall; else 0."""
+        problem, grid, shares = self._problem, self._grid, np.empty(self._size, dtype=np.float32)
+        for part in chunks(self._size, 8):
+            x = grid.positions(self._sites(np.arange(part.start, part.stop)))
+            distances = distance_to(problem.domain, x)
+            if on_walls:
+                shares[part] = reflection.cell_shares(problem, x, distances, grid.spacing)
+            else:
+                shares[part] = distances < -surface_tolerance(problem.domain, grid.spacing)
+            _check_bounds(problem, x[shares[part] > 0], grid.spacing)
+        shares[self._held] = 0
+        return shares
+
+    def patch(self) -> Patch:
+        """This rank's patch. Collective."""
+        problem, grid = self._problem, self._grid
+        is_wall = problem._conditions.is_wall
+        walls = walls_of(problem, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
+        has_walls = is_wall[walls.conditions].any()
+        mirrored = has_walls and reflection.is_mirror_box(problem, walls, grid, self._lattice.stencil)
+        shares = self._shares(on_walls=mirrored)
+        if not self._comm.any(shares.any()):
+            raise InputError(
+                f"No lattice point of spacing {grid.spacing:g} lies inside the domain, whose bounds are "
+                f"{' to '.join(map(checks.place, bounds_of(problem.domain)))}. Use a smaller spacing, and check that "
+                "signed_distance is negative inside."
+            )
+        cells, keys = lattice_cells(walls, grid)
+        at = self._places(grid.sites(keys))
+        if has_walls and not mirrored:
+            built = self._with_cut_cells(rim_of(problem, cells, grid, (at >= 0) & self._held[at]), at, shares > 0)
+        else:
+            built = self._with_whole_cells(cells, at, shares, mirrored)
+        resolution.report(problem, built)
+        return built
+
+    def _select(self, unknown: Array) -> None:
+        """Number the points: the unknowns and whatever is within their horizon."""
+        present = np.zeros(self._size, dtype=bool)
+        if unknown.any():
+            steps = self._grid.steps / self._grid.spacing
+            distances = ndimage.distance_transform_edt(~unknown.reshape(self._shape), sampling=steps).ravel()
+            present = distances < self._problem.kernel.horizon / self._grid.spacing * (1 - TOLERANCE)
+        if self._cloud is not None:
+            present[self._places(self._cloud.sites)] = True
+        self._present = np.flatnonzero(present)
+        self._numbers = np.full(self._size, -1, dtype=np.int32)
+        self._numbers[self._present] = np.arange(len(self._present))
+        sites = self._sites(self._present)
+        self._owners = partition.owners_of(sites, self._blocks)
+        self._rows = self._present[unknown[self._present] & (self._owners == self._comm.rank)]
+        self._row_of = np.full(self._size + 1, -1, dtype=np.int32)  # The last entry answers for the place -1.
+        self._row_of[self._rows] = np.arange(len(self._rows))
+        self._exact, self._keys = self._grid.positions(sites), self._grid.keys(sites)
+        self._points = self._exact
+        if self._cloud is not None:
+            listed = self._numbers[self._places(self._cloud.sites)]
+            self._points = self._exact.copy()
+            self._points[listed] = self._cloud.points
+            self._keys[np.delete(np.arange(len(sites)), listed)] = np.arange(len(listed), len(sites))
+            self._keys[listed] = np.arange(len(listed))
+
+    def _neighbours(self, places: Array) -> Array:
+        """The numbers (n, stencil) of the points around these places."""
+        jumps = self._lattice.stencil @ [math.prod(self._shape[axis + 1 :]) for axis in range(self._grid.dim)]
+        check_bond_count(len(places) * len(jumps))
+        neighbours = np.empty((len(places), len(jumps)), dtype=np.int32)
+        for part in chunks(len(places), len(jumps), 1 << 16):
+            neighbours[part] = self._numbers[places[part, None] + jumps]
+        return neighbours
+
+    def _stencil_bonds(self, places: Array, shares: Array) -> Bonds:
+        """Whole stencils, each times its row's share of a cell."""
+        weights = self._lattice.weights
+        factors, kinds = np.unique(shares.astype(float), return_inverse=True)
+        offsets, starts = np.arange(len(places) + 1, dtype=np.int32) * len(weights), kinds * len(weights)
+        return Bonds(
+            offsets, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
+        )
+
+    def _surroundings(self, cells: Cells, unknown: Array, bonds: Bonds, measures: Measures) -> Surroundings:
+        held = self._points[self._held[self._present]]
+        source = getattr(self._problem.domain, "source", "the domain")
+        return Surroundings(
+            points=self._points,
+            places=self._points,
+            keys=self._keys,
+            owners=self._owners,
+            unknown=unknown[self._present],
+            bonds=bonds,
+            measures=measures,
+            surface=accounting.surface_of(self._problem, cells, held, np.zeros_like(held), held),
+            spacing=self._grid.spacing if self._cloud is None else self._grid.cell_volume ** (1 / self._grid.dim),
+            label=(lambda key: f"{source}: the point") if self._cloud is None else self._cloud.label,
+            correction=None,
+        )
+
+    def _measures(self, interior: Array, volumes: Array, masses: Array, excess: Any) -> Measures:
+        scales = np.broadcast_to(self._grid.cell_volume, len(masses))
+        return Measures(interior, volumes, masses, scales, excess, np.zeros(len(masses), dtype=bool))
+
+    def _with_whole_cells(self, cells: Cells, at: Array, shares: Array, mirrored: bool) -> Patch:
+        problem, grid = self._problem, self._grid
+        self._select(shares > 0)
+        masses = shares[self._rows].astype(float)
+
+        def shares_at(sites: Array) -> Array:
+            places = self._places(sites)
+            return np.where(places >= 0, shares[places], 0)
+
+        excess = accounting.whole_cell_excess(
+            problem, cells, grid, shares_at, lambda sites: self._row_of[self._places(sites)], len(masses)
+        )
+        measures = self._measures(np.ones(len(masses), dtype=bool), masses * grid.cell_volume, masses, excess)
+        near = self._surroundings(cells, shares > 0, self._stencil_bonds(self._rows, masses), measures)
+        held = self._held[self._present]
+        if mirrored:
+
+            def number_at(x: Array) -> Array:
+                return self._numbers[self._places(grid.sites_at(x))]
+
+            close = functools.partial(reflection.close_by_mirror, problem, near, held, self._exact, number_at)
+        else:
+            close = functools.partial(reflection.close_by_collar, problem, near, held)
+        return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
+
+    def _with_cut_cells(self, rim: Rim, at: Array, unknown: Array) -> Patch:
+        """`at` is the place of each of the rim's cells."""
+        problem, cells, cell_volume = self._problem, rim.cells, self._grid.cell_volume
+        seen, interior = at >= 0, unknown.copy()
+        unknown[at[seen]], interior[at[seen]] = rim.unknown[seen], rim.interior[seen]
+        self._select(unknown)
+        given = self._given(rim, at, unknown)
+        rows, count = self._row_of[at], len(self._rows)
+        mine = rows >= 0
+        links = rim.network.links.take(mine[rim.network.links.cells])
+        live = unknown.copy()
+        live[self._present[given >= 0]] = True
+        bonds = self._cut_bonds(self._open_fractions(rim, at, live), rows[links.cells], links.conductances)
+
+        volumes, masses = np.full(count, cell_volume), np.ones(count)
+        volumes[rows[mine]], masses[rows[mine]] = rim.volumes[mine], rim.masses[mine] / cell_volume
+        excess = accounting.excess_of(problem, cells, cells.points, rim.volumes - rim.masses, rows, count)
+        near = self._surroundings(cells, unknown, bonds, self._measures(interior[self._rows], volumes, masses, excess))
+        moved = np.flatnonzero(seen & rim.unknown & (rim.places != cells.points).any(axis=1))
+        places = near.points.copy()
+        places[self._numbers[at[moved]]] = rim.places[moved]
+        near = accounting.with_link_ends(replace(near, places=places, correction=_CUT_CELLS), links.ends)
+        homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
+        supply = accounting.supply_of(problem, cells, homes, near.measures.scales)
+        starts = replace(cells, points=rim.places)
+        close = functools.partial(close_by_network, problem, starts, near.points, interior[self._present], given)
+        return patch.build(
+            self._comm, near, lambda outer: close(outer, links, supply), None if self._cloud else self._lattice
+        )
+
+    def _given(self, rim: Rim, at: Array, unknown: Array) -> Array:
+        """For each point of the collar its condition, and -1 for the other points."""
+        conditions, elements = self._problem._conditions, rim.cells.elements
+        held, given = self._held[self._present], np.full(len(self._present), -1)
+        collar = np.flatnonzero(~conditions.is_wall[elements.conditions])
+        if len(collar):
+            outside = np.flatnonzero(~unknown[self._present] & ~held)
+            known = np.zeros(self._size, dtype=bool)
+            nearest = KDTree(elements.points).query(self._exact[outside])[1]
+            known[self._present[outside]] = ~conditions.is_wall[elements.conditions[nearest]]
+            known[at[at >= 0]] = rim.known[at >= 0]
+            known = known[self._present] & ~held
+            given[known] = elements.conditions[collar[KDTree(elements.points[collar]).query(self._exact[known])[1]]]
+        given[held] = conditions.at(self._points[held])
+        return given
+
+    def _open_fractions(self, rim: Rim, at: Array, live: Array) -> Array:
+        """For each axis and site, the open fraction of the edge to the next site. Only `live` points have edges."""
+        dim, cells = self._grid.dim, rim.cells
+        fractions = np.zeros((dim, *self._shape))
+        for axis in range(dim):
+            along = np.moveaxis(live.reshape(self._shape), axis, 0)
+            np.moveaxis(fractions[axis], axis, 0)[:-1] = along[:-1] & along[1:]
+        faces = np.flatnonzero((at[cells.pairs] >= 0).all(axis=1))
+        across = np.diff(cells.points[cells.pairs[faces]], axis=1)[:, 0]
+        shares = rim.network.areas[faces] * lengths(across) / self._grid.cell_volume
+        fractions.reshape(dim, -1)[across.argmax(axis=1), at[cells.pairs[faces, 0]]] *= np.where(
+            shares > 1 - TINY, 1, shares
+        )
+        return fractions
+
+    def _cut_bonds(self, fractions: Array, link_rows: Array, conductances: Array) -> Bonds:
+        """The rows' bonds, with links to the points that follow the lattice's."""
+        stencil, weights, grid = self._lattice.stencil, self._lattice.weights, self._grid
+        near = long_bonds.near_walls(fractions, stencil)
+        near.ravel()[self._rows[link_rows]] = True
+        disturbed = near.ravel()[self._rows] | ~fractions.reshape(grid.dim, -1)[:, self._rows].all(axis=0)
+        near.ravel()[self._rows[disturbed]] = True
+        places = self._rows[disturbed]
+        table = long_bonds.row_weights(fractions, near, self._sites(places) - self._corner, stencil, weights)
+        row, column = np.nonzero(table)
+        # A rule that is not exact for quadratics conducts this much more, and so must its links.
+        gain = float(np.mean(long_bonds.unit_weights(stencil, weights) * grid.steps**2))
+        plain = self._stencil_bonds(self._rows[~disturbed], np.ones(np.count_nonzero(~disturbed)))
+        return plain.among(
+            disturbed,
+            np.concatenate([np.flatnonzero(disturbed)[row], link_rows]),
+            np.concatenate([self._neighbours(places)[row, column], len(self._present) + np.arange(len(link_rows))]),
+            np.concatenate([table[row, column], gain * conductances / grid.cell_volume]),
+        )
+
+
+def _check_bounds(problem: Problem, inside: Array, spacing: float) -> None:
+    for column, lower, upper in zip(inside.T, *bounds_of(problem.domain)):
+        if (beyond := (column < lower - 1e-3 * spacing) | (column > upper + 1e-3 * spacing)).any():
+            raise InputError(
+                f"{type(problem.domain).__name__}.signed_distance is negative at "
+                f"{checks.place(inside[np.argmax(beyond)])}, outside its bounds. Widen the bounds, or check that the "
+                "sign is negative inside."
+            )

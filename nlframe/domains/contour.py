@@ -1,0 +1,190 @@
+"""Flat facets for a surface that is known only as the zeros of a function, by dual contouring.
+
+Each small cell that the surface passes through gets one vertex, where the tangent planes at the crossings of its edges
+meet. Flat faces, sharp edges and corners therefore come out exactly, and curved faces to second order.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, chunks, dot, lengths, sum_by, tensor_points
+from nlframe.domains import implicit
+from nlframe.domains.implicit import LevelSet
+from nlframe.domains.surface import facet_normals
+
+_MOST_FIRST_CELLS = 1 << 19  # The search starts on a full grid of at most this many cells.
+_SHIFTS = np.array([0.3819660, 0.2763932, 0.4472136])  # Keep the nodes off walls that lie at round numbers.
+_FLAT = 0.01  # Normals that vary less than this, in the square, belong to one face: a kink of about 11°.
+_FARTHEST_VERTEX = 8  # Steps from its cell, which a corner of 15° can need.
+_PARALLEL = 0.9  # Walls that are this nearly opposite bound a sheet, and not a wedge.
+
+
+@dataclass(frozen=True)
+class Contour:
+    """Facets `corners` (m, d, d), their `normals` and `signs` as in an `Outline`, and places that are `too_fine`."""
+
+    corners: Array
+    normals: Array
+    signs: Array
+    too_fine: Array
+
+
+class _Nodes:
+    """The function on a lattice of nodes. A cell has the key of its lowest corner."""
+
+    def __init__(self, function: LevelSet, lower: Array, step: float, shape: Array) -> None:
+        self.function, self.step, self.shape, self.dim = function, step, shape, len(shape)
+        self._origin = lower - step * (2 + _SHIFTS[: self.dim])
+        self.strides = np.array([math.prod(shape[axis + 1 :].tolist()) for axis in range(self.dim)])
+        self.corners = tensor_points([np.arange(2)] * self.dim)
+
+    def sites(self, keys: Array) -> Array:
+        return np.column_stack(np.unravel_index(keys, self.shape))
+
+    def positions(self, keys: Array) -> Array:
+        return self._origin + self.step * self.sites(keys)
+
+    def values(self, keys: Array) -> Array:
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        values = np.empty(len(distinct))
+        for part in chunks(len(distinct), 8):
+            values[part] = self.function(self.positions(distinct[part]))
+        return values[inverse].reshape(keys.shape)
+
+    def corner_keys(self, cells: Array, size: int = 1) -> Array:
+        return cells[:, None] + size * (self.corners @ self.strides)
+
+
+def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarsest: float) -> Contour:
+    """The zeros of `function` within a box, from cells of side `step`. The search starts from those of `coarsest`."""
+    coarsest = max(coarsest, float(np.prod(upper - lower + 4 * step) / _MOST_FIRST_CELLS) ** (1 / len(lower)))
+    size = 1 << max(math.ceil(math.log2(coarsest / step) - 1e-6), 0)
+    counts = np.ceil((upper - lower + 5 * step) / (size * step)).astype(np.int64)
+    nodes = _Nodes(function, lower, step, counts * size + 1)
+    cells = tensor_points([np.arange(n) * size for n in counts]) @ nodes.strides
+    values = nodes.values(nodes.corner_keys(cells, size))
+    slope = _typical_slope(values) / size
+    while size > 1:
+        cells = cells[_may_hold_surface(values, slope * size)]
+        size //= 2
+        cells = nodes.corner_keys(cells, size).ravel()
+        values = nodes.values(nodes.corner_keys(cells, size))
+    edges, around = _crossed_edges(nodes, cells[_is_crossed(values)])
+    starts, ends = nodes.positions(edges[:, 0]), nodes.positions(edges[:, 0] + nodes.strides[edges[:, 1]])
+    rising = function(starts) < 0
+    inner, outer = np.where(rising[:, None], starts, ends), np.where(rising[:, None], ends, starts)
+    points = implicit.crossing(function, outer, inner)
+    normals = implicit.unit_normals(function, points, 1e-4 * step)
+    quiet = cells[~_is_crossed(values) & (abs(values[:, 0]) < slope)]
+    too_fine = np.concatenate([_thin(function, points, normals, step), _missed(nodes, quiet, points)])
+    if nodes.dim == 1:
+        return Contour(points[:, None], np.where(rising, 1.0, -1.0)[:, None], np.ones(len(points)), too_fine)
+    return Contour(*_facets(nodes, around, edges[:, 1], rising, points, normals), too_fine)
+
+
+def _is_crossed(values: Array) -> Array:
+    return (values.min(axis=1) < 0) & (values.max(axis=1) >= 0)
+
+
+def _typical_slope(values: Array) -> float:
+    """How much the function changes over a cell near the surface."""
+    nearest = np.argsort(abs(values).min(axis=1))[: max(int(_is_crossed(values).sum()), 16)]
+    return float(np.median(np.ptp(values[nearest], axis=1)))
+
+
+def _may_hold_surface(values: Array, change: float) -> Array:
+    """Every place in a cell is within half a diagonal of a corner, so the function cannot be far from zero at all."""
+    return _is_crossed(values) | (abs(values).min(axis=1) <= np.maximum(np.ptp(values, axis=1), change))
+
+
+def _crossed_edges(nodes: _Nodes, cells: Array) -> tuple[Array, Array]:
+    """The crossed edges, as rows (lower node, axis), and the cells around each in turn.
+
+    The surface is followed from these cells into any that the search has passed over, so that it closes.
+    """
+    turns = np.array({1: [[]], 2: [[1], [0]], 3: [[1, 1], [0, 1], [0, 0], [1, 0]]}[nodes.dim], dtype=np.int64)
+    others = [(axis + 1 + np.arange(nodes.dim - 1)) % nodes.dim for axis in range(nodes.dim)]
+    behind = np.array([turns @ nodes.strides[axes] for axes in others])
+    seen, codes = cells, [np.zeros(0, dtype=np.int64)]
+    while len(cells):
+        keys = nodes.corner_keys(cells)
+        inside = nodes.values(keys) < 0
+        found = []
+        for axis in range(nodes.dim):
+            low, high = (np.flatnonzero(nodes.corners[:, axis] == end) for end in (0, 1))
+            found.append(keys[:, low][inside[:, low] != inside[:, high]] * nodes.dim + axis)
+        new = np.unique(np.concatenate(found))
+        sites = nodes.sites(new // nodes.dim)
+        codes.append(new[((sites > 0) & (sites < nodes.shape - 1)).all(axis=1)])
+        cells = np.setdiff1d(codes[-1][:, None] // nodes.dim - behind[codes[-1] % nodes.dim], seen)
+        seen = np.concatenate([seen, cells])
+    edges = np.column_stack(np.divmod(np.unique(np.concatenate(codes)), nodes.dim))
+    return edges, edges[:, :1] - behind[edges[:, 1]]
+
+
+def _vertices(nodes: _Nodes, owners: Array, points: Array, normals: Array) -> Array:
+    """For each cell, the place nearest to its crossings where their tangent planes meet. `owners` is (edges, k)."""
+    cells, edges = owners.ravel(), np.repeat(np.arange(len(owners)), owners.shape[1])
+
+    def total(values: Array) -> Array:
+        return sum_by(cells, values, cells.max() + 1)
+
+    centres, normal = total(points[edges]) / np.bincount(cells)[:, None], normals[edges]
+    strengths, axes = np.linalg.eigh(total(normal[:, :, None] * normal[:, None]))
+    pull = np.einsum("nka,nk->na", axes, total(normal * dot(normal, points[edges] - centres[cells])[:, None]))
+    moves = np.where(strengths > _FLAT * strengths[:, -1:], pull / np.maximum(strengths, 1e-300), 0)
+    sharp = centres + np.einsum("nka,na->nk", axes, moves)
+    distance = lengths(moves)
+    # A far vertex is a corner only if the surface really comes to it.
+    far = np.flatnonzero(distance > nodes.step)
+    astray = lengths(implicit.descend(nodes.function, sharp[far], 8 * nodes.step) - sharp[far]) > 0.25 * nodes.step
+    stray = far[astray | (distance[far] > _FARTHEST_VERTEX * nodes.step)]
+    sharp[stray] = centres[stray]
+    return sharp
+
+
+def _facets(
+    nodes: _Nodes, around: Array, axes: Array, rising: Array, points: Array, normals: Array
+) -> tuple[Array, Array, Array]:
+    """A segment or two triangles across each crossed edge, with their normals and signs."""
+    if len(points) == 0:
+        return np.zeros((0, nodes.dim, nodes.dim)), np.zeros((0, nodes.dim)), np.zeros(0)
+    owners = np.unique(around, return_inverse=True)[1].reshape(around.shape)
+    vertices = _vertices(nodes, owners, points, normals)
+    forwards = rising if nodes.dim == 3 else rising == (axes == 0)
+    owners = np.where(forwards[:, None], owners, owners[:, ::-1])
+    if nodes.dim == 3:
+        owners, normals = owners[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.repeat(normals, 2, axis=0)
+    corners = vertices[owners]
+    vectors = facet_normals(corners)
+    real = lengths(vectors) > 1e-9 * nodes.step ** (nodes.dim - 1)
+    units = vectors[real] / lengths(vectors[real])[:, None]
+    signs = np.where(dot(units, normals[real]) < -_PARALLEL, -1.0, 1.0)
+    return corners[real], units * signs[:, None], signs
+
+
+def _thin(function: LevelSet, points: Array, normals: Array, step: float) -> Array:
+    """The crossings at which the body, or a gap in it, is a sheet that the nodes may not hit everywhere."""
+    thin = np.zeros(len(points), dtype=bool)
+    for side in (1, -1):
+        probes = points + side * step * math.sqrt(points.shape[1]) * normals
+        through = np.flatnonzero(side * function(probes) < 0)
+        beyond = implicit.unit_normals(function, probes[through], 1e-4 * step)
+        thin[through] |= dot(beyond, normals[through]) < -_PARALLEL
+    return points[thin]
+
+
+def _missed(nodes: _Nodes, quiet: Array, points: Array) -> Array:
+    """Places of the surface that lie between the nodes, found from the `quiet` ones where the function is small."""
+    step, traced = nodes.step, KDTree(points, balanced_tree=False)
+    reach = _FARTHEST_VERTEX * step if nodes.dim == 2 else 3 * step
+    sites = nodes.sites(quiet)
+    x = nodes.positions(quiet[((sites > 1) & (sites < nodes.shape - 2)).all(axis=1)])
+    x = x[traced.query(x, distance_upper_bound=reach)[0] > reach]
+    feet = implicit.descend(nodes.function, x, 8 * step)
+    outward = (feet - x) / np.maximum(lengths(feet - x), 1e-300)[:, None]
+    flips = (nodes.function(feet + 1e-6 * step * outward) < 0) != (nodes.function(x) < 0)
+    return feet[flips & (lengths(feet - x) < 2 * step)]

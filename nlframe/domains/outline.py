@@ -1,0 +1,155 @@
+"""A surface as loose flat pieces, none larger than a cell, and the questions that segments ask of it."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlframe.arrays import Array, chunks, dot, lengths
+from nlframe.domains import clipping
+from nlframe.domains.surface import facet_normals
+
+FACING = -0.5  # Walls whose normals have a smaller product, so under 60° apart, are the two sides of a gap.
+
+
+def simplex_areas(corners: Array) -> Array:
+    """The sizes of points (1), segments or triangles (m, d, d)."""
+    return np.ones(len(corners)) if corners.shape[2] == 1 else lengths(facet_normals(corners))
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """Where segments cross pieces, sorted by segment and then by `along`, the share of the segment's length."""
+
+    segments: Array
+    pieces: Array
+    along: Array
+    leaving: Array
+
+    def first(self, chosen: Array, count: int) -> tuple[Array, Array]:
+        """For each of `count` segments the piece and `along` of its first `chosen` crossing, or -1 and infinity."""
+        pieces, along = np.full(count, -1), np.full(count, np.inf)
+        segments, firsts = np.unique(self.segments[chosen], return_index=True)
+        pieces[segments], along[segments] = self.pieces[chosen][firsts], self.along[chosen][firsts]
+        return pieces, along
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Points, segments or triangles `corners` (m, d, d), with outward unit `normals`.
+
+    `signs` is -1 for a piece that is folded back over others, as a traced surface can be at a sharp edge, and else 1.
+    `spacing` is the size of a cell, and places closer than `tolerance` are the same.
+    """
+
+    corners: Array
+    normals: Array
+    signs: Array
+    spacing: float
+    tolerance: float
+
+    def __len__(self) -> int:
+        return len(self.corners)
+
+    @functools.cached_property
+    def areas(self) -> Array:
+        """The pieces' signed sizes."""
+        return self.signs * simplex_areas(self.corners)
+
+    @functools.cached_property
+    def centroids(self) -> Array:
+        """The pieces' middles, (m, d)."""
+        first = self.corners[:, 0]
+        return first + (self.corners - first[:, None]).mean(axis=1)  # So a wall along an axis is met exactly.
+
+    @functools.cached_property
+    def _index(self) -> clipping.BoxIndex:
+        return clipping.BoxIndex(self.corners.min(axis=1), self.corners.max(axis=1), self.spacing / 2)
+
+    def take(self, numbers: Array, corners: Array | None = None) -> "Outline":
+        """Some of the pieces or, with `corners`, fragments whose parents these are."""
+        corners = self.corners[numbers] if corners is None else corners
+        return replace(self, corners=corners, normals=self.normals[numbers], signs=self.signs[numbers])
+
+    def joined(self, other: "Outline") -> "Outline":
+        """These pieces, then the other's."""
+        return replace(
+            self,
+            corners=np.concatenate([self.corners, other.corners]),
+            normals=np.concatenate([self.normals, other.normals]),
+            signs=np.concatenate([self.signs, other.signs]),
+        )
+
+    def near(self, corners: Array) -> tuple[Array, Array]:
+        """The pairs of a given simplex (n, k, d) and a piece whose boxes meet, sorted by the first."""
+        slack = 4 * self.tolerance
+        return self._index.overlapping(corners.min(axis=1) - slack, corners.max(axis=1) + slack)
+
+    def cut(self, other: "Outline", pairs: tuple[Array, Array]) -> tuple["Outline", Array]:
+        """Fragments that the other's pieces do not pass through, and their parents. `pairs` says which may meet."""
+        order = np.argsort(pairs[0], kind="stable")
+        planes = np.column_stack([other.normals, dot(other.normals, other.centroids)])
+        slack = 4 * self.tolerance
+        extents = np.stack([other.corners.min(axis=1) - slack, other.corners.max(axis=1) + slack], axis=1)
+        sorted_pairs = pairs[0][order], pairs[1][order]
+        corners, parents = clipping.split(self.corners, sorted_pairs, planes, extents, self.tolerance)
+        return self.take(parents, corners), parents
+
+    def crossings(self, starts: Array, ends: Array) -> Crossings:
+        """Every crossing of the segments from `starts` to `ends`, both (n, d)."""
+        found = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0), np.zeros(0, dtype=bool))]
+        for part in chunks(len(starts), 64):
+            segments, pieces = self.near(np.stack([starts[part], ends[part]], axis=1))
+            segments = segments + part.start
+            start, normal = starts[segments], self.normals[pieces]
+            direction = ends[segments] - start
+            rise = dot(direction, normal)
+            grazing = abs(rise) <= self.tolerance
+            along = dot(self.corners[pieces, 0] - start, normal) / np.where(grazing, 1, rise)
+            met = np.flatnonzero(~grazing & (along >= 0) & (along <= 1))
+            met = met[self._holds(pieces[met], start[met] + along[met, None] * direction[met])]
+            found.append((segments[met], pieces[met], along[met], rise[met] > 0))
+        segments, pieces, along, leaving = (np.concatenate(column) for column in zip(*found))
+        order = np.lexsort((along, segments))
+        return Crossings(segments[order], pieces[order], along[order], leaving[order])
+
+    def _holds(self, pieces: Array, x: Array) -> Array:
+        """Whether each piece holds a point of its plane."""
+        arms, slack = self.corners[pieces] - x[:, None], 4 * self.tolerance
+        within = ((arms.min(axis=1) <= slack) & (arms.max(axis=1) >= -slack)).all(axis=1)
+        if x.shape[1] < 3:
+            return within
+        edges = np.roll(arms, -1, axis=1) - arms
+        turns, allowed = dot(np.cross(arms, edges), self.normals[pieces, None]), slack * lengths(edges)
+        return within & ((turns >= -allowed).all(axis=1) | (turns <= allowed).all(axis=1))
+
+    def separates(self, starts: Array, ends: Array) -> Array:
+        """Whether each segment crosses a gap: it leaves the body, and comes back through a wall that faces that one.
+
+        To cut across a corner or a gently curved hollow is not to cross a gap.
+        """
+        if len(self) == 0:
+            return np.zeros(len(starts), dtype=bool)
+        crossings = self.crossings(starts, ends)
+        exits, left_at = crossings.first(crossings.leaving, len(starts))
+        later = crossings.along >= left_at[crossings.segments]
+        entries, _ = crossings.first(~crossings.leaving & later, len(starts))
+        return (entries >= 0) & (dot(self.normals[exits], self.normals[entries]) < FACING)
+
+    def section(self, axis: int, level: float) -> Array:
+        """Where triangles meet the plane x[axis] = level, as segments (m, 2, 2) with the body on their left."""
+        heights = self.corners[:, :, axis] - level
+        below = heights < 0
+        met = below.any(axis=1) & ~below.all(axis=1)
+        corners, heights = np.delete(self.corners[met], axis, axis=2), heights[met]
+        triangle, first = np.nonzero(below[met] != np.roll(below[met], -1, axis=1))
+        second = (first + 1) % 3
+        along = heights[triangle, first] / (heights[triangle, first] - heights[triangle, second])
+        ends = corners[triangle, first] + along[:, None] * (corners[triangle, second] - corners[triangle, first])
+        return oriented(ends.reshape(-1, 2, 2), np.delete(self.normals[met], axis, axis=1) * self.signs[met, None])
+
+
+def oriented(corners: Array, normals: Array) -> Array:
+    """Segments or triangles with their corners in the order that gives these normals."""
+    backwards = dot(facet_normals(corners), normals) < 0
+    return np.where(backwards[:, None, None], corners[:, ::-1], corners)

@@ -1,0 +1,54 @@
+"""What the balance's readings at all nodes say of a study."""
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.errors import warn
+from nlframe.solvers.balance import GROSS, NET
+from nlframe.solvers.node_solver import NodeSolver
+from nlframe.study.job import Job
+
+_TOLERATED = 0.01
+
+
+def missing_flows(readings: Array) -> list[str]:
+    """A complaint if some nodes have no readings (K, k, times)."""
+    missing = int(np.isnan(readings[:, NET, 0]).sum())
+    complaint = (
+        f"The flows are NaN, since {missing:,} of the nodes come from a checkpoint of version 1, which holds none. "
+        "The fields and the outputs are whole. For the flows, run the study with another checkpoint folder."
+    )
+    return [complaint] if missing else []
+
+
+def imbalance_of(job: Job, solver: NodeSolver, readings: Array) -> float:
+    """The largest net over gross of the nodes that have readings, with a warning if it is large. Collective."""
+    shares = readings[:, NET] / np.maximum(readings[:, GROSS], 1e-300)
+    if np.isnan(shares).all():
+        return float("nan")
+    node, time = np.unravel_index(np.nanargmax(shares), shares.shape)
+    one_sided = solver.patch.comm.any(solver.patch.measures.one_sided.any())
+    if shares[node, time] > _TOLERATED:
+        when = "" if job.schedule is None else f", t = {job.schedule.times[time]:g}"
+        warn(
+            f"The flows, the sources and the storage have an imbalance of {shares[node, time]:.1%} (at node "
+            f"{node}{when}), so the solution is wrong by about as much or more. {_remedy(job, solver, one_sided)}"
+        )
+    return float(shares[node, time])
+
+
+def _remedy(job: Job, solver: NodeSolver, one_sided: bool) -> str:
+    if solver.floating and job.schedule is None:
+        return (
+            "With a flux on the whole boundary the data must balance; the excess was spread evenly over the body. "
+            "Balance them, or use a finer spacing if the source is not resolved."
+        )
+    causes = []
+    if not job.problem._material.local:
+        causes.append("Heat is conserved only if bond(x, y) equals bond(y, x): make the coefficient symmetric.")
+    if one_sided:
+        causes.append(
+            "The weights of scattered points conserve only where the material and the solution are smooth: use a "
+            "finer cloud, or a lattice with Meshfree(spacing=...)."
+        )
+    return " ".join(causes) or "Lower rtol, or the contrast of the coefficient."
