@@ -66,11 +66,12 @@ class PlainLoop:
         patch = discretization.discretize(problem, Communicator())
         self.nodes, self.weights = sampler.rule(problem.variables)
         self.order = np.argsort(patch.keys[: patch.rows])
-        self._n, self._total, self._coupling = patch.rows, len(patch.points), patch.closure.coupling
-        self._i, self._j = np.repeat(np.arange(patch.rows, dtype=np.int32), np.diff(patch.offsets)), patch.neighbours
-        self._weights = np.tile(patch.weights, patch.rows) if patch.lattice else patch.weights
-        self._a = problem._material.at_points(np.vstack([patch.points[: patch.rows], patch.closure.mirrors]))
-        self._symmetric = patch.lattice is not None and self._coupling.nnz == 0
+        self._n, self._total, self._coupling = patch.rows, len(patch.points), patch.closure.values.coupling
+        every = np.arange(len(patch.bonds))
+        self._i, self._j = patch.bonds.rows_of(every).astype(np.int32), patch.bonds.neighbours
+        self._weights, self._load = patch.bonds.weights_of(every), patch.measures.masses
+        self._a = problem._material.at_points(patch.places)
+        self._symmetric = patch.lattice is not None
         self._inner = self._j < self._n
         self._rows = np.concatenate([self._i[self._inner], np.arange(self._n, dtype=np.int32)])
         self._columns = np.concatenate([self._j[self._inner], np.arange(self._n, dtype=np.int32)])
@@ -92,7 +93,7 @@ class PlainLoop:
 
     def solutions(self, solver: str, nodes: np.ndarray) -> Iterator[np.ndarray]:
         for xi in nodes:
-            yield SOLVERS[solver](self.matrix(xi), np.ones(self._n), self._symmetric)
+            yield SOLVERS[solver](self.matrix(xi), self._load, self._symmetric)
 
     def moments(self, solver: str) -> np.ndarray:
         """The mean and the std at the unknowns, in the order of a result."""

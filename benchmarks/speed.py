@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import nlframe as nl
 from benchmarks import cases
 from benchmarks.plain import SOLVERS, PlainLoop, check_agreement, timed
-from nlframe.discretization import scattered
+from nlframe.discretization import one_sided
 from nlframe.discretization.weights import OptimisedRule
 from nlframe.fitting import exponents
 from nlframe.parallel.communicator import Communicator
@@ -114,7 +114,7 @@ def weights() -> dict[str, str]:
     cloud, horizon = nl.PointCloud(cases.jittered_disk(179)), 2.8 / 179
     points, volumes, gamma = cloud.points, cloud._cell_volumes, nl.ConstantKernel(horizon).in_dimension(2)
     rows = np.flatnonzero(cases.DISK.contains(points))
-    offsets, neighbours = scattered.find_neighbours(cloud.tree, rows, horizon)
+    offsets, neighbours = one_sided.find_neighbours(cloud.tree, rows, horizon)
     powers = exponents(2, 3)
     moments = np.array([gamma.unit_moment(power) for power in powers])
 
@@ -124,7 +124,7 @@ def weights() -> dict[str, str]:
         return 2 / horizon**2 * (prior + roots * np.linalg.lstsq(basis * roots, moments - basis @ prior, rcond=None)[0])
 
     ours, (found, _) = timed(
-        lambda: scattered.bond_weights(gamma, OptimisedRule(3), points, volumes, rows, offsets, neighbours)
+        lambda: one_sided.bond_weights(gamma, OptimisedRule(3), points, volumes, rows, offsets, neighbours)
     )
     theirs, expected = timed(lambda: np.concatenate(list(map(one, rows, np.split(neighbours, offsets[1:-1])))))
     check_agreement("weights", found, expected, 1e-9)

@@ -34,14 +34,14 @@ def monomials(z: Array, powers: Array) -> Array:
     return values
 
 
-def neighbourhoods(tree: KDTree, x: Array, count: int) -> tuple[Array, Array, Array]:
+def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) -> tuple[Array, Array, Array]:
     """The `count` tree points nearest to each x: their numbers and weights (n, count), and a radius (n,).
 
     Weights peak at x and vanish at the radius, the distance of the first point left out. So it does not matter
     which of several equally distant points the tree returns, and every rank finds the same fit.
     """
-    distances, numbers = tree.query(x, k=count + 1)
-    radius = distances[:, -1].copy()
+    distances, numbers = tree.query(x, k=count + 1, distance_upper_bound=reach)
+    radius = np.minimum(distances[:, -1], reach)
     if np.isinf(radius).any():
         radius[:] = 2 * np.where(np.isinf(distances), 0, distances).max(axis=1) + 1e-300
     ratio = np.minimum(distances[:, :-1] / radius[:, None], 1)

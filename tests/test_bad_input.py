@@ -150,7 +150,7 @@ def test_a_problem_cannot_be_changed():
 
 
 def test_unresolved_geometry_gets_a_warning():
-    with pytest.warns(nl.NlframeWarning, match="gap narrower than the horizon"):
-        run(domain=UNIT - nl.Box([0.45, 0.3], [0.55, 2]), boundary={"ymin": 0, "rest": nl.Flux(0)})
+    with pytest.warns(nl.NlframeWarning, match="gap of 0.02, narrower than the spacing"):
+        run(domain=UNIT - nl.Box([0.45, 0.3], [0.47, 2]), boundary={"ymin": 0, "rest": nl.Flux(0)})
     with pytest.warns(nl.NlframeWarning, match="'pin' reaches no point"):
         run(domain=UNIT - nl.Ball([0.55, 0.55], 0.01, name="pin"), boundary={"pin": 1, "rest": 0})

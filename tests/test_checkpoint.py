@@ -165,6 +165,6 @@ def test_stored_checkpoints_of_version_1_resume(name, surrogate):
 
 def test_a_later_version_is_refused():
     Path("saved").mkdir()
-    archives.write_archive(Path("saved/piece-a-1-0.npz"), "checkpoint", 2, {})
-    with pytest.raises(nl.InputError, match="format version 2"):
+    archives.write_archive(Path("saved/piece-a-1-0.npz"), "checkpoint", 3, {})
+    with pytest.raises(nl.InputError, match="format version 3"):
         Study(nl.SparseGrid(1)).run("saved")

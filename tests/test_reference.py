@@ -43,7 +43,8 @@ def test_an_unsymmetric_two_point_coefficient_against_a_dense_solve():
         boundary=lambda x, xi: xi[1] * x[:, 0],
         variables=[stats.norm(1, 0.5)],
     )
-    result = nl.solve(problem, nl.Midpoint(h), nl.MonteCarlo(5, seed=3), rtol=1e-12)
+    with pytest.warns(nl.NlframeWarning, match="imbalance of .* make the coefficient symmetric"):
+        result = nl.solve(problem, nl.Midpoint(h), nl.MonteCarlo(5, seed=3), rtol=1e-12)
     x, inside = result.points, result.interior
     distance = np.linalg.norm(x[inside, None] - x, axis=2)
     weights = ((distance > 0) & (distance < horizon)) * 2 * 4 / (np.pi * horizon**4) * h**2

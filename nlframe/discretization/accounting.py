@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, lengths, tensor_points
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply, selection
-from nlframe.discretization.patch import NOBODY, Surface, Surroundings
+from nlframe.discretization.patch import NO_KEY, NOBODY, Surface, Surroundings
 from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
 from nlframe.problem.problem import Problem
@@ -46,7 +45,7 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
     return replace(
         near,
         points=np.concatenate([near.points, ends]),
-        keys=np.concatenate([near.keys, np.full(len(ends), -1)]),
+        keys=np.concatenate([near.keys, np.full(len(ends), NO_KEY)]),
         owners=np.concatenate([near.owners, np.full(len(ends), NOBODY, dtype=near.owners.dtype)]),
         unknown=np.concatenate([near.unknown, np.zeros(len(ends), dtype=bool)]),
     )
@@ -55,12 +54,11 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
 def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
     """Volumes at `places`, booked to their `rows` (of `count`; -1 for another rank's) and the nearest Dirichlet wall."""
     elements, shape = cells.elements, (len(problem._conditions.names), count)
-    fixed = np.flatnonzero(problem._conditions.fixes_value[elements.conditions])
-    real = (rows >= 0) & (abs(volumes) > 1e-9 * cells.walls.outline.spacing ** places.shape[1])
-    if len(fixed) == 0 or not real.any():
+    fixes_value = problem._conditions.fixes_value
+    real = (rows >= 0) & (abs(volumes) > 1e-9 * elements.spacing ** places.shape[1])
+    if not fixes_value[elements.conditions].any() or not real.any():
         return sparse.csr_array(shape)
-    nearest = fixed[KDTree(elements.points[fixed]).query(places[real])[1]]
-    return selection(elements.conditions[nearest], rows[real], shape, volumes[real])
+    return selection(elements.condition_near(places[real], fixes_value), rows[real], shape, volumes[real])
 
 
 def whole_cell_excess(

@@ -18,6 +18,7 @@ GAP_REACH = 3  # Spacings. No edge, link or interpolation reaches across a wider
 class Cells:
     """Cells about `points`, cut to the body, with their `volumes`. The two cells of each of `pairs` share a face, of
     which the size `areas` lies in the body. The pieces of `walls` lie in one cell each, and make up the `elements`.
+    `centres` are the middles of the faces, if those are Voronoi's.
     """
 
     points: Array
@@ -26,6 +27,7 @@ class Cells:
     areas: Array
     walls: Walls
     elements: Elements
+    centres: Array | None = None
 
     @property
     def cut(self) -> Array:
@@ -105,7 +107,9 @@ def voronoi_cells(walls: Walls, points: Array, reach: float) -> Cells:
     pyramids = np.repeat(areas * lengths(across) / 2, 2)
     caps = outline.areas * dot(outline.centroids - points[home], outline.normals)
     volumes = (sum_by(pairs.ravel(), pyramids, count) + sum_by(home, caps, count)) / dim
-    return Cells(points, volumes, pairs, areas, walls, elements_of(walls, home, reach))
+    moments = sum_by(face_of, (fragments.areas * inside)[:, None] * fragments.centroids, len(pairs))
+    centres = moments / np.maximum(areas, 1e-300)[:, None]
+    return Cells(points, volumes, pairs, areas, walls, elements_of(walls, home, reach), centres)
 
 
 def _guards(walls: Walls, tree: KDTree) -> Array:

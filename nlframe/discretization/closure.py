@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, lengths
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
-from nlframe.discretization.walls import surface_tolerance
-from nlframe.domains import implicit
+from nlframe.discretization.walls import nearest_of, surface_tolerance
 from nlframe.domains.base import distance_to
 from nlframe.problem.problem import Problem
 
@@ -28,12 +26,14 @@ class Values:
 class Supply:
     """The rows' loads are `matrix` @ q, with q the mean flux over each of the numbered wall `elements`.
 
-    Where there are `samples`, smooth data are read at those places instead.
+    Where there are `samples`, smooth data are read at those places instead. Rough data are then multiplied by
+    `gains`, which give each element its whole area where the matrix weighs it unevenly.
     """
 
     matrix: Any
     elements: Array
     samples: Array | None = None
+    gains: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -60,24 +60,20 @@ def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Arra
     return sparse.csr_array((np.broadcast_to(factors, len(rows)).astype(float), (rows, columns)), shape=shape)
 
 
-def nearest_of(points: Array, x: Array, spacing: float) -> Array:
-    """The number of the point nearest to each x. Ties are broken in the same way on every rank."""
-    return KDTree(points, balanced_tree=False).query(x + 1e-5 * spacing * implicit.diagonals(x.shape[1])[0])[1]
-
-
 def close_by_network(
-    problem: Problem, cells: Cells, x: Array, interior: Array, given: Array, outer: Array, links: Links, supply: Supply
+    problem: Problem, cells: Cells, x: Array, places: Array, interior: Array, given: Array, outer: Array, links: Links, supply: Supply
 ) -> Closure:
     """The closure of the `outer` points among `x`, which end with the `links`' ends.
 
     `given` numbers the condition of each point whose value is the data at its own place, and is -1 for the others.
     No bond reaches those. They show the data at the nearest Dirichlet wall, or the nearest `interior` value.
+    `places` is where the unknowns' material is taken.
     """
     conditions, elements, spacing = problem._conditions, cells.elements, cells.walls.outline.spacing
     count, y = len(outer) - len(links.cells), x[outer[: len(outer) - len(links.cells)]]
     numbers, sites = given[outer[:count]], y.copy()
     idle = np.flatnonzero(numbers < 0)
-    nearest = KDTree(elements.points).query(y[idle])[1]
+    nearest = nearest_of(elements.points, y[idle], spacing)
     numbers[idle] = elements.conditions[nearest]
     fixed = conditions.fixes_value[numbers]
     sites[idle[fixed[idle]]] = _feet(problem, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
@@ -88,8 +84,10 @@ def close_by_network(
     own = np.flatnonzero(fixed)
     factors = np.concatenate([np.ones(len(own)), links.factors[link, term]])
     data = selection(np.concatenate([own, count + link]), np.arange(len(factors)), (len(outer), len(factors)), factors)
-    copying, sources = np.flatnonzero(~fixed), np.flatnonzero(interior)
-    copied = sources[nearest_of(x[sources], y[copying], spacing)] if len(copying) else copying
+    sources, images = np.flatnonzero(interior), y.copy()
+    beside = sources[nearest_of(x[sources], y[idle], spacing)] if len(idle) else idle
+    images[idle] = places[beside]  # The material need not be defined outside.
+    copying, copied = idle[~fixed[idle]], beside[~fixed[idle]]
     nothing = sparse.csr_array((len(outer), len(x)))
     middles = (cells.points[links.cells] + links.ends) / 2
     return Closure(
@@ -99,7 +97,7 @@ def close_by_network(
         site_conditions=np.concatenate([numbers[own], links.conditions[link]]),
         conditions=np.concatenate([np.where(fixed, numbers, -1), links.conditions]),
         for_show=np.concatenate([for_show, np.ones(len(middles), dtype=bool)]),
-        images=np.concatenate([y, middles]),
+        images=np.concatenate([images, middles]),
         supply=supply,
     )
 

@@ -21,11 +21,11 @@ _INSET = 0.999  # The corners are read this far from the middle, since data may 
 _SMOOTH = 5e-3  # Of the largest flux. If every element's mean is this close to its middle's value, samples will do.
 
 
-class _Integral:
+class WallMeans:
     """The mean of one condition's data over each wall element. Every rank integrates over all of them."""
 
     def __init__(self, cells: Cells, number: int, function: PointFunction) -> None:
-        self._cells, self._function = cells, function
+        self._cells, self._function, self._here = cells, function, cells.elements.conditions == number
         outline, chosen = cells.walls.outline, cells.walls.conditions == number
         corners, dim = outline.corners[chosen], outline.corners.shape[2]
         labels = np.column_stack([cells.elements.of_piece[chosen], outline.signs[chosen]]).astype(np.int64)
@@ -64,6 +64,11 @@ class _Integral:
             places, areas = self._places(corners), simplex_areas(corners)
         return np.divide(totals, elements.areas, out=np.zeros(len(totals)), where=elements.areas != 0)
 
+    def roughness(self, means: Array, xi: Array, t: float) -> float:
+        """How far the `means` are from the values at the elements' middles. Up to 1, samples are as good as means."""
+        middles = self._function(self._cells.walls.onto_surface(self._cells.elements.centroids[self._here]), xi, t)
+        return float(abs(means[self._here] - middles).max() / max(_SMOOTH * abs(means).max(), 1e-300))
+
 
 def _halved(corners: Array, labels: Array) -> tuple[Array, Array]:
     children = subdivide(corners)
@@ -77,7 +82,7 @@ class FluxData:
         self._cells, self._supply, conditions = cells, supply, problem._conditions
         present = np.unique(cells.elements.conditions)
         self._functions = {int(k): conditions.data[k] for k in present if not conditions.fixes_value[k]}
-        self._integrals = {k: _Integral(cells, k, data) for k, data in self._functions.items() if not data.constant}
+        self._integrals = {k: WallMeans(cells, k, data) for k, data in self._functions.items() if not data.constant}
         self._random = any(data.random for data in self._functions.values())
         self._timed = any(data.timed for data in self._functions.values())
         self._last: dict[int, tuple[tuple[bytes, float], Array, Array]] = {}
@@ -104,12 +109,10 @@ class FluxData:
             means = np.where(here, function(elements.points), 0)
             return means, means[supply.elements]
         means = self._integrals[number](xi, t)
-        values = means[supply.elements]
+        values = means[supply.elements] * supply.gains
         if supply.samples is not None:
-            # Samples of smooth data are as good as means. The change from the one to the other is gradual, so that
-            # the load stays continuous in xi and t.
-            middles = function(self._cells.walls.onto_surface(elements.centroids[here]), xi, t)
-            roughness = abs(means[here] - middles).max() / max(_SMOOTH * abs(means).max(), 1e-300)
+            # The change from samples to means is gradual, so that the load stays continuous in xi and t.
+            roughness = self._integrals[number].roughness(means, xi, t)
             terms = here[supply.elements]
             values[terms] += np.clip(2 - roughness, 0, 1) * (function(supply.samples[terms], xi, t) - values[terms])
         return means, values

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, dot, lengths, sum_by
+from nlframe.arrays import Array, lengths, sum_by
+from nlframe.discretization import defects
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import Patch
+from nlframe.discretization.walls import nearest_of
 from nlframe.problem.problem import Problem
 
 
@@ -19,11 +21,12 @@ class Gauges:
     Each such pair of a row and a condition has its entry in `conditions`.
 
     That sum is exact in its total, but splits it only to first order where two Dirichlet conditions meet, and
-    one-sided weights make it noisy. For these `estimated` conditions, `corrections` @ F adds what makes each flow exact
-    for a linear u, and `spread` is each one's share of their area. They are `noisy` if one-sided rows draw on them.
+    one-sided weights make it noisy. For these `estimated` conditions, `corrections` @ F adds what each flow
+    lacks, and `spread` is each one's share of their area. They are `noisy` if one-sided rows draw on them.
 
-    A flux element's heat reaches the rows but for the area `bypass` (conditions, elements), whose heat comes in by its
-    own condition and leaves at once by a Dirichlet one.
+    A flux condition's flow is its integral, but not all of that reaches the rows: the rest leaves at once by the
+    nearest Dirichlet condition. `integrals` @ q books the elements' mean fluxes q to both, and `applied` @ v books
+    back what the supply's values v put into this rank's rows.
     """
 
     bonds: Array
@@ -33,7 +36,8 @@ class Gauges:
     estimated: Array
     spread: Array
     noisy: bool
-    bypass: Any
+    integrals: Any
+    applied: Any
 
 
 def gauges_of(problem: Problem, patch: Patch) -> Gauges:
@@ -57,10 +61,10 @@ def gauges_of(problem: Problem, patch: Patch) -> Gauges:
     drawn = selection(pair_of, np.arange(len(watched)), (len(pairs), len(every)))
     corrections = sparse.csr_array(drawn.shape)
     if estimated.any():
-        corrections = _corrections(patch, every, drawn, *np.divmod(pairs, count), estimated, reach)
+        corrections = defects.corrections(patch, every, drawn, *np.divmod(pairs, count), estimated, reach)
     spread = estimated * areas / max(estimated @ areas, 1e-300)
     return Gauges(
-        every, pairs % count, drawn, corrections, estimated, spread, bool(noisy.any()), _bypass(problem, patch, reach)
+        every, pairs % count, drawn, corrections, estimated, spread, bool(noisy.any()), *_flux_books(problem, patch)
     )
 
 
@@ -76,46 +80,22 @@ def _meeting(patch: Patch, count: int, reach: float) -> Array:
     return meeting
 
 
-def _corrections(
-    patch: Patch, bonds: Array, drawn: Any, rows: Array, conditions: Array, estimated: Array, reach: float
-) -> Any:
-    """For a linear u with the flux G = a grad u, a row draws S·G with S = Σ w z, and a wall passes W·G with W its
-    vector area. So W is shared out among the rows nearby, and each is given (W - S)·G, with G fitted to its bonds.
-    """
-    surface, of_bond = patch.surface, patch.bonds.rows_of(bonds)
-    z = patch.points[patch.bonds.neighbours[bonds]] - patch.points[of_bond]
-    weighted = (patch.measures.scales[of_bond] * patch.bonds.weights_of(bonds))[:, None] * z
-    moments = drawn @ weighted
-    chosen = np.flatnonzero(estimated[conditions])
-    near = KDTree(patch.points[rows[chosen]]).sparse_distance_matrix(
-        KDTree(surface.places), reach, output_type="ndarray"
-    )
-    near = near[conditions[chosen[near["i"]]] == surface.conditions[near["j"]]]
-    pair, vectors = chosen[near["i"]], surface.vectors[near["j"]]
-    claims = (1 - (near["v"] / reach) ** 2) ** 2 * np.maximum(dot(moments[pair], vectors), 0)
-    totals = patch.comm.sum(sum_by(near["j"], claims, len(surface.places)))
-    lacks = sum_by(pair, vectors * (claims / np.maximum(totals[near["j"]], 1e-300))[:, None], len(rows)) - moments
-
-    fitted, slot = np.unique(of_bond, return_inverse=True)
-    inverses = np.linalg.pinv(sum_by(slot, weighted[:, :, None] * z[:, None], len(fitted)), rcond=1e-9, hermitian=True)
-    factors = np.einsum("bij,bj->bi", inverses[slot], z)
-    corrections = sparse.csr_array(drawn.shape)
-    for axis in range(z.shape[1]):
-        fluxes = selection(slot, np.arange(len(bonds)), (len(fitted), len(bonds)), factors[:, axis])
-        slots = np.searchsorted(fitted, rows[chosen])
-        corrections += selection(chosen, slots, (len(rows), len(fitted)), lacks[chosen, axis]) @ fluxes
-    return corrections
-
-
-def _bypass(problem: Problem, patch: Patch, reach: float) -> Any:
+def _flux_books(problem: Problem, patch: Patch) -> tuple[Any, Any]:
     surface, supply, elements = patch.surface, patch.closure.supply, patch.surface.cells.elements
-    shape = (len(problem._conditions.names), len(elements))
+    count, terms = len(problem._conditions.names), np.arange(len(supply.elements))
     supplying = np.flatnonzero(~problem._conditions.fixes_value[elements.conditions])
-    if len(supplying) == 0 or len(surface.places) == 0:
-        return sparse.csr_array(shape)
-    applied = patch.comm.sum(sum_by(supply.elements, patch.measures.scales @ supply.matrix, len(elements)))
-    distances, nearest = KDTree(surface.places).query(elements.points[supplying])
-    chosen = (distances < reach) | (applied[supplying] == 0)
-    numbers, areas = supplying[chosen], (elements.areas - applied)[supplying[chosen]]
-    entering = selection(elements.conditions[numbers], numbers, shape, areas)
-    return entering - selection(surface.conditions[nearest[chosen]], numbers, shape, areas)
+
+    def integrals(conditions: Array) -> Any:
+        return selection(conditions[supplying], supplying, (count, len(elements)), elements.areas[supplying])
+
+    def applied(conditions: Array) -> Any:
+        areas = patch.measures.scales @ supply.matrix
+        return selection(conditions[supply.elements], terms, (count, len(terms)), areas)
+
+    if len(surface.places) and len(supplying):
+        outlets = surface.conditions[nearest_of(surface.places, elements.points, patch.spacing)]
+        return integrals(elements.conditions) - integrals(outlets), applied(outlets)
+    # With no outlet, a lattice's flows are what it applies. Fitted images apply the flux only roughly.
+    if patch.comm.any(patch.measures.one_sided[np.diff(supply.matrix.indptr) > 0].any()):
+        return integrals(elements.conditions), sparse.csr_array((count, len(terms)))
+    return sparse.csr_array((count, len(elements))), applied(elements.conditions)

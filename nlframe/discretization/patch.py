@@ -15,7 +15,7 @@ from nlframe.domains.grid import Grid
 from nlframe.parallel.communicator import Communicator
 from nlframe.parallel.halo import Halo
 
-NOBODY = -1  # The owner of a point that no result lists: the end of a link.
+NOBODY = NO_KEY = -1  # The owner and the key of a point that no result lists: the end of a link.
 
 
 @dataclass(frozen=True)

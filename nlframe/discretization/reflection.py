@@ -1,28 +1,34 @@
-"""The closure for collar data, and for a box whose walls lie on or midway between the points of a lattice.
+"""The closure for collar data, and by mirror images.
 
-An outer point y is either known, u(y) = g(y), or a reflection. With p its foot on the surface, m = 2 p - y is a point
-of the lattice, and
+An outer point y is either known, u(y) = g(y), or a reflection. With p its foot on the surface and m = 2 p - y,
 
     Dirichlet data on the surface:  u(y) = 2 g(p) - u(m)
     flux:                           u(y) = u(m) + |y - m| q(p) / A
 
-where A is the coefficient of whichever bond uses y. A then cancels from the flux term, so that the bonds carry exactly
-the flux q. The bond from x to y has a twin from m to the image of x, so the matrix is symmetric.
+where A is the coefficient of whichever bond uses y. A then cancels from the flux term, so that on a flat wall the
+bonds carry exactly the flux q. In a box whose walls lie on or midway between the points of a lattice, m is a point.
+The bond from x to y then has a twin from m to the image of x, so the matrix is symmetric.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import Array, lengths, sum_by
 from nlframe.discretization.closure import Closure, Supply, Values, selection
 from nlframe.discretization.contacts import Contacts, contacts_of
+from nlframe.discretization.images import images_of
 from nlframe.discretization.patch import Surroundings
 from nlframe.discretization.walls import Walls, surface_tolerance
 from nlframe.domains.grid import Grid
 from nlframe.domains.surface import SimplexTree
+from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
+
+_MOST_GAIN = 10  # An element that the images weigh less than this is one that they barely touch.
 
 
 def is_mirror_box(problem: Problem, walls: Walls, grid: Grid, stencil: Array) -> bool:
@@ -76,12 +82,15 @@ def close_by_collar(problem: Problem, near: Surroundings, held: Array, outer: Ar
 
 
 def close_by_mirror(
-    problem: Problem, near: Surroundings, held: Array, x: Array, number_at: Callable[[Array], Array], outer: Array
+    problem: Problem, comm: Communicator, near: Surroundings, held: Array, x: Array, outer: Array
 ) -> Closure:
-    """The closure of the `outer` points. `x` are all points' exact places on the lattice, and `number_at` finds one."""
+    """The closure of the `outer` points. Collective.
+
+    `x` are all points' places, free of a file's rounding if they are a lattice's.
+    """
     conditions, spacing = problem._conditions, near.spacing
-    others = np.flatnonzero(~near.unknown)  # A mirror point can be a known one that no bond of this rank reaches.
-    free = others[~held[others]]
+    # An image can draw on a known point that no bond of this rank reaches, so all are looked at.
+    free = np.flatnonzero(~near.unknown & ~held)
     contacts = contacts_of(problem, x[free], spacing, x[near.unknown])
     numbers, feet = np.full(len(x), -1), x.copy()
     numbers[held], numbers[free], feet[free] = conditions.at(near.points[held]), contacts.leading, contacts.feet
@@ -89,45 +98,68 @@ def close_by_mirror(
     known = ~near.unknown & (~conditions.is_wall[numbers] | conditions.fixes_value[numbers] & on_surface)
 
     mirrored, fixed = np.flatnonzero(~known[outer]), conditions.fixes_value[numbers[outer]]
-    twins = outer.copy()
-    twins[mirrored] = number_at(2 * feet[outer[mirrored]] - x[outer[mirrored]])
-    signs, shape = np.where(fixed[mirrored], -1.0, 1.0), (len(outer), len(x))
-    reflection = selection(mirrored, twins[mirrored], shape, signs)
-    own = selection(np.flatnonzero(fixed), outer[fixed], shape)
-    doubled = selection(mirrored, outer[mirrored], shape, fixed[mirrored])
-    insulated = selection(mirrored, twins[mirrored], shape, ~fixed[mirrored])
-    sited = np.union1d(outer[fixed], twins[known[twins]])
+    originals, shape = outer[mirrored], (len(outer), len(x))
+    sources = np.flatnonzero(near.unknown | known)
+    images = images_of(problem, x, spacing, x[originals], feet[originals], sources, fixed[mirrored])
+    places, depths = near.points[outer], np.ones(len(outer))
+    places[mirrored], depths[mirrored] = images.places, images.depths
 
-    def split(of_points: sparse.csr_array, of_sites: sparse.csr_array) -> Values:
+    def reflected(factors: Array) -> Any:
+        return (
+            selection(mirrored, np.arange(len(mirrored)), (len(outer), len(mirrored)), factors[mirrored])
+            @ images.values
+        )
+
+    reflection, own = reflected(np.where(fixed, -1 / depths, 1)), np.flatnonzero(fixed)
+    sited = np.union1d(outer[own], reflection.indices[known[reflection.indices]])
+
+    def split(of_points: Any, own_factors: Array | float) -> Values:
         coupling = sparse.csr_array(of_points @ sparse.diags_array(near.unknown.astype(float)))
         coupling.eliminate_zeros()
-        return Values(coupling, sparse.csr_array(of_sites + of_points @ sparse.diags_array(1.0 * known))[:, sited])
+        data = selection(own, outer[own], shape, own_factors) + of_points @ sparse.diags_array(known.astype(float))
+        return Values(coupling, sparse.csr_array(data)[:, sited])
 
+    # An image that is a known point draws on that point's condition.
+    drawn_on = np.round(reflected(1.0 * ~fixed) @ np.where(known, numbers + 1, 0)).astype(int) - 1
     return Closure(
-        values=split(reflection, own + doubled),
-        shown=split(insulated, own),
+        values=split(reflection, 1 - reflection.sum(axis=1)[own]),
+        shown=split(reflected(1.0 * ~fixed), 1.0),
         sites=np.where(known[sited, None], near.points[sited], feet[sited]),
         site_conditions=numbers[sited],
-        conditions=np.where(fixed, numbers[outer], np.where(known[twins], numbers[twins], -1)),
+        conditions=np.where(fixed, numbers[outer], np.where(np.diff(reflection.indptr) == 1, drawn_on, -1)),
         for_show=~known[outer],
-        images=near.points[twins],
-        supply=_supply(near, contacts, free, outer[~fixed]),
+        images=places,
+        supply=_with_gains(problem, comm, near, _supply(near, contacts, free, outer[~fixed], 1 + depths[~fixed])),
     )
 
 
-def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Array) -> Supply:
-    """The flux terms of the `insulated` points, one for each face that they lie beyond. `contacts` are `free`'s."""
+def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Array, spans: Array) -> Supply:
+    """The flux terms of the `insulated` points, one for each face that they lie beyond.
+
+    `contacts` are those of the points `free`. `spans` are the distances to the images over those to the feet.
+    """
     bonds, cells = near.bonds, near.surface.cells
     among = np.searchsorted(free, insulated)
     point, face = np.nonzero(contacts.conditions[among] >= 0)
     reaches, places = contacts.reaches[among[point], face], contacts.places[among[point], face]
-    terms = selection(insulated[point], np.arange(len(point)), (len(near.points), len(point)), 2 * reaches)
+    terms = selection(insulated[point], np.arange(len(point)), (len(near.points), len(point)), spans[point] * reaches)
     is_insulated = np.zeros(len(near.points), dtype=bool)
     is_insulated[insulated] = True
     outward = np.flatnonzero(is_insulated[bonds.neighbours]) if len(point) else point
     shape = (len(near.measures.masses), len(near.points))
     inflow = selection(bonds.rows_of(outward), bonds.neighbours[outward], shape, bonds.weights_of(outward))
     return Supply(inflow @ terms, cells.elements.of_piece[_pieces_at(cells.walls, places)], places)
+
+
+def _with_gains(problem: Problem, comm: Communicator, near: Surroundings, supply: Supply) -> Supply:
+    """Near a corner the images weigh the elements unevenly. Beside a Dirichlet wall, whose own bonds carry the rest,
+    that is right.
+    """
+    elements = near.surface.cells.elements
+    applied = comm.sum(sum_by(supply.elements, near.measures.scales @ supply.matrix, len(elements)))
+    apart = KDTree(near.surface.places).query(elements.points[supply.elements])[0] > problem.kernel.horizon
+    gains = elements.areas[supply.elements] / np.maximum(applied[supply.elements], 1e-300)
+    return replace(supply, gains=np.where(apart & (gains < _MOST_GAIN), gains, 1))
 
 
 def _pieces_at(walls: Walls, x: Array) -> Array:

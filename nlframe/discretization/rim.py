@@ -9,12 +9,15 @@ from nlframe.arrays import Array, dot, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
 from nlframe.discretization.network import TINY, Network, anchors_of, handed_over, network_of, open_areas
-from nlframe.discretization.walls import surface_tolerance
+from nlframe.discretization.walls import nearest_of, surface_tolerance
 from nlframe.domains.base import distance_to
 from nlframe.domains.grid import Grid
 from nlframe.problem.problem import Problem
 
 _CANDIDATES = 8  # Dirichlet elements that a point outside is held against.
+# Of the slab between a point and a Dirichlet wall. With none left out the error is up to 1.7 times larger. With the
+# half beyond the link's middle it is smaller still, but reaches second order only on fine lattices.
+_LEFT_OUT = 0.25
 _NEAR = 1.8  # Spacings: a cell's own walls and those of the cells around it.
 
 
@@ -53,7 +56,7 @@ def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
     passed = _condition_passed(problem, cells, anchors, outside & holds(~conditions.fixes_value))
     extra = outside & conducts & holds(~conditions.fixes_value) & (passed < 0)
     unknown = inside & ~held | extra
-    nearest = elements.conditions[KDTree(elements.points).query(cells.points)[1]]
+    nearest = elements.condition_near(cells.points)
     known = held | outside & ~extra & ~conditions.is_wall[np.where(passed < 0, nearest, passed)]
     beyond = outside & ~extra & ((passed >= 0) | holds(conditions.fixes_value))
     linked = conditions.is_wall & conditions.fixes_value
@@ -98,9 +101,9 @@ def _condition_passed(problem: Problem, cells: Cells, anchors: Array, asked: Arr
 
 
 def _up_to_the_links(cells: Cells, links: Links, volumes: Array) -> Array:
-    """A link's flux is that at its middle, so what is made beyond the middle does not pass through it."""
-    squares = lengths(links.ends - cells.points[links.cells]) ** 2
-    return np.maximum(volumes - sum_by(links.cells, links.conductances * squares / 2, len(volumes)), volumes / 4)
+    """The volumes less a part of what lies along each link, whose heat leaves without passing through the link."""
+    slabs = links.conductances * lengths(links.ends - cells.points[links.cells]) ** 2
+    return np.maximum(volumes - _LEFT_OUT * sum_by(links.cells, slabs, len(volumes)), volumes / 4)
 
 
 def _with_collar(
@@ -113,16 +116,20 @@ def _with_collar(
     across = np.diff(cells.points[cells.pairs], axis=1)[:, 0]
     distances = lengths(across)
     areas = np.where(whole[cells.pairs].all(axis=1), grid.cell_volume / distances, network.areas)
-    added = across * ((areas - network.areas) / distances)[:, None]
     collar = np.flatnonzero(~problem._conditions.is_wall[elements.conditions])
     if len(collar) == 0:
         return network
-    lacks = sum_by(elements.cells[collar], elements.vectors[collar], count)
-    lacks += sum_by(cells.pairs[:, 1], added, count) - sum_by(cells.pairs[:, 0], added, count)
+    # A cell's true boundary is closed, so what it lacks is what the bonds and links leave out of that.
+    left_out = across * ((network.areas - areas * (unknown | known)[cells.pairs].all(axis=1)) / distances)[:, None]
+    fixed, links = problem._conditions.fixes_value[elements.conditions], network.links
+    lacks = sum_by(cells.pairs[:, 0], left_out, count) - sum_by(cells.pairs[:, 1], left_out, count)
+    lacks += sum_by(elements.cells[fixed], elements.vectors[fixed], count)
+    lacks -= sum_by(links.cells, links.conductances[:, None] * (links.ends - cells.points[links.cells]), count)
+    lacks[KDTree(elements.points[collar]).query(cells.points)[0] > (_NEAR + 1) * grid.spacing] = 0
     lacking = np.flatnonzero(unknown & (lengths(lacks) > 100 * TINY * grid.cell_volume / grid.spacing))
     sizes = lengths(lacks[lacking])
     ends = cells.points[lacking] + grid.spacing * lacks[lacking] / sizes[:, None]
-    conditions = elements.conditions[collar[KDTree(elements.points[collar]).query(ends)[1]]]
+    conditions = elements.condition_near(ends, ~problem._conditions.is_wall)
     links = Links.direct(lacking, ends, sizes / grid.spacing, conditions)
     return replace(network, areas=areas, links=network.links.joined(links))
 
@@ -132,7 +139,7 @@ def _adopted(cells: Cells, volumes: Array, interior: Array) -> Array:
     orphans, hosts = np.flatnonzero(volumes), np.flatnonzero(interior)
     if len(orphans) == 0 or len(hosts) == 0:
         return np.zeros(len(volumes))
-    return sum_by(hosts[KDTree(cells.points[hosts]).query(cells.points[orphans])[1]], volumes[orphans], len(volumes))
+    return sum_by(hosts[nearest_of(cells.points[hosts], cells.points[orphans], cells.elements.spacing)], volumes[orphans], len(volumes))
 
 
 def _in_the_body(cells: Cells, anchors: Array) -> Array:

@@ -3,28 +3,28 @@
 import functools
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe import checks, fitting
-from nlframe.arrays import EPS, Array, chunks, lengths
+from nlframe import checks
+from nlframe.arrays import Array
 from nlframe.discretization import accounting, lattice, partition, patch, reflection, resolution, zones
 from nlframe.discretization.bonds import Bonds, check_bond_count
-from nlframe.discretization.cells import Cells, lattice_cells, voronoi_cells
+from nlframe.discretization.cells import lattice_cells, voronoi_cells
 from nlframe.discretization.collar import missing_collar
-from nlframe.discretization.patch import Measures, Patch, Size, Surroundings
-from nlframe.discretization.walls import Walls, surface_tolerance, walls_of
-from nlframe.discretization.weights import TOLERANCE, Rule, row_sums
+from nlframe.discretization.hazards import hazards_of
+from nlframe.discretization.one_sided import bond_weights, find_neighbours, too_few
+from nlframe.discretization.patch import Measures, Patch, Size, Surface, Surroundings
+from nlframe.discretization.walls import walls_of
+from nlframe.discretization.weights import Rule
 from nlframe.discretization.window import Listed
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError, warn
-from nlframe.kernels.base import NormalisedKernel
 from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
 
@@ -46,70 +46,122 @@ def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Ru
     estimate = size(problem, cloud)
     check_bond_count(estimate.unknowns * estimate.neighbours / comm.size)
     spacing, held = float(np.median(cloud._cell_volumes)) ** (1 / cloud.dim), _held(problem, cloud)
-    depths = distance_to(problem.domain, cloud.points)
-    inside = ~held & (depths < -surface_tolerance(problem.domain, spacing))
-    if not inside.any():
+    shares = reflection.cell_shares(problem, cloud.points, distance_to(problem.domain, cloud.points), spacing) * ~held
+    if not shares.any():
         remedy = "Use a smaller horizon, or give the collar" if held.any() else "Check that both are in the same units"
         raise InputError(
             f"{cloud.source} has no point left to solve for: each is in the collar, or outside the domain "
             f"({' to '.join(map(checks.place, bounds_of(problem.domain)))}). {remedy}."
         )
-
-    def label(key: int) -> str:
-        return f"{cloud.source}: {cloud.label(key) if key < len(cloud) else 'the point'}"
-
     under = _lattice_of(problem, cloud, rule)
-    if under is None:
-        grid = Grid.around(*bounds_of(problem.domain), spacing)
-    else:
-        grid = under.grid
-        if problem._conditions.is_wall.any():
-            listed = Listed(cloud.points, grid.sites_at(cloud.points), held, label)
-            return lattice.discretize_cloud(problem, comm, under, listed)
-    walls = walls_of(problem, grid, _FACETS_PER_CELL[cloud.dim] if problem._conditions.is_wall.any() else 1)
-    unknown = inside | ~held & _on_flux_wall(problem, walls, cloud.points, depths)
-    added, volume = missing_collar(problem, cloud, unknown)
-    # The tree's order puts neighbours near each other in memory.
-    keys = KDTree(np.concatenate([cloud.points, added]), balanced_tree=False).indices
-
-    def extended(values: Array, filler: float) -> Array:
-        return np.concatenate([values, np.full(len(added), filler, dtype=values.dtype)])[keys]
-
-    points = np.concatenate([cloud.points, added])[keys]
-    unknown, held, volumes = extended(unknown, False), extended(held, False), extended(cloud._cell_volumes, volume)
-    owners = partition.owners_of(points, partition.bisect(points[unknown], comm.size))
-    rows = np.flatnonzero(unknown & (owners == comm.rank))
-    members = np.flatnonzero(unknown | held)
-    zone = np.zeros(len(points), dtype=bool)
-    if under is None:
-        cells = voronoi_cells(walls, points[members], problem.kernel.horizon)
-        zone[members] = zones.zone_of(problem, cells) & unknown[members]
-        surface = accounting.surface_of(problem, cells, *zones.faces_to(cells, held[members]))
-        scales, excess = (
-            cells.volumes[np.searchsorted(members, rows)],
-            sparse.csr_array((len(problem._conditions.names), len(rows))),
-        )
-    else:
-        cells = lattice_cells(walls, grid)[0]
-        surface = accounting.surface_of(problem, cells, points[held], 0 * points[held], points[held])
-        scales, excess = (
-            np.full(len(rows), grid.cell_volume),
-            _lattice_excess(problem, cells, grid, points, unknown, rows),
-        )
-    far = rows[~zone[rows]]
-    bonds = _one_sided(problem, comm, cloud, rule, points, keys, volumes, far)
-    one_sided = np.full(len(rows), under is None or np.ptp(volumes) > 1e-3 * volumes.max()) & ~zone[rows]
-    measures = Measures(np.ones(len(rows), dtype=bool), volumes[rows], np.ones(len(rows)), scales, excess, one_sided)
-    near = Surroundings(points, points, keys, owners, unknown, bonds, measures, surface, spacing, label, None)
-    if zone.any():
-        near, close = zones.with_zone(problem, near, members, zone, rows)
-    else:
-        close = functools.partial(reflection.close_by_collar, problem, near, held)
-        if isinstance(problem.domain, CloudDomain) and under is None:
-            near = replace(near, correction="a CloudDomain near a lattice now has that lattice's outline")
-    built = patch.build(comm, near, close)
+    if under is not None and problem._conditions.is_wall.any():
+        listed = Listed(cloud.points, under.grid.sites_at(cloud.points), held, functools.partial(_label, cloud))
+        return lattice.discretize_cloud(problem, comm, under, listed)
+    points = _Points(problem, comm, cloud, shares, held, spacing)
+    built = points.scattered(rule) if under is None else points.on_lattice(rule, under.grid)
     resolution.report(problem, built)
     return built
+
+
+def _label(cloud: PointCloud, key: int) -> str:
+    return f"{cloud.source}: {cloud.label(key) if key < len(cloud) else 'the point'}"
+
+
+class _Points:
+    """The cloud with the collar that it lacks, divided among the ranks."""
+
+    def __init__(
+        self, problem: Problem, comm: Communicator, cloud: PointCloud, shares: Array, held: Array, spacing: float
+    ) -> None:
+        self._problem, self._comm, self._cloud, self._spacing = problem, comm, cloud, spacing
+        added, volume = missing_collar(problem, cloud, shares > 0)
+        # The tree's order puts neighbours near each other in memory.
+        self._keys = KDTree(np.concatenate([cloud.points, added]), balanced_tree=False).indices
+
+        def extended(values: Array, filler: float) -> Array:
+            return np.concatenate([values, np.full(len(added), filler, dtype=values.dtype)])[self._keys]
+
+        self._x = np.concatenate([cloud.points, added])[self._keys]
+        self._shares, self._held = extended(shares, 0).astype(float), extended(held, False)
+        self._volumes, self._unknown = extended(cloud._cell_volumes, volume), self._shares > 0
+        self._owners = partition.owners_of(self._x, partition.bisect(self._x[self._unknown], comm.size))
+        self._rows = np.flatnonzero(self._unknown & (self._owners == comm.rank))
+
+    def on_lattice(self, rule: Rule, grid: Grid) -> Patch:
+        """The patch of a cloud that lies on a lattice and has only collar data. Collective."""
+        problem, rows, held = self._problem, self._rows, self._x[self._held]
+        cells = lattice_cells(walls_of(problem, grid, 1), grid)[0]
+        keys, size = grid.keys(grid.sites_at(self._x)), math.prod(grid.shape)
+        shares, row_of = np.zeros(size, dtype=bool), np.full(size, -1, dtype=np.int32)
+        shares[keys[self._unknown]], row_of[keys[rows]] = True, np.arange(len(rows))
+        excess = accounting.whole_cell_excess(
+            problem, cells, grid, lambda at: shares[grid.keys(at)], lambda at: row_of[grid.keys(at)], len(rows)
+        )
+        ones, uneven = np.ones(len(rows)), np.ptp(self._volumes) > _ON_LATTICE * self._volumes.max()
+        measures = Measures(
+            ones > 0, self._volumes[rows], ones, grid.cell_volume * ones, excess, np.full(len(rows), uneven)
+        )
+        surface = accounting.surface_of(problem, cells, held, np.zeros_like(held), held)
+        near = self._surroundings(self._bonds(rule, rows), measures, surface)
+        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, problem, near, self._held))
+
+    def scattered(self, rule: Rule) -> Patch:
+        """The patch of any other cloud. Collective."""
+        problem, rows, is_wall = self._problem, self._rows, self._problem._conditions.is_wall
+        grid = Grid.around(*bounds_of(problem.domain), self._spacing)
+        walls = walls_of(problem, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
+        members = np.flatnonzero(self._unknown | self._held)
+        cells = voronoi_cells(walls, self._x[members], problem.kernel.horizon)
+        surface = accounting.surface_of(problem, cells, *zones.faces_to(cells, self._held[members]))
+        hazards = KDTree(hazards_of(problem, cells, bool(self._held.any())), balanced_tree=False)
+        zone = self._unknown & zones.in_zone(problem, hazards, self._x, self._spacing)
+        volumes, masses = cells.volumes[np.searchsorted(members, rows)], self._shares[rows]
+        excess = sparse.csr_array((len(is_wall), len(rows)))
+        measures = Measures(masses > 0, volumes, masses, volumes / masses, excess, ~zone[rows])
+        near = self._surroundings(self._bonds(rule, rows[~zone[rows]]), measures, surface)
+        if zone.any():
+            return patch.build(self._comm, *zones.with_zone(problem, near, members, zone, rows, hazards))
+        if isinstance(problem.domain, CloudDomain):
+            near = replace(near, correction="a CloudDomain that lies near a lattice now has that lattice's outline")
+        elif not problem._conditions.fixes_value.any():
+            near = replace(near, correction="scattered points now have their cells' volumes, which fix the zero mean")
+        if is_wall.any():
+            close = functools.partial(reflection.close_by_mirror, problem, self._comm, near, self._held, self._x)
+            return patch.build(self._comm, near, close)
+        near = replace(near, measures=replace(measures, volumes=self._volumes[rows]))
+        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, problem, near, self._held))
+
+    def _surroundings(self, bonds: Bonds, measures: Measures, surface: Surface) -> Surroundings:
+        return Surroundings(
+            points=self._x,
+            places=self._x,
+            keys=self._keys,
+            owners=self._owners,
+            unknown=self._unknown,
+            bonds=bonds,
+            measures=measures,
+            surface=surface,
+            spacing=self._spacing,
+            label=functools.partial(_label, self._cloud),
+            correction=None,
+        )
+
+    def _bonds(self, rule: Rule, rows: Array) -> Bonds:
+        """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
+        cloud, horizon, tree = self._cloud, self._problem.kernel.horizon, KDTree(self._x, balanced_tree=False)
+        offsets, neighbours = find_neighbours(tree, rows, horizon)
+        weights, excess = bond_weights(self._problem._gamma, rule, self._x, self._volumes, rows, offsets, neighbours)
+        if excess.max(initial=0) > 1e3:
+            worst = int(np.argmax(excess > 1e3))
+            raise too_few(cloud, tree, int(self._keys[rows[worst]]), offsets[worst + 1] - offsets[worst], rule, horizon)
+        if (worst_excess := self._comm.max(excess.max(initial=0))) > 10:
+            warn(
+                f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part "
+                f"in {worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
+            )
+        if (self._shares[rows] < 1).any():
+            weights *= np.repeat(self._shares[rows], np.diff(offsets))
+        return Bonds(offsets, neighbours, weights, offsets[:-1])
 
 
 def _lattice_of(problem: Problem, cloud: PointCloud, rule: Rule) -> patch.Lattice | None:
@@ -120,53 +172,6 @@ def _lattice_of(problem: Problem, cloud: PointCloud, rule: Rule) -> patch.Lattic
     if abs(sites - sites.round()).max() > _ON_LATTICE:
         return None
     return lattice.lattice_under(problem, cloud.points, steps, float(np.median(cloud._cell_volumes)), rule)
-
-
-def _lattice_excess(problem: Problem, cells: Cells, grid: Grid, points: Array, unknown: Array, rows: Array) -> Any:
-    keys = grid.keys(grid.sites_at(points))
-    shares, row_of = np.zeros(math.prod(grid.shape), dtype=bool), np.full(math.prod(grid.shape), -1, dtype=np.int32)
-    shares[keys[unknown]], row_of[keys[rows]] = True, np.arange(len(rows))
-    return accounting.whole_cell_excess(
-        problem, cells, grid, lambda sites: shares[grid.keys(sites)], lambda sites: row_of[grid.keys(sites)], len(rows)
-    )
-
-
-def _on_flux_wall(problem: Problem, walls: Walls, x: Array, depths: Array) -> Array:
-    """Which points lie on the surface, and touch no Dirichlet data there."""
-    fixes_value, spacing = problem._conditions.fixes_value, walls.outline.spacing
-    found = (abs(depths) <= surface_tolerance(problem.domain, spacing)) & (not fixes_value.all())
-    numbers = np.flatnonzero(found)
-    point, piece = walls.outline.near(x[numbers, None] + 1e-6 * spacing * np.array([[-1], [1]]))
-    found[numbers] = ~fixes_value[problem._conditions.at(x[numbers])]
-    found[numbers[point[fixes_value[walls.conditions[piece]]]]] = False
-    return found
-
-
-def _one_sided(
-    problem: Problem,
-    comm: Communicator,
-    cloud: PointCloud,
-    rule: Rule,
-    points: Array,
-    keys: Array,
-    volumes: Array,
-    rows: Array,
-) -> Bonds:
-    """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
-    tree = KDTree(points, balanced_tree=False)
-    offsets, neighbours = find_neighbours(tree, rows, problem.kernel.horizon)
-    weights, excess = bond_weights(problem._gamma, rule, points, volumes, rows, offsets, neighbours)
-    if excess.max(initial=0) > 1e3:
-        worst = int(np.argmax(excess > 1e3))
-        raise _too_few(
-            cloud, tree, int(keys[rows[worst]]), offsets[worst + 1] - offsets[worst], rule, problem.kernel.horizon
-        )
-    if (worst_excess := comm.max(excess.max(initial=0))) > 10:
-        warn(
-            f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part in "
-            f"{worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
-        )
-    return Bonds(offsets, neighbours, weights, offsets[:-1])
 
 
 def _held(problem: Problem, cloud: PointCloud) -> Array:
@@ -184,51 +189,3 @@ def _held(problem: Problem, cloud: PointCloud) -> Array:
         elif not conditions.fixes_value[numbers].all():
             raise InputError("A CloudDomain's collar carries Dirichlet data. Give the Flux to the boundary 'free'.")
     return held
-
-
-def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, Array]:
-    """For the tree's points `rows`: the others strictly within the horizon, as offsets and numbers."""
-    radius = horizon * (1 - TOLERANCE) - 4 * EPS * abs(tree.data).max()
-    width = np.mean(tree.query_ball_point(tree.data[:: tree.n // 64 + 1], radius, return_length=True))
-    counts, numbers = [np.zeros(1, dtype=np.int64)], [np.zeros(0, dtype=np.int32)]
-    for part in chunks(len(rows), width):
-        pairs = KDTree(tree.data[rows[part]], balanced_tree=False).sparse_distance_matrix(
-            tree, radius, output_type="ndarray"
-        )
-        apart = pairs["v"] > 0
-        ends = (pairs["i"][apart], pairs["j"][apart])
-        graph = sparse.csr_array((np.ones(len(ends[0]), dtype=np.int8), ends), shape=(part.stop - part.start, tree.n))
-        counts.append(np.diff(graph.indptr))
-        numbers.append(graph.indices.astype(np.int32))
-    offsets = np.cumsum(np.concatenate(counts))
-    check_bond_count(offsets[-1])
-    return offsets.astype(np.int32), np.concatenate(numbers)
-
-
-def bond_weights(
-    gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, offsets: Array, neighbours: Array
-) -> tuple[Array, Array]:
-    """The weights 2·γ·w, and for each row how far they cancel: Σ |γ w| z² over its exact value; infinite if unmet."""
-    weights, excess = np.empty(len(neighbours)), np.empty(len(rows))
-    for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), 1 << 16):
-        starts = offsets[part.start : part.stop + 1] - offsets[part.start]
-        bonds = slice(offsets[part.start], offsets[part.stop])
-        z = points.take(neighbours[bonds], axis=0) - np.repeat(points[rows[part]], np.diff(starts), axis=0)
-        z /= gamma.horizon
-        strengths, met = rule.strengths(gamma, starts, z, volumes.take(neighbours[bonds]) / gamma.horizon**gamma.dim)
-        weights[bonds] = strengths * (2 / gamma.horizon**2)
-        excess[part] = np.where(met, row_sums(starts, abs(strengths) * lengths(z) ** 2) / gamma.dim, np.inf)
-    return weights, excess
-
-
-def _too_few(cloud: PointCloud, tree: KDTree, number: int, count: int, rule: Rule, horizon: float) -> InputError:
-    x = cloud.points[number]
-    wanted = min(2 * len(fitting.exponents(cloud.dim, rule.degree)), tree.n)
-    enough = max(float(tree.query(x, k=[wanted])[0][0]), 1.2 * horizon)
-    lack = (
-        "no neighbours" if count == 0 else f"{count} neighbours, too few or too badly placed for degree {rule.degree}"
-    )
-    return InputError(
-        f"{cloud.source}: {cloud.label(number)} at {checks.place(x)} has {lack}. Raise the horizon to about "
-        f"{enough:.3g}, {'remove the point' if count == 0 else 'lower the degree'}, or add points there."
-    )

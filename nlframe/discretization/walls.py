@@ -14,12 +14,18 @@ from nlframe.domains.tracing import Tracing, trace
 from nlframe.problem.problem import Problem
 
 _HALVINGS = {1: 0, 2: 12, 3: 3}  # Of a piece on which the condition changes.
+_FOLD = 0.01  # Spacings.
 _INSET = 0.999  # A piece's corners are tried this far from its middle: on its very edge two conditions hold.
 
 
 def surface_tolerance(domain: Domain, spacing: float) -> float:
     """How near the surface a point counts as on it: relative, so that the answer is the same in any units."""
     return 1e-8 * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
+
+
+def nearest_of(points: Array, x: Array, spacing: float) -> Array:
+    """The number of the point nearest to each x. Ties are broken in the same way on every rank, and in any units."""
+    return KDTree(points, balanced_tree=False).query(x + 1e-5 * spacing * implicit.diagonals(x.shape[1])[0])[1]
 
 
 @dataclass(frozen=True)
@@ -100,9 +106,15 @@ class Elements:
     normals: Array
     gaps: Array
     parallel: Array
+    spacing: float
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def condition_near(self, x: Array, among: Array | None = None) -> Array:
+        """The condition of the element nearest to each x, or of the nearest whose condition is marked in `among`."""
+        chosen = np.arange(len(self)) if among is None else np.flatnonzero(among[self.conditions])
+        return self.conditions[chosen[nearest_of(self.points[chosen], x, self.spacing)]]
 
 
 def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
@@ -116,11 +128,17 @@ def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
     count, sizes = len(firsts), abs(outline.areas) + 1e-300
     arms = outline.centroids - outline.centroids[firsts[of_piece]]
     middles = sum_by(of_piece, sizes[:, None] * arms, count) / sum_by(of_piece, sizes, count)[:, None]
-    central = least_by(of_piece, lengths(arms - middles[of_piece]) + outline.spacing * (outline.signs < 0))
+    nudge = 1e-5 * outline.spacing * implicit.diagonals(dim)[0]
+    central = least_by(of_piece, lengths(arms - middles[of_piece] + nudge) + outline.spacing * (outline.signs < 0))
     points, normals = outline.centroids[central], outline.normals[central]
     crossings = outline.crossings(points + 4 * outline.tolerance * normals, points + reach * normals)
     opposite, along = crossings.first(~crossings.leaving, count)
     facing = dot(normals, outline.normals[opposite])
+    gaps = np.where(facing < FACING, along * reach, np.inf)
+    # At a sharp edge a traced outline can fold over itself, with no body behind the fold.
+    slight = np.flatnonzero(walls.tracing.curved & (gaps < _FOLD * outline.spacing))
+    behind = points[slight] + (gaps[slight] + _FOLD * outline.spacing)[:, None] * normals[slight]
+    gaps[slight[distance_to(walls.domain, behind) >= 0]] = np.inf
     return Elements(
         of_piece=of_piece,
         cells=cells[firsts],
@@ -130,6 +148,7 @@ def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
         centroids=outline.centroids[firsts] + middles,
         points=points,
         normals=normals,
-        gaps=np.where(facing < FACING, along * reach, np.inf),
+        gaps=gaps,
         parallel=-facing,
+        spacing=outline.spacing,
     )

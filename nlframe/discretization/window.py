@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from nlframe import checks
 from nlframe.arrays import Array, chunks, lengths
@@ -184,11 +183,7 @@ class Window:
         near = self._surroundings(cells, shares > 0, self._stencil_bonds(self._rows, masses), measures)
         held = self._held[self._present]
         if mirrored:
-
-            def number_at(x: Array) -> Array:
-                return self._numbers[self._places(grid.sites_at(x))]
-
-            close = functools.partial(reflection.close_by_mirror, problem, near, held, self._exact, number_at)
+            close = functools.partial(reflection.close_by_mirror, problem, self._comm, near, held, self._exact)
         else:
             close = functools.partial(reflection.close_by_collar, problem, near, held)
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
@@ -218,7 +213,7 @@ class Window:
         homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
         supply = accounting.supply_of(problem, cells, homes, near.measures.scales)
         starts = replace(cells, points=rim.places)
-        close = functools.partial(close_by_network, problem, starts, near.points, interior[self._present], given)
+        close = functools.partial(close_by_network, problem, starts, near.points, places, interior[self._present], given)
         return patch.build(
             self._comm, near, lambda outer: close(outer, links, supply), None if self._cloud else self._lattice
         )
@@ -227,15 +222,12 @@ class Window:
         """For each point of the collar its condition, and -1 for the other points."""
         conditions, elements = self._problem._conditions, rim.cells.elements
         held, given = self._held[self._present], np.full(len(self._present), -1)
-        collar = np.flatnonzero(~conditions.is_wall[elements.conditions])
-        if len(collar):
-            outside = np.flatnonzero(~unknown[self._present] & ~held)
-            known = np.zeros(self._size, dtype=bool)
-            nearest = KDTree(elements.points).query(self._exact[outside])[1]
-            known[self._present[outside]] = ~conditions.is_wall[elements.conditions[nearest]]
+        if not conditions.is_wall[elements.conditions].all():
+            outside, known = np.flatnonzero(~unknown[self._present] & ~held), np.zeros(self._size, dtype=bool)
+            known[self._present[outside]] = ~conditions.is_wall[elements.condition_near(self._exact[outside])]
             known[at[at >= 0]] = rim.known[at >= 0]
             known = known[self._present] & ~held
-            given[known] = elements.conditions[collar[KDTree(elements.points[collar]).query(self._exact[known])[1]]]
+            given[known] = elements.condition_near(self._exact[known], ~conditions.is_wall)
         given[held] = conditions.at(self._points[held])
         return given
 

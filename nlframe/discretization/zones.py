@@ -4,71 +4,30 @@ Its rows are the finite volumes of the points' Voronoi cells. Their weights are 
 no gap. Both kinds of row are exact for a linear solution, so that they meet without a seam.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths, noise, read_only
+from nlframe.arrays import Array, lengths
 from nlframe.discretization import accounting
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Closure, close_by_network
 from nlframe.discretization.network import anchors_of, network_of, open_areas
 from nlframe.discretization.patch import Surroundings
+from nlframe.discretization.seam import seam_of
 from nlframe.domains.base import distance_to
 from nlframe.problem.problem import Problem
-from nlframe.samplers.variables import at_levels
 
-_MARGIN = 2  # Spacings by which the zone is deeper than the horizon, so that the field of a corner has smoothed out.
-_JUMP = 1.5  # The least ratio of diffusivities that counts as a jump.
-_HALVINGS = 4  # A ratio that outlives so many halvings of the distance is a jump, and not a steep slope.
-_LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at which a random material is looked at.
+_MARGIN = 3.5  # Spacings by which the zone is deeper than the horizon: room for the seam's fits.
 _CORRECTION = "near walls and material jumps, scattered points now have symmetric weights, which conserve"
 
 
-def zone_of(problem: Problem, cells: Cells) -> Array:
-    """Which of the cells' points lie in the zone."""
-    outline = cells.walls.outline
-    places = np.concatenate(
-        [outline.centroids[problem._conditions.is_wall[cells.walls.conditions]], _jumps(problem, cells)]
-    )
-    depth = problem.kernel.horizon + _MARGIN * outline.spacing
-    return KDTree(places, balanced_tree=False).query(cells.points, distance_upper_bound=depth)[0] < depth
-
-
-def _jumps(problem: Problem, cells: Cells) -> Array:
-    """Places between neighbouring points at which the material jumps, for any of a few values of xi."""
-    material, step = problem._material, 1e-4 * cells.walls.outline.spacing
-    pairs = cells.pairs[cells.areas > 0]
-    found = [cells.points[pairs[material.random_joints(cells.points, pairs)]].mean(axis=1)]
-    at_points = material.outline_at(cells.points, step)
-    for xi in _probes(problem):
-        try:
-            with np.errstate(all="ignore"):
-                values = np.log(at_points(xi))[pairs]
-                ends = cells.points[pairs]
-                for _ in range(_HALVINGS):
-                    steep = abs(values[:, 0] - values[:, 1]) > np.log(_JUMP)
-                    values, ends = values[steep], ends[steep]
-                    middles = ends.mean(axis=1)
-                    between = np.log(material.outline_at(middles, step)(xi))
-                    nearer = np.arange(len(ends)), abs(values - between[:, None]).argmin(axis=1)
-                    values[nearer], ends[nearer] = between, middles
-        except Exception:  # The solve will meet this error itself if it matters, and can say at which node.
-            continue
-        found.append(ends[abs(values[:, 0] - values[:, 1]) > np.log(_JUMP)].mean(axis=1))
-    return np.concatenate(found)
-
-
-def _probes(problem: Problem) -> Array:
-    """Values of xi: all variables at each level, then the outermost levels mixed."""
-    count = len(problem.variables)
-    levels = np.repeat(_LEVELS[:, None], count, axis=1)
-    mixed = np.where(noise(np.arange(count), 12) < 0, _LEVELS[1], _LEVELS[2])
-    levels = np.vstack([levels, mixed, 1 - mixed])
-    return read_only(at_levels(problem.variables, levels if problem._material.random else levels[:1]))
+def in_zone(problem: Problem, hazards: KDTree, x: Array, spacing: float) -> Array:
+    """Which of the points lie in the zone."""
+    depth = problem.kernel.horizon + _MARGIN * spacing
+    return hazards.query(x, distance_upper_bound=depth)[0] < depth
 
 
 def faces_to(cells: Cells, held: Array) -> tuple[Array, Array, Array]:
@@ -80,7 +39,7 @@ def faces_to(cells: Cells, held: Array) -> tuple[Array, Array, Array]:
 
 
 def with_zone(
-    problem: Problem, near: Surroundings, members: Array, zone: Array, rows: Array
+    problem: Problem, near: Surroundings, members: Array, zone: Array, rows: Array, hazards: KDTree
 ) -> tuple[Surroundings, Callable[[Array], Closure]]:
     """The surroundings with the rows of the `zone` added, and their closure.
 
@@ -108,37 +67,49 @@ def with_zone(
     starts, ends = pairs[chosen].T
     conductances = areas[chosen] / lengths(cells.points[ends] - cells.points[starts])
 
+    assert cells.centres is not None
+    centres, reach = np.tile(cells.centres, (2, 1))[chosen], problem.kernel.horizon + near.spacing
+    beside = KDTree(near.points[near.unknown & ~zone]).query(centres, distance_upper_bound=reach)[0] < reach
+    first = count + len(links.cells)
+    seam = seam_of(near.points, near.unknown, members[pairs[chosen]], centres, beside, hazards, first)
+    direct = conductances.copy()
+    direct[seam.faces] = 0
+
     # Every row is weighed by its cell, which makes the zone's part of the matrix symmetric.
-    volumes = near.measures.scales
-    weights = near.bonds.weights * np.repeat(volumes[~zone[rows]] / unit, np.diff(near.bonds.offsets))
+    volumes = near.measures.volumes
+    weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.offsets))
     bonds = replace(near.bonds, weights=weights).among(
         zone[rows],
-        cell_rows[np.concatenate([starts, links.cells])],
-        np.concatenate([members[ends], count + np.arange(len(links.cells))]),
-        np.concatenate([conductances, links.conductances]) / unit,
+        cell_rows[np.concatenate([starts, links.cells, starts[seam.faces]])],
+        np.concatenate([members[ends], np.arange(count, first + len(seam.faces))]),
+        np.concatenate([direct, links.conductances, conductances[seam.faces]]) / unit,
     )
-    measures = replace(near.measures, volumes=volumes, masses=volumes / unit, scales=np.full(len(rows), unit))
+    measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit))
     homes = np.where((network.homes >= 0) & unknown[cells.elements.cells], cell_rows[network.homes], -1)
     supply = accounting.supply_of(problem, cells, homes, measures.scales)
     given = _given(problem, near, members[~unknown])
-    extended = accounting.with_link_ends(
+    linked = accounting.with_link_ends(
         replace(near, bonds=bonds, measures=measures, correction=_CORRECTION), links.ends
     )
-    close = functools.partial(close_by_network, problem, cells, extended.points, near.unknown, given)
-    return extended, lambda outer: close(outer, links, supply)
+
+    def close(outer: Array) -> Closure:
+        others = outer[outer < first]
+        return seam.added_to(
+            close_by_network(problem, cells, linked.points, near.places, near.unknown, given, others, links, supply)
+        )
+
+    return accounting.with_link_ends(linked, seam.places), close
 
 
 def _given(problem: Problem, near: Surroundings, held: Array) -> Array:
     """For each point of the collar its condition, and -1 for the other points."""
     conditions, elements = problem._conditions, near.surface.cells.elements
     given = np.full(len(near.points), -1)
-    collar = np.flatnonzero(~conditions.is_wall[elements.conditions])
-    if len(collar):
+    if not conditions.is_wall[elements.conditions].all():
         outside = np.flatnonzero(~near.unknown)
         # A one-sided row is too far from every wall to reach past it, so whatever it reaches is collar.
         reached = np.isin(outside, near.bonds.neighbours)
-        nearest = KDTree(elements.points).query(near.points[outside])[1]
-        known = outside[reached | ~conditions.is_wall[elements.conditions[nearest]]]
-        given[known] = elements.conditions[collar[KDTree(elements.points[collar]).query(near.points[known])[1]]]
+        known = outside[reached | ~conditions.is_wall[elements.condition_near(near.points[outside])]]
+        given[known] = elements.condition_near(near.points[known], ~conditions.is_wall)
     given[held] = conditions.at(near.points[held])
     return given

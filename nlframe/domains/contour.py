@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, dot, lengths, sum_by, tensor_points
+from nlframe.arrays import EPS, Array, chunks, dot, lengths, sum_by, tensor_points
 from nlframe.domains import implicit
 from nlframe.domains.implicit import LevelSet
 from nlframe.domains.surface import facet_normals
@@ -77,7 +77,7 @@ def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarses
     rising = function(starts) < 0
     inner, outer = np.where(rising[:, None], starts, ends), np.where(rising[:, None], ends, starts)
     points = implicit.crossing(function, outer, inner)
-    normals = implicit.unit_normals(function, points, 1e-4 * step)
+    normals = implicit.unit_normals(function, points, max(1e-6 * step, 1e6 * EPS * abs(points).max(initial=0)))
     quiet = cells[~_is_crossed(values) & (abs(values[:, 0]) < slope)]
     too_fine = np.concatenate([_thin(function, points, normals, step), _missed(nodes, quiet, points)])
     if nodes.dim == 1:

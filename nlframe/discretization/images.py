@@ -1,0 +1,80 @@
+"""Mirror images, and their values in terms of the points'.
+
+In a box that fits its lattice every image is a point. Among scattered points its value is a local quadratic fit, which
+is second order but does not conserve exactly, and so serves only the plain walls of a smooth material.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nlframe import fitting
+from nlframe.arrays import Array, chunks, lengths
+from nlframe.discretization.closure import selection
+from nlframe.discretization.walls import surface_tolerance
+from nlframe.domains.base import distance_to
+from nlframe.problem.problem import Problem
+
+_FIT_POINTS = {1: 3, 2: 16, 3: 40}
+_MOST_GAIN = 8  # Factors that add up to more than this come from badly placed points.
+
+
+@dataclass(frozen=True)
+class Images:
+    """Images at `places`, with `depths` in units of their originals'. `values` @ the points' values gives theirs."""
+
+    places: Array
+    depths: Array
+    values: Any
+
+
+def images_of(
+    problem: Problem, x: Array, spacing: float, y: Array, feet: Array, sources: Array, pinned: Array
+) -> Images:
+    """The images of the points `y`, from the `sources` among `x`. A `pinned` fit passes through its foot's value."""
+    if len(y) == 0:
+        return Images(y, np.zeros(0), sparse.csr_array((0, len(x))))
+    places, depths = _mirror(problem, y, feet, spacing)
+    tree, count = KDTree(x[sources], balanced_tree=False, compact_nodes=False), _FIT_POINTS[x.shape[1]]
+    distance, nearest = tree.query(places)
+    exact = distance < 1e-6 * spacing
+    entries = [(np.flatnonzero(exact), nearest[exact], np.ones(exact.sum()))]
+    for pin in (False, True):
+        chosen = np.flatnonzero(~exact & (pinned == pin))
+        for part in chunks(len(chosen), 10 * count):
+            rows = chosen[part]
+            numbers, weights, radius = fitting.neighbourhoods(tree, places[rows], count, 2 * problem.kernel.horizon)
+            origin = feet[rows] if pin else places[rows]
+            z = (tree.data[numbers] - origin[:, None]) / radius[:, None, None]
+            factors = _stable_fit(z, weights, (places[rows] - origin) / radius[:, None], pin)
+            if not pin:
+                alone = ~weights.any(axis=1)
+                numbers[alone, 0], factors[alone, 0] = nearest[rows][alone], 1
+                factors /= factors.sum(axis=1, keepdims=True)
+            entries.append((np.repeat(rows, count), numbers.ravel(), factors.ravel()))
+    rows, columns, factors = (np.concatenate(parts) for parts in zip(*entries))
+    return Images(places, depths, selection(rows, sources[columns], (len(y), len(x)), factors))
+
+
+def _mirror(problem: Problem, y: Array, feet: Array, spacing: float) -> tuple[Array, Array]:
+    """Mirror points, and their depth over y's. In a corner too sharp to hold the image, it moves towards the foot."""
+    ratio = problem.kernel.horizon / np.maximum(lengths(y - feet), problem.kernel.horizon)
+    stray, tolerance = np.arange(len(y)), 10 * surface_tolerance(problem.domain, spacing)
+    for shrink in (1, 0.5, 0.25, 0.125):
+        fits = distance_to(problem.domain, feet[stray] - (shrink * ratio)[stray, None] * (y - feet)[stray]) <= tolerance
+        ratio[stray[fits]] *= shrink
+        stray = stray[~fits]
+    return feet - ratio[:, None] * (y - feet), ratio
+
+
+def _stable_fit(z: Array, weights: Array, target: Array, pinned: bool) -> Array:
+    """A quadratic fit or, where the points are so placed that it would amplify their values, a lower one."""
+    factors, unsettled = np.zeros(weights.shape), np.arange(len(z))
+    for degree in (2, 1) if pinned else (2, 1, 0):
+        powers = fitting.exponents(z.shape[2], degree)[int(pinned) :]
+        factors[unsettled] = fitting.fit_weights(z[unsettled], weights[unsettled], target[unsettled], powers)
+        unsettled = unsettled[abs(factors[unsettled]).sum(axis=1) > _MOST_GAIN]
+    return factors

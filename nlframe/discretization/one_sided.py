@@ -1,0 +1,62 @@
+"""The neighbours of scattered points, and each point's own quadrature weights for them."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nlframe import checks, fitting
+from nlframe.arrays import EPS, Array, chunks, lengths
+from nlframe.discretization.bonds import check_bond_count
+from nlframe.discretization.weights import TOLERANCE, Rule, row_sums
+from nlframe.domains.point_cloud import PointCloud
+from nlframe.errors import InputError
+from nlframe.kernels.base import NormalisedKernel
+
+
+def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, Array]:
+    """For the tree's points `rows`: the others strictly within the horizon, as offsets and numbers."""
+    radius = horizon * (1 - TOLERANCE) - 4 * EPS * abs(tree.data).max()
+    width = np.mean(tree.query_ball_point(tree.data[:: tree.n // 64 + 1], radius, return_length=True))
+    counts, numbers = [np.zeros(1, dtype=np.int64)], [np.zeros(0, dtype=np.int32)]
+    for part in chunks(len(rows), width):
+        pairs = KDTree(tree.data[rows[part]], balanced_tree=False).sparse_distance_matrix(
+            tree, radius, output_type="ndarray"
+        )
+        apart = pairs["v"] > 0
+        ends = (pairs["i"][apart], pairs["j"][apart])
+        graph = sparse.csr_array((np.ones(len(ends[0]), dtype=np.int8), ends), shape=(part.stop - part.start, tree.n))
+        counts.append(np.diff(graph.indptr))
+        numbers.append(graph.indices.astype(np.int32))
+    offsets = np.cumsum(np.concatenate(counts))
+    check_bond_count(offsets[-1])
+    return offsets.astype(np.int32), np.concatenate(numbers)
+
+
+def bond_weights(
+    gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, offsets: Array, neighbours: Array
+) -> tuple[Array, Array]:
+    """The weights 2·γ·w, and for each row how far they cancel: Σ |γ w| z² over its exact value; infinite if unmet."""
+    weights, excess = np.empty(len(neighbours)), np.empty(len(rows))
+    for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), 1 << 16):
+        starts = offsets[part.start : part.stop + 1] - offsets[part.start]
+        bonds = slice(offsets[part.start], offsets[part.stop])
+        z = points.take(neighbours[bonds], axis=0) - np.repeat(points[rows[part]], np.diff(starts), axis=0)
+        z /= gamma.horizon
+        strengths, met = rule.strengths(gamma, starts, z, volumes.take(neighbours[bonds]) / gamma.horizon**gamma.dim)
+        weights[bonds] = strengths * (2 / gamma.horizon**2)
+        excess[part] = np.where(met, row_sums(starts, abs(strengths) * lengths(z) ** 2) / gamma.dim, np.inf)
+    return weights, excess
+
+
+def too_few(cloud: PointCloud, tree: KDTree, number: int, count: int, rule: Rule, horizon: float) -> InputError:
+    """The error for a point whose `count` neighbours cannot meet the rule."""
+    x = cloud.points[number]
+    wanted = min(2 * len(fitting.exponents(cloud.dim, rule.degree)), tree.n)
+    enough = max(float(tree.query(x, k=[wanted])[0][0]), 1.2 * horizon)
+    lack = (
+        "no neighbours" if count == 0 else f"{count} neighbours, too few or too badly placed for degree {rule.degree}"
+    )
+    return InputError(
+        f"{cloud.source}: {cloud.label(number)} at {checks.place(x)} has {lack}. Raise the horizon to about "
+        f"{enough:.3g}, {'remove the point' if count == 0 else 'lower the degree'}, or add points there."
+    )
