@@ -53,6 +53,7 @@ class PointFunction:
             self._data = checks.number(name, data)
         roles = {*self._positional, *self._keywords.values()}
         self.constant = not callable(data)
+        self.vanishes = self.constant and self._data == 0
         self.random = "xi" in roles
         self.timed = "t" in roles
 

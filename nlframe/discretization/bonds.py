@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array, chunks, ranges
+from nlframe.arrays import Array, ranges
 from nlframe.errors import InputError
 
 MOST_BONDS = 2**31 - 2**27  # On one rank, where indices have 32 bits.
@@ -56,10 +56,8 @@ class Bonds:
         offsets = np.concatenate([[0], np.cumsum(counts)])
         check_bond_count(offsets[-1])
         merged = np.empty(offsets[-1], dtype=np.int32)
-        for part in chunks(len(ours), len(self) / max(len(ours), 1)):
-            old = slice(self.offsets[part.start], self.offsets[part.stop])
-            merged[ranges(offsets[ours[part]], counts[ours[part]])] = self.neighbours[old]
+        listed = np.repeat(others, counts)
         order = np.argsort(rows, kind="stable")
-        merged[ranges(offsets[:-1][others], counts[others])] = neighbours[order]
+        merged[listed], merged[~listed] = neighbours[order], self.neighbours
         all_weights = np.concatenate([self.weights, weights[order]])
         return Bonds(offsets.astype(np.int32), merged, all_weights, starts.astype(np.int32))

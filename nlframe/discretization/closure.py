@@ -61,7 +61,15 @@ def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Arra
 
 
 def close_by_network(
-    problem: Problem, cells: Cells, x: Array, places: Array, interior: Array, given: Array, outer: Array, links: Links, supply: Supply
+    problem: Problem,
+    cells: Cells,
+    x: Array,
+    places: Array,
+    interior: Array,
+    given: Array,
+    outer: Array,
+    links: Links,
+    supply: Supply,
 ) -> Closure:
     """The closure of the `outer` points among `x`, which end with the `links`' ends.
 

@@ -35,15 +35,20 @@ def anchors_of(cells: Cells, inside: Array) -> Array:
     points = cells.points[homes[pieces]]
     # Go from each piece's middle towards the foot of the cell's point, but stay within the piece.
     way = points - middles - dot(points - middles, normals)[:, None] * normals
-    steps = np.zeros(len(pieces))
-    if points.shape[1] > 1:
-        arms = corners - middles[:, None]
-        weights = np.einsum("nkc,nk->nc", np.linalg.pinv(arms, rcond=1e-9), way)
-        steps = np.minimum(1, 0.9 / points.shape[1] / np.maximum(-weights.min(axis=1, initial=0), 1e-300))
+    steps = np.minimum(1, 0.9 / points.shape[1] / np.maximum(_steepest_fall(corners, way), 1e-300))
     places = middles + steps[:, None] * way
     nearest = least_by(homes[pieces], lengths(places - points))
     anchors[homes[pieces[nearest]]] = (places - 1e4 * outline.tolerance * normals)[nearest]
     return anchors
+
+
+def _steepest_fall(corners: Array, way: Array) -> Array:
+    """By how much the barycentric coordinate that falls fastest does so along each simplex's `way`."""
+    edges = np.roll(corners, -2, axis=1) - np.roll(corners, -1, axis=1)
+    if way.shape[1] < 3:
+        return lengths(way) / np.maximum(lengths(edges[:, 0]), 1e-150)
+    doubled = np.cross(edges[:, 0], edges[:, 1])
+    return -dot(np.cross(doubled[:, None], edges), way[:, None]).min(axis=1) / np.maximum(dot(doubled, doubled), 1e-300)
 
 
 def open_areas(cells: Cells, anchors: Array) -> Array:

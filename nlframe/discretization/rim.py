@@ -139,7 +139,11 @@ def _adopted(cells: Cells, volumes: Array, interior: Array) -> Array:
     orphans, hosts = np.flatnonzero(volumes), np.flatnonzero(interior)
     if len(orphans) == 0 or len(hosts) == 0:
         return np.zeros(len(volumes))
-    return sum_by(hosts[nearest_of(cells.points[hosts], cells.points[orphans], cells.elements.spacing)], volumes[orphans], len(volumes))
+    return sum_by(
+        hosts[nearest_of(cells.points[hosts], cells.points[orphans], cells.elements.spacing)],
+        volumes[orphans],
+        len(volumes),
+    )
 
 
 def _in_the_body(cells: Cells, anchors: Array) -> Array:

@@ -14,7 +14,7 @@ from nlframe.arrays import Array, chunks, lengths
 from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
 from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import Cells, lattice_cells
-from nlframe.discretization.closure import close_by_network
+from nlframe.discretization.closure import Closure, close_by_network
 from nlframe.discretization.network import TINY
 from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
 from nlframe.discretization.rim import Rim, rim_of
@@ -212,11 +212,14 @@ class Window:
         near = accounting.with_link_ends(replace(near, places=places, correction=_CUT_CELLS), links.ends)
         homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
         supply = accounting.supply_of(problem, cells, homes, near.measures.scales)
-        starts = replace(cells, points=rim.places)
-        close = functools.partial(close_by_network, problem, starts, near.points, places, interior[self._present], given)
-        return patch.build(
-            self._comm, near, lambda outer: close(outer, links, supply), None if self._cloud else self._lattice
-        )
+        sources = np.zeros(len(given), dtype=bool)
+        sources[self._numbers[at[seen & rim.interior]]] = True
+
+        def close(outer: Array) -> Closure:
+            placed = replace(cells, points=rim.places)
+            return close_by_network(problem, placed, near.points, places, sources, given, outer, links, supply)
+
+        return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
     def _given(self, rim: Rim, at: Array, unknown: Array) -> Array:
         """For each point of the collar its condition, and -1 for the other points."""

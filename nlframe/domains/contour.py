@@ -4,6 +4,7 @@ Each small cell that the surface passes through gets one vertex, where the tange
 meet. Flat faces, sharp edges and corners therefore come out exactly, and curved faces to second order.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ from nlframe.domains import implicit
 from nlframe.domains.implicit import LevelSet
 from nlframe.domains.surface import facet_normals
 
-_MOST_FIRST_CELLS = 1 << 19  # The search starts on a full grid of at most this many cells.
+_MOST_FIRST_CELLS = 1 << 18  # The search starts on a full grid of at most this many cells.
 _SHIFTS = np.array([0.3819660, 0.2763932, 0.4472136])  # Keep the nodes off walls that lie at round numbers.
 _FLAT = 0.01  # Normals that vary less than this, in the square, belong to one face: a kink of about 11°.
 _FARTHEST_VERTEX = 8  # Steps from its cell, which a corner of 15° can need.
@@ -47,12 +48,23 @@ class _Nodes:
     def positions(self, keys: Array) -> Array:
         return self._origin + self.step * self.sites(keys)
 
+    def _at(self, keys: Array) -> Array:
+        values = np.empty(len(keys))
+        for part in chunks(len(keys), 8):
+            values[part] = self.function(self.positions(keys[part]))
+        return values
+
     def values(self, keys: Array) -> Array:
-        distinct, inverse = np.unique(keys, return_inverse=True)
-        values = np.empty(len(distinct))
-        for part in chunks(len(distinct), 8):
-            values[part] = self.function(self.positions(distinct[part]))
-        return values[inverse].reshape(keys.shape)
+        """The values for keys (cells, corners), stored corner by corner: reductions over a short last axis are slow."""
+        distinct, inverse = np.unique(keys.T, return_inverse=True)
+        return self._at(distinct)[inverse].reshape(keys.T.shape).T
+
+    def all_cells(self, counts: Array, size: int) -> tuple[Array, Array]:
+        """The cells of a full grid, each `size` steps wide, and the values at their corners."""
+        keys = functools.reduce(np.add.outer, [np.arange(n + 1) * size * s for n, s in zip(counts, self.strides)])
+        values = self._at(keys.ravel()).reshape(keys.shape)
+        blocks = [tuple(map(slice, corner, corner + counts)) for corner in self.corners]
+        return keys[blocks[0]].ravel(), np.array([values[block].ravel() for block in blocks]).T
 
     def corner_keys(self, cells: Array, size: int = 1) -> Array:
         return cells[:, None] + size * (self.corners @ self.strides)
@@ -64,8 +76,7 @@ def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarses
     size = 1 << max(math.ceil(math.log2(coarsest / step) - 1e-6), 0)
     counts = np.ceil((upper - lower + 5 * step) / (size * step)).astype(np.int64)
     nodes = _Nodes(function, lower, step, counts * size + 1)
-    cells = tensor_points([np.arange(n) * size for n in counts]) @ nodes.strides
-    values = nodes.values(nodes.corner_keys(cells, size))
+    cells, values = nodes.all_cells(counts, size)
     slope = _typical_slope(values) / size
     while size > 1:
         cells = cells[_may_hold_surface(values, slope * size)]
@@ -91,7 +102,8 @@ def _is_crossed(values: Array) -> Array:
 
 def _typical_slope(values: Array) -> float:
     """How much the function changes over a cell near the surface."""
-    nearest = np.argsort(abs(values).min(axis=1))[: max(int(_is_crossed(values).sum()), 16)]
+    count = min(max(int(_is_crossed(values).sum()), 16), len(values))
+    nearest = np.argpartition(abs(values).min(axis=1), count - 1)[:count]
     return float(np.median(np.ptp(values[nearest], axis=1)))
 
 

@@ -15,6 +15,7 @@ from nlframe.domains.outline import Outline
 from nlframe.domains.surface import SimplexTree
 
 _LEAST_STEPS = 32  # Across a curved part's bounds, however small it is beside a cell.
+_ENOUGH_STEPS = 4096  # With so many, two to a cell will do.
 _REFINEMENTS = 2  # Halvings of the step that are tried on a part with features that are too fine.
 _MOST_FACETS_TO_REFINE = 200_000
 
@@ -59,6 +60,7 @@ def _trace_curved(domain: Domain, grid: Grid, step: float) -> Tracing:
         return distance_to(domain, x)
 
     lower, upper = np.clip(bounds_of(domain), *grid.bounds)
+    step = max(step, min(diameter(domain) / _ENOUGH_STEPS, float(grid.steps.min()) / 2))
     step = min(step, diameter(domain) / _LEAST_STEPS)
     coarsest = min(grid.spacing, 4 * diameter(domain) / _LEAST_STEPS)
     traced = contour(function, lower, upper, step, coarsest)

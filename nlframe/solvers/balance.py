@@ -34,6 +34,8 @@ class Balance:
         # A noisy gauge is unsure of where it stands to within a spacing, and so of the heat that is made there.
         self._layer = np.unique(self._rows) if gauges.noisy else self._rows[:0]
         self._unsure = self._volumes[self._layer] * patch.spacing / problem.kernel.horizon
+        self._source: Array | None = None
+        self._of_source = (0.0, 0.0, 0.0)
         operator.watch(gauges.bonds)
 
     def __call__(self, u: Array, xi: Array, t: float = 0.0, rate: Array | None = None) -> Array:
@@ -42,8 +44,11 @@ class Balance:
         along = self._bond_scales * operator.watched * (operator.everywhere(u, xi, t)[self._ends] - u[self._rows])
         drawn, source = gauges.drawn @ along, operator.source(xi, t)
         means, values = operator.flux(xi, t)
-        made, beside = self._volumes @ source, source[excess.col]
-        gross = self._volumes @ abs(source) + abs(drawn).sum() + abs(self._supply_areas) @ abs(values)
+        if source is not self._source:
+            self._source = source
+            self._of_source = self._volumes @ source, self._volumes @ abs(source), self._unsure @ abs(source[self._layer])
+        (made, gross, unsure), beside = self._of_source, source[excess.col]
+        gross = gross + abs(drawn).sum() + abs(self._supply_areas) @ abs(values)
         if rate is not None:
             made, gross = made - self._scales @ rate, gross + self._scales @ abs(rate)
             beside = beside - rate[excess.col] / np.maximum(self._patch.measures.masses[excess.col], _LEAST_MASS)
@@ -55,8 +60,8 @@ class Balance:
         if gauges.corrections.nnz:
             corrections = gauges.corrections @ along
             owed, squares = np.bincount(gauges.conditions, corrections, count), corrections @ corrections
-        round_off = _ROUND_OFF * (self._scales @ abs(operator.diagonal * u))
-        unsure = self._unsure @ abs(source[self._layer])
+        diagonal = operator.totals if rate is None else operator.diagonal
+        round_off = _ROUND_OFF * (self._scales @ abs(diagonal * u))
         sums = [made + beside.sum(), gross, round_off, squares, unsure]
         totals = self._patch.comm.sum(np.concatenate([direct, applied, owed, sums]))
         direct, applied, owed = totals[: 3 * count].reshape(3, count)

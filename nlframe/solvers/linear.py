@@ -156,7 +156,7 @@ class LinearSolver:
         Dirichlet data load a row by their whole value, of which only the difference from u is a flow. Beside a good
         conductor, or a wall that nearly meets a point, that is a tiny part.
         """
-        flows = self._comm.norm(b - self.operator.anchoring * u)
+        flows = self._comm.norm(b - self.operator.anchoring * u) if self.operator.has_dirichlet_load else load
         return self._tolerance * load if flows >= load else max(self._tolerance * flows, self._round_off(u))
 
     def _polish(self, b: Array, u: Array, r: Array, size: float, load: float) -> tuple[Array, Array, float, int]:

@@ -60,6 +60,8 @@ class Operator:
         self._lay_out()
         self.totals = np.zeros(patch.rows)
         self.anchoring = self._diagonal = np.zeros(patch.rows)
+        conditions = problem._conditions
+        self.has_dirichlet_load = any(fixed and not data.vanishes for fixed, data in zip(conditions.fixes_value, conditions.data))
         self._place = np.empty(patch.columns if coupling.nnz else 0, dtype=np.uint32)
         material = problem._material
         self._material = material.at_points(patch.places) if material.local else _two_point_material(problem, patch)
@@ -118,11 +120,18 @@ class Operator:
         numbers = {k: np.flatnonzero(closure.site_conditions == k) for k in np.unique(closure.site_conditions)}
         bound = [(here, self._problem._conditions.data[k].at(closure.sites[here])) for k, here in numbers.items()]
 
+        fixed = not any(function.random or function.timed for function in self._problem._conditions.data)
+        last: dict[tuple[bytes, float], Array] = {}
+
         def data(xi: Array, t: float) -> Array:
-            values = np.empty(len(closure.sites))
-            for here, function in bound:
-                values[here] = function(xi, t)
-            return values
+            key = (b"", 0.0) if fixed else (xi.tobytes(), t)
+            if key not in last:
+                values = np.empty(len(closure.sites))
+                for here, function in bound:
+                    values[here] = function(xi, t)
+                last.clear()
+                last[key] = values
+            return last[key]
 
         return data
 
@@ -141,7 +150,8 @@ class Operator:
         self.watched = factors * (
             2 / (coefficients[rows] + coefficients[ends]) if material.local else coefficients[bonds]
         )
-        self.anchoring = -(self._to_collar @ self._unit_data)
+        if self.has_dirichlet_load:
+            self.anchoring = -(self._to_collar @ self._unit_data)
         self.values[self._diagonal_slots] = self._diagonal = self.totals
         if len(self._place):
             self.values[self._folded_only] = 0
@@ -174,7 +184,8 @@ class Operator:
         return sum(others, first)
 
     def _outer(self, values: Values, unknowns: Array, xi: Array, t: float) -> Array:
-        outer = values.data @ self._data(xi, t)
+        data = self._data(xi, t)
+        outer = values.data @ data if data.any() else np.zeros(values.data.shape[0])
         return outer + values.coupling @ unknowns if values.coupling.nnz else outer
 
     def everywhere(self, u: Array, xi: Array, t: float = 0.0) -> Array:

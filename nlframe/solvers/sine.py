@@ -111,7 +111,7 @@ def _symbol(stencil: Array, weights: Array, waves: list[Array]) -> Array:
 def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
     """The preconditioner, if the unknowns fill a box. Collective."""
     lattice = patch.lattice
-    if lattice is None or lattice.weights.sum() <= 0 or patch.correction is not None:
+    if lattice is None or lattice.weights.sum() <= 0:
         return None
     sites, dim = lattice.grid.sites(patch.keys[: patch.rows]), lattice.grid.dim
     corners = patch.comm.allgather([sites.min(axis=0), sites.max(axis=0) + 1] if patch.rows else None)
