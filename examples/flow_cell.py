@@ -1,7 +1,5 @@
 """The standard flow cell: u = 1 on the left, 0 on the right, insulated above and below."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 import nlframe as nl
@@ -21,22 +19,13 @@ class Layers(nl.Diffusivity):
         return np.where(x[:, self.axis] < 0.5, 1.0, 4.0)
 
 
-def effective(material: nl.Diffusivity) -> Callable[..., float]:
-    """The effective conductivity: the flow through the left wall, from the cells half a spacing away from it."""
-
-    def flow(x: np.ndarray, u: np.ndarray, xi: np.ndarray) -> float:
-        first = x[:, 0] < SPACING
-        return np.mean(material.local(x[first], xi) * (1 - u[first])) / (SPACING / 2)
-
-    return flow
-
-
 def run(material: nl.Diffusivity, sampler: nl.StochasticSampler | None = None) -> nl.Result:
+    """In a unit cell under a unit drop, the flow through the left wall is the effective conductivity."""
     problem = nl.Problem(CELL, nl.ConstantKernel(2.8 * SPACING), material, boundary=WALLS)
-    return nl.solve(problem, nl.Meshfree(SPACING, centered=True), sampler, outputs={"effective": effective(material)})
+    return nl.solve(problem, nl.Meshfree(SPACING, centered=True), sampler)
 
 
-across, along = (run(Layers(axis)).outputs["effective"].mean for axis in (0, 1))
+across, along = (run(Layers(axis)).flows["xmin"].mean for axis in (0, 1))
 print(f"Layers across the flow: {across:.4f} (harmonic mean 1.6). Along it: {along:.4f} (arithmetic mean 2.5).")
 
 # In two dimensions the median of the effective conductivity is the field's geometric mean, here 1.
@@ -44,4 +33,4 @@ field = nl.KarhunenLoeve(CELL, nl.GaussianCovariance(variance=1.0, length=0.3), 
 result = run(field, nl.QuasiMonteCarlo(256))
 result.plot("flow_cell.png")
 result.report()
-print("Effective conductivity, 5 %, 50 % and 95 %:", result.outputs["effective"].quantile([0.05, 0.5, 0.95]))
+print("Effective conductivity, 5 %, 50 % and 95 %:", result.flows["xmin"].quantile([0.05, 0.5, 0.95]))

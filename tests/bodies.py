@@ -6,21 +6,12 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 import nlframe as nl
+from examples.paper.walls import turn as turn
+from examples.paper.walls import turned_box as turned_box
 from nlframe.parallel.communicator import Communicator
 from nlframe.solvers.operator import Operator
 
 CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
-
-
-def turn(degrees):
-    """The rows are the turned axes."""
-    angle = np.radians(degrees)
-    return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-
-
-def turned_box(degrees, sides=(1, 0.5), offset=(0, 0)):
-    """A polygon whose edges 0 to 3 are the bottom, the right, the top and the left."""
-    return nl.Polygon(CUBE[:4, :2] * sides @ turn(degrees) + offset)
 
 
 class TurnedBox(nl.Domain):
@@ -43,14 +34,14 @@ class Unseen(nl.Domain):
     """Another domain, of which only the signed distance shows."""
 
     def __init__(self, domain):
-        self.signed_distance, self.bounds = domain.signed_distance, domain.bounds
+        self.domain, self.bounds = domain, domain.bounds
 
-    signed_distance = None
+    def signed_distance(self, x):
+        return self.domain.signed_distance(x)
 
 
-def turned_brick(axes, sides, path="brick.vtu"):
+def turned_brick(axes, sides, path="brick.inp"):
     """A mesh of one hexahedron, with a `Box`'s boundary names."""
-    path = str(path).replace(".vtu", ".inp")
     sets = {f"{'xyz'[k]}{('min', 'max')[end]}": np.flatnonzero(CUBE[:, k] == end) for k in range(3) for end in (0, 1)}
     meshio.write(path, meshio.Mesh(CUBE * sides @ axes, [("hexahedron", [range(8)])], point_sets=sets))
     return nl.read_domain(path)
@@ -61,7 +52,7 @@ def random_axes(rng):
 
 
 def star(rng, centre, radius, corners):
-    """A polygon with inner corners, and its area."""
+    """A polygon with inner corners."""
     angles = (np.arange(corners) + rng.uniform(-0.25, 0.25, corners)) * 2 * np.pi / corners + rng.uniform(0, 7)
     radii = radius * rng.uniform(0.6, 1, corners)
     return nl.Polygon(centre + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]))

@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
+from examples.paper.walls import ANNULUS as ANNULUS
+from examples.paper.walls import Smooth as Smooth
+from examples.paper.walls import radial as radial
 from nlframe.solvers.petsc_options import petsc
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -15,7 +18,6 @@ DATA = ROOT / "tests" / "data"
 SQUARE = nl.Box([-1, -1], [1, 1])
 UNIT = nl.Box([0, 0], [1, 1])
 DISK = nl.Ball([0, 0], 1)
-ANNULUS = nl.Ball([0, 0], 1, name="outer") - nl.Ball([0, 0], 0.4, name="inner")
 PROBES = [[0, 0], [0.5, 0.5], [-0.75, 0.25]]
 needs_petsc = pytest.mark.skipif(petsc() is None, reason="needs PETSc")
 
@@ -71,46 +73,6 @@ def jittered(domain, h, margin=4.0, jitter=0.3, seed=0):
     points = lattice(domain.bounds[0] - 5 * h, domain.bounds[1] + 5 * h, h)
     points += np.random.default_rng(seed).uniform(-jitter * h, jitter * h, points.shape)
     return points[domain.signed_distance(points) < margin * h]
-
-
-class Smooth:
-    """A local solution with a variable coefficient, in any dimension, with its load and flux in closed form."""
-
-    @staticmethod
-    def u(x):
-        return np.sin(1.3 * x[:, 0] + 0.4) * np.exp(0.5 * x[:, 1:].sum(axis=1))
-
-    @staticmethod
-    def a(x):
-        return 2 + np.sin(x.sum(axis=1))
-
-    @classmethod
-    def gradient(cls, x):
-        first = 1.3 * np.cos(1.3 * x[:, 0] + 0.4) * np.exp(0.5 * x[:, 1:].sum(axis=1))
-        return np.column_stack([first, *[0.5 * cls.u(x)] * (x.shape[1] - 1)])
-
-    @classmethod
-    def f(cls, x):
-        laplacian = (0.25 * (x.shape[1] - 1) - 1.69) * cls.u(x)
-        return -cls.a(x) * laplacian - np.cos(x.sum(axis=1)) * cls.gradient(x).sum(axis=1)
-
-    @classmethod
-    def flux(cls, normal):
-        return nl.Flux(lambda x: cls.a(x) * (cls.gradient(x) * (normal(x) if callable(normal) else normal)).sum(axis=1))
-
-    @classmethod
-    def errors(cls, domain, boundary, divisions, scheme=nl.Meshfree, ratio=2.8, floating=False):
-        found = []
-        for n in divisions:
-            problem = nl.Problem(domain, nl.ConstantKernel(ratio / n), cls.a, source=cls.f, boundary=boundary)
-            result = nl.solve(problem, scheme(1 / n), rtol=1e-11)
-            exact = cls.u(result.points)
-            found.append(l2(result, result.mean - exact + floating * np.average(exact, weights=result.volumes)))
-        return found
-
-
-def radial(sign):
-    return lambda x: sign * x / np.linalg.norm(x, axis=1)[:, None]
 
 
 def write_annulus(path, sectors, rings, inner=0.25):

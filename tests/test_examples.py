@@ -54,7 +54,7 @@ def test_exceedance():
 def test_flow_cell():
     found = example("flow_cell")
     assert (found["across"], found["along"]) == pytest.approx((1.6, 2.5), rel=5e-3)
-    assert np.log(found["result"].outputs["effective"].values).mean() == pytest.approx(0, abs=0.02)
+    assert np.log(found["result"].flows["xmin"].values).mean() == pytest.approx(0, abs=0.02)
 
 
 def test_transient():

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 import nlframe as nl
-from examples.paper import beyond, galerkin, studies
+from examples.paper import beyond, galerkin, studies, walls
 from examples.paper.cases import CASES, Array, Case
 from scripts.doctables import IMAGES, fill, markdown
 
@@ -129,6 +129,21 @@ def solves_table() -> str:
     )
 
 
+def walls_table() -> str:
+    rows = []
+    for name, case in walls.CASES.items():
+        errors, flow_errors = case.errors()
+        orders = [
+            f"{np.log(e[-3] / e[-1]) / np.log(case.divisions[-1] / case.divisions[-3]):.2f}"
+            if e[-1] > 1e-7
+            else "exact"
+            for e in (errors, flow_errors)
+        ]
+        figures = [", ".join(f"{error:.1e}" for error in e) for e in (errors, flow_errors)]
+        rows.append([name, ", ".join(map(str, case.divisions)), figures[0], orders[0], figures[1], orders[1]])
+    return markdown(["Case", "1/h", "L2 error", "order", "Largest error of a flow", "order"], rows)
+
+
 def main() -> None:
     tables = {name: lambda case=case: case_table(case) for name, case in CASES.items()} | {
         "degree": degree_table,
@@ -136,6 +151,7 @@ def main() -> None:
         "fixed-horizon": fixed_horizon_table,
         "singular": singular_table,
         "solves": solves_table,
+        "walls": walls_table,
     }
     for name in sys.argv[1:] or tables:
         started, table = time.perf_counter(), tables[name]()

@@ -52,7 +52,7 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
 
 
 def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
-    """Volumes at `places`, booked to their `rows` (of `count`; -1 for another rank's) and the nearest Dirichlet wall."""
+    """Volumes at `places`, booked to the nearest Dirichlet wall and to their `rows` of `count`, unless -1."""
     elements, shape = cells.elements, (len(problem._conditions.names), count)
     fixes_value = problem._conditions.fixes_value
     real = (rows >= 0) & (abs(volumes) > 1e-9 * elements.spacing ** places.shape[1])

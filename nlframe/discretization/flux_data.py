@@ -12,7 +12,7 @@ from nlframe.domains.outline import simplex_areas
 from nlframe.functions import PointFunction
 from nlframe.problem.problem import Problem
 
-# Pieces per spacing that the data are first read on, by dimension: for data read once, and for data read again and again.
+# Pieces per spacing that the data are first read on, by dimension: if they are read once, and if again and again.
 _FINENESS = {False: {2: 128, 3: 8}, True: {2: 16, 3: 2}}
 _MOST_PIECES = {False: 500_000, True: 100_000}
 _HALVINGS = {2: 20, 3: 6}  # Of a piece on which the data are rough, such as at the edge of a heater.

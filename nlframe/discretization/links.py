@@ -24,7 +24,7 @@ _SAMPLES = 12  # Along a ray, to find where it leaves a curved body.
 
 @dataclass(frozen=True)
 class Openings:
-    """Parts of the boundaries of `cells` that lead to Dirichlet data: their `vectors` T, and how far off that can be."""
+    """Parts of the boundaries of `cells` that lead to Dirichlet data: their `vectors` T, and how far it can be."""
 
     cells: Array
     vectors: Array

@@ -43,7 +43,7 @@ class Seam:
 
 
 def seam_of(x: Array, unknown: Array, ends: Array, centres: Array, beside: Array, hazards: KDTree, width: int) -> Seam:
-    """The seam among the faces between the points `ends` (m, 2), with their `centres`, that are `beside` one-sided rows.
+    """The seam among the faces between the points `ends` (m, 2), with these `centres`, `beside` one-sided rows.
 
     No fit comes near the `hazards`, which are the walls and the jumps. The coupling has `width` columns.
     """

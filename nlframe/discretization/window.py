@@ -84,7 +84,7 @@ class Window:
         problem, grid = self._problem, self._grid
         is_wall = problem._conditions.is_wall
         walls = walls_of(problem, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
-        has_walls = is_wall[walls.conditions].any()
+        has_walls = bool(is_wall[walls.conditions].any())
         mirrored = has_walls and reflection.is_mirror_box(problem, walls, grid, self._lattice.stencil)
         shares = self._shares(on_walls=mirrored)
         if not self._comm.any(shares.any()):

@@ -96,12 +96,13 @@ def split(
 def split_by_planes(corners: Array, levels: list[Array], tolerance: float) -> tuple[Array, Array]:
     """Cut simplices by the planes x[axis] = level, for each axis's rising `levels`."""
     dim = corners.shape[2]
-    simplices, cutters, planes = [], [], []
+    simplices, cutters, planes, before = [], [], [], 0
     for axis, heights in enumerate(levels):
         first = np.searchsorted(heights, corners[:, :, axis].min(axis=1) + tolerance)
         counts = np.maximum(np.searchsorted(heights, corners[:, :, axis].max(axis=1) - tolerance) - first, 0)
         simplices.append(np.repeat(np.arange(len(corners)), counts))
-        cutters.append(ranges(first, counts) + sum(map(len, planes)))
+        cutters.append(ranges(first, counts) + before)
+        before += len(heights)
         planes.append(np.column_stack([np.tile(np.eye(dim)[axis], (len(heights), 1)), heights]))
     simplex, cutter, plane = map(np.concatenate, (simplices, cutters, planes))
     order = np.argsort(simplex, kind="stable")

@@ -36,7 +36,8 @@ class Tracing:
 def trace(domain: Domain, grid: Grid, step: float) -> Tracing:
     """The surface within the grid. Curved parts get facets of about the size `step`."""
     if isinstance(domain, Combination):
-        return _combine(domain, *(trace(part, grid, step) for part in domain.parts), grid)
+        first, second = (trace(part, grid, step) for part in domain.parts)
+        return _combine(domain, first, second, grid)
     facets = domain._facets() if _keeps_its_shape(domain) else None
     if facets is None:
         return _trace_curved(domain, grid, step)

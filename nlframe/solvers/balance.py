@@ -46,7 +46,11 @@ class Balance:
         means, values = operator.flux(xi, t)
         if source is not self._source:
             self._source = source
-            self._of_source = self._volumes @ source, self._volumes @ abs(source), self._unsure @ abs(source[self._layer])
+            self._of_source = (
+                self._volumes @ source,
+                self._volumes @ abs(source),
+                self._unsure @ abs(source[self._layer]),
+            )
         (made, gross, unsure), beside = self._of_source, source[excess.col]
         gross = gross + abs(drawn).sum() + abs(self._supply_areas) @ abs(values)
         if rate is not None:
@@ -54,12 +58,9 @@ class Balance:
             beside = beside - rate[excess.col] / np.maximum(self._patch.measures.masses[excess.col], _LEAST_MASS)
         beside = beside * excess.data
         direct = np.bincount(gauges.conditions, drawn, count) - np.bincount(excess.row, beside, count)
-        applied, owed, squares = np.zeros(count), np.zeros(count), 0.0
-        if len(values):
-            applied = gauges.applied @ values
-        if gauges.corrections.nnz:
-            corrections = gauges.corrections @ along
-            owed, squares = np.bincount(gauges.conditions, corrections, count), corrections @ corrections
+        applied = gauges.applied @ values if len(values) else np.zeros(count)
+        corrections = gauges.corrections @ along if gauges.corrections.nnz else np.zeros(len(drawn))
+        owed, squares = np.bincount(gauges.conditions, corrections, count), corrections @ corrections
         diagonal = operator.totals if rate is None else operator.diagonal
         round_off = _ROUND_OFF * (self._scales @ abs(diagonal * u))
         sums = [made + beside.sum(), gross, round_off, squares, unsure]

@@ -160,7 +160,7 @@ class LinearSolver:
         return self._tolerance * load if flows >= load else max(self._tolerance * flows, self._round_off(u))
 
     def _polish(self, b: Array, u: Array, r: Array, size: float, load: float) -> tuple[Array, Array, float, int]:
-        """Go on from an acceptable solution towards the wish, for as long as that helps. Also returns the iterations."""
+        """Go on from an acceptable solution towards the wish, while that helps. Also returns the iterations."""
         total = 0
         for _ in range(_POLISHES):
             wish = self._wish(b, u, load)

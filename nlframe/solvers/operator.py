@@ -61,7 +61,9 @@ class Operator:
         self.totals = np.zeros(patch.rows)
         self.anchoring = self._diagonal = np.zeros(patch.rows)
         conditions = problem._conditions
-        self.has_dirichlet_load = any(fixed and not data.vanishes for fixed, data in zip(conditions.fixes_value, conditions.data))
+        self.has_dirichlet_load = any(
+            fixed and not data.vanishes for fixed, data in zip(conditions.fixes_value, conditions.data)
+        )
         self._place = np.empty(patch.columns if coupling.nnz else 0, dtype=np.uint32)
         material = problem._material
         self._material = material.at_points(patch.places) if material.local else _two_point_material(problem, patch)
@@ -169,7 +171,7 @@ class Operator:
         self.values[self._diagonal_slots] = self._diagonal + extra
 
     def load_parts(self, xi: Array, t: float = 0.0) -> list[Array]:
-        """The right-hand side's parts: from the source, then from the Dirichlet data and the flux, unless they are 0."""
+        """The right-hand side's parts: from the source, then from the Dirichlet data and the flux, unless 0."""
         closure, data, fluxes = self.patch.closure, self._data(xi, t), self.flux(xi, t)[1]
         parts = [self.patch.measures.masses * self.source(xi, t)]
         if data.any():

@@ -12,7 +12,8 @@ from nlframe.problem.problem import Problem
 
 def of_body(problem: Problem, cells: Cells, interior: Array) -> dict[str, Array]:
     """A record's `outline`, `gap_walls` and `gap_normals`, as far as there are any. `interior` are the points."""
-    outline, elements, found = cells.walls.outline, cells.elements, {}
+    outline, elements = cells.walls.outline, cells.elements
+    found: dict[str, Array] = {}
     narrow = (np.isfinite(elements.gaps) & problem._conditions.is_wall[elements.conditions])[elements.of_piece]
     if narrow.any():
         found |= {"gap_walls": outline.corners[narrow], "gap_normals": outline.normals[narrow]}

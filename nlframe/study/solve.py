@@ -57,8 +57,9 @@ def solve(
     ranks_per_solve  the size of the groups that share out the nodes; by default chosen from the job's size
     rtol             bound on the true relative residual of every linear system, unless round-off lies above it
     petsc_options    a dict such as {"pc_type": "hypre"}; options on the command line win
-    outputs          quantities of interest by name, each a function (x, u) -> float of the unknowns' places and
-                     values; parameters named xi and t receive the node and the time
+    outputs          quantities of interest by name, each a function (x, u) -> float of the interior points and their
+                     values; parameters named xi, t, volumes and flows receive the node, the time, the points'
+                     volumes, and a dict of the flows through the conditions
     surrogate        keep the polynomial form of the solution, for Sobol indices, quantiles and `result(xi)`
     times            increasing output times for a problem with an initial value, which holds at t = 0
     checkpoint       a folder in which to save the work as it goes, and from which to resume
