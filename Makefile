@@ -14,7 +14,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export VENV
 
-.PHONY: run test test-serial test-mpi lint paper bench bench-samplers pictures setup setup-dev
+.PHONY: run test test-serial test-slow test-mpi lint paper bench bench-samplers pictures setup setup-dev
 
 run: setup
 	$(MPIRUN) -n $(RANKS) $(PYTHON) examples/square.py
@@ -22,7 +22,10 @@ run: setup
 test: test-serial test-mpi
 
 test-serial: setup-dev
-	$(PYTHON) -m pytest -q -n 2 tests
+	$(PYTHON) -m pytest -q -n 2 -m "not slow" tests
+
+test-slow: setup-dev
+	$(PYTHON) -m pytest -q -m slow tests
 
 test-mpi: setup-dev
 	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective

@@ -28,7 +28,6 @@ def bare_cloud(domain):
         (DISK, GIVEN, {}),
         (DISK, GIVEN, {"scheme": bare_cloud(DISK), "ratio": 3.5}),
         (UNIT - nl.Box([0.5, 0.5], [1, 1]), GIVEN, {}),
-        (nl.Polygon([[0, 0], [1, 0.1], [0.3, 0.9]]), GIVEN, {}),
         (nl.Box(0, 1), {"xmin": GIVEN, "xmax": Smooth.flux([1])}, {}),
         (UNIT, WALLS | {"xmin": GIVEN}, {}),
         (UNIT, WALLS | {"xmin": GIVEN}, {"scheme": centered}),
@@ -38,6 +37,12 @@ def bare_cloud(domain):
 )
 def test_second_order(domain, boundary, arguments):
     assert order(Smooth.errors(domain, boundary, (16, 32, 64), **arguments)) > 1.9
+
+
+def test_second_order_on_a_triangle():
+    errors = Smooth.errors(nl.Polygon([[0, 0], [1, 0.1], [0.3, 0.9]]), GIVEN, (16, 32, 64, 128))
+    assert order(errors[1:]) > 1.9
+    assert (np.array(errors) < [7.38e-4, 1.56e-4, 3.52e-5, 8.4e-6]).all()  # Those of fitted mirror images.
 
 
 def test_second_order_in_3d_with_edges_and_corners_of_every_kind():

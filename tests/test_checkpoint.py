@@ -36,7 +36,9 @@ class Study:
         )
 
 
-def assert_same(first, second):
+def assert_same(first, second, flows=True):
+    if flows:
+        np.testing.assert_allclose(first.flows["rest"].values, second.flows["rest"].values, atol=1e-9)
     for name in ("mean", "std", "nodes", "weights"):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), atol=1e-10)
     np.testing.assert_allclose(first.outputs["total"].values, second.outputs["total"].values, atol=1e-9)
@@ -160,7 +162,11 @@ def test_stored_checkpoints_of_version_1_resume(name, surrogate):
     shutil.copytree(DATA / f"checkpoint-v1-{name}", "saved")
     resumed = Study(nl.SparseGrid(3)).run("saved", surrogate=surrogate)
     assert resumed.statistics["resumed"] == 12
-    assert_same(resumed, Study(nl.SparseGrid(3)).run())
+    assert_same(resumed, Study(nl.SparseGrid(3)).run(), flows=surrogate)
+    if not surrogate:
+        with pytest.warns(nl.NlframeWarning, match="12 of the nodes come from a checkpoint of version 1"):
+            flow = resumed.flows["rest"]
+        assert np.isnan([flow.mean, flow.std, flow.quantile(0.5), flow.exceedance(0)]).all()
 
 
 def test_a_later_version_is_refused():

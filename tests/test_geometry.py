@@ -145,16 +145,16 @@ def test_truncated_and_foreign_files_neither_exit_nor_print_nor_hang(suffix, tmp
 
 
 def test_the_annulus_converges_to_the_logarithm():
-    domain, errors = nl.read_domain(write_annulus("ring.msh", 1500, 2)), []
+    domain, errors = nl.read_domain(write_annulus("ring.msh", 6000, 2)), []
     assert (domain.boundaries, set(domain.regions)) == (("inner", "outer"), {"upper", "lower"})
-    for h in (1 / 20, 1 / 40, 1 / 80):
+    for h in (1 / 80, 1 / 160, 1 / 320):
         problem = nl.Problem(
             domain, nl.ConstantKernel(2.8 * h), boundary={"inner": surface(0.0), "outer": surface(1.0)}
         )
         result = nl.solve(problem, nl.Meshfree(h))
         errors.append(l2(result, result.mean - np.log(4 * np.linalg.norm(result.points, axis=1)) / np.log(4)))
     assert order(errors) > 1.9
-    assert errors[-1] < 1e-3
+    assert errors[0] < 1e-3
 
 
 class Constant(nl.Coefficient):

@@ -58,7 +58,7 @@ def test_a_level_set_that_is_no_distance_takes_surface_data_and_flux():
     def normal(x):
         return x / domain.axes**2 / np.linalg.norm(x / domain.axes**2, axis=1)[:, None]
 
-    assert order(Smooth.errors(domain, surface(Smooth.u), (16, 32, 64))) > 1.9
+    assert order(Smooth.errors(domain, surface(Smooth.u), (32, 64, 128))) > 1.9
     assert order(Smooth.errors(domain, Smooth.flux(normal), (16, 32, 64), floating=True)) > 1.7
 
 

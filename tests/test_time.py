@@ -97,26 +97,13 @@ def test_every_sampler_and_one_refill_per_node(sampler, monkeypatch):
 
 
 @pytest.mark.parametrize("coefficient", [1.0, lambda x: np.exp(np.sin(5 * x[:, 0] * x[:, 1]))])
-@pytest.mark.parametrize("centered", [False, True])
-def test_an_insulated_box_keeps_its_total(coefficient, centered):
-    problem = nl.Problem(UNIT, KERNEL, coefficient, boundary=nl.Flux(0.0), initial=blob)
-    result = nl.solve(problem, nl.Meshfree(1 / 20, centered=centered), times=[0, 0.01, 5])
+@pytest.mark.parametrize(("domain", "centered"), [(UNIT, False), (UNIT, True), (DISK, False)])
+def test_an_insulated_body_keeps_its_total(coefficient, domain, centered):
+    problem = nl.Problem(domain, KERNEL, coefficient, boundary=nl.Flux(0.0), initial=blob)
+    result = nl.solve(problem, nl.Meshfree(1 / 20, centered=centered), times=[0, 0.01, 10])
     totals = result.mean @ result.volumes
     np.testing.assert_allclose(totals, totals[0], rtol=1e-12)
-    np.testing.assert_allclose(result.mean[-1], totals[0], rtol=1e-5)
-
-
-def test_an_insulated_disk_drifts_less_as_the_spacing_shrinks():
-    drifts = []
-    for h in (1 / 16, 1 / 32):
-        result = nl.solve(
-            nl.Problem(DISK, nl.ConstantKernel(2.8 * h), boundary=nl.Flux(0), initial=blob),
-            nl.Meshfree(h),
-            times=[0, 5],
-            time_tol=1e-2,
-        )
-        drifts.append(abs(result.mean[1].mean() / (result.mean[0] @ result.volumes / np.pi) - 1))
-    assert drifts[1] < min(drifts[0] / 2, 1e-3)
+    np.testing.assert_allclose(result.mean[-1], totals[0] / result.volumes.sum(), rtol=1e-5)
 
 
 def test_a_long_run_reaches_the_steady_answer():

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
+from examples.paper.walls import SHELL, turned_box
 from tests.helpers import (
     ANNULUS,
     DISK,
@@ -30,9 +31,13 @@ def conductivity(x, xi):
     return np.exp(0.2 * xi[0] * (1.5 + x[:, 0]) + 0.1 * xi[1] * x[:, -1])
 
 
+def layers(x, xi):
+    return conductivity(x, xi) * np.where(x[:, 0] > 0.4, 100, 1)
+
+
 class TwoPoint(nl.Coefficient):
     def bond(self, x, y, xi):
-        return conductivity(x, xi) + 0.2 * y[:, 0] ** 2
+        return conductivity((x + y) / 2, xi) + 0.2 * x[:, 0] * y[:, 0]
 
 
 def case(
@@ -69,6 +74,9 @@ def part():
 
 
 BAR = lattice([0, 0], [3, 0.9], 0.1)
+NOTCHED = BAR[(abs(BAR[:, 0] - 1.5) > 0.15) | (BAR[:, 1] < 0.45)]
+HEATER = nl.Flux(lambda x, xi: 10.0 * (abs(x[:, 0] - 0.3 - 0.1 * xi[1]) < 0.01))
+EDGES = {"edge0": surface(0.0), "edge1": surface(lambda x: x[:, 1]), "edge3": 1.0, "rest": nl.Flux(1.0)}
 CASES = {
     "section 5": lambda: functools.partial(nl.solve, *section_5(16), nl.SparseGrid(2), rtol=1e-11),
     "1-D": lambda: case(nl.Box(0, 1), 0.02),
@@ -82,6 +90,15 @@ CASES = {
     "cloud": lambda: case(DISK, 0.08, surface(0.0), nl.Meshfree(points=jittered(DISK, 0.08, 0)), ratio=3.5),
     "cloud as a body": lambda: case(nl.CloudDomain(BAR, BAR[:, 0] < 0.25), 0.1, scheme=nl.Meshfree()),
     "mesh with regions": part,
+    "turned box, all kinds": lambda: case(turned_box(17), 0.04, EDGES, coefficient=layers),
+    "named Dirichlet walls": lambda: case(UNIT, 0.05, dict.fromkeys(UNIT.boundaries, surface(lambda x: x[:, 0] ** 2))),
+    "slit and heater": lambda: case(UNIT - nl.Box([0.47, 0.2], [0.53, 0.8]), 0.05, WALLS | {"rest": HEATER}),
+    "heater on a box": lambda: case(UNIT, 0.05, WALLS | {"rest": HEATER}),
+    "3-D shell": lambda: case(SHELL, 0.2, {"inner": surface(1.0), "outer": nl.Flux(1.0)}),
+    "cloud with a joint": lambda: case(
+        UNIT, 0.03, WALLS, nl.Meshfree(points=jittered(UNIT, 0.03, 0)), coefficient=layers
+    ),
+    "notched cloud": lambda: case(nl.CloudDomain(NOTCHED, NOTCHED[:, 0] < 0.25), 0.1, scheme=nl.Meshfree()),
     "Monte Carlo": lambda: case(UNIT, 0.1, sampler=nl.MonteCarlo(11, seed=4)),
     "quasi-Monte Carlo": lambda: case(UNIT, 0.1, sampler=nl.QuasiMonteCarlo(16)),
     "adaptive": lambda: case(UNIT, 0.1, sampler=nl.AdaptiveSparseGrid(1e-4), surrogate=True),
@@ -99,6 +116,7 @@ CASES = {
 
 def figures(result):
     found = [result.mean, result.std, result.volumes, *(output.values for output in result.outputs.values())]
+    found += [result.imbalance, *(flow.values for flow in result.flows.values())]
     if result.error is not None:
         found.append(result.error.std)
     if result._record.coefficients is not None:

@@ -20,6 +20,8 @@ _MOST_FIRST_CELLS = 1 << 18  # The search starts on a full grid of at most this 
 _SHIFTS = np.array([0.3819660, 0.2763932, 0.4472136])  # Keep the nodes off walls that lie at round numbers.
 _FLAT = 0.01  # Normals that vary less than this, in the square, belong to one face: a kink of about 11°.
 _FARTHEST_VERTEX = 8  # Steps from its cell, which a corner of 15° can need.
+# Tangent planes meet outside a curved face and chords run inside it. This much of the way to it, the volume is right.
+_INWARDS = 1 / 3
 _PARALLEL = 0.9  # Walls that are this nearly opposite bound a sheet, and not a wedge.
 
 
@@ -149,11 +151,10 @@ def _vertices(nodes: _Nodes, owners: Array, points: Array, normals: Array) -> Ar
     pull = np.einsum("nka,nk->na", axes, total(normal * dot(normal, points[edges] - centres[cells])[:, None]))
     moves = np.where(strengths > _FLAT * strengths[:, -1:], pull / np.maximum(strengths, 1e-300), 0)
     sharp = centres + np.einsum("nka,na->nk", axes, moves)
-    distance = lengths(moves)
-    # A far vertex is a corner only if the surface really comes to it.
-    far = np.flatnonzero(distance > nodes.step)
-    astray = lengths(implicit.descend(nodes.function, sharp[far], 8 * nodes.step) - sharp[far]) > 0.25 * nodes.step
-    stray = far[astray | (distance[far] > _FARTHEST_VERTEX * nodes.step)]
+    distance, misses = lengths(moves), implicit.descend(nodes.function, sharp, 8 * nodes.step) - sharp
+    # A vertex is a corner only if the surface really comes to it.
+    stray = (lengths(misses) > 0.25 * nodes.step) | (distance > _FARTHEST_VERTEX * nodes.step)
+    sharp += _INWARDS * misses
     sharp[stray] = centres[stray]
     return sharp
 

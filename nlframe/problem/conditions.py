@@ -94,7 +94,6 @@ class Conditions:
     """A problem's conditions, numbered: their `names`, `data`, and what they say of themselves, as arrays.
 
     Where names overlap, the first listed holds. Where two meet at a corner of a box, that of higher `precedence` does.
-    `idle` names those that were given but are left nothing to cover.
     """
 
     def __init__(self, domain: Domain, boundary: Any) -> None:
@@ -105,8 +104,6 @@ class Conditions:
         missing = [name for name in domain.boundaries if name not in named]
         if isinstance(domain, Box) and REST not in named and missing:
             raise self._uncovered(f"The boundary {checks.listing(missing)}")
-        self.idle = [REST] if isinstance(domain, Box) and not missing and REST in named else []
-        named = {name: given for name, given in named.items() if name not in self.idle}
         conditions = [given if isinstance(given, Condition) else _dirichlet(given) for given in named.values()]
         self.names = list(named)
         self.same_everywhere = self.names == [REST]

@@ -61,6 +61,8 @@ class Output:
     def quantile(self, q: Any) -> Any:
         """The value that is not exceeded with probability q: from a grid's polynomial, or else from the samples."""
         levels = probabilities(q)
+        if np.isnan(self.values).any():
+            return np.full(levels.shape + self.values.shape[1:], np.nan)[()]
         if self._chaos is not None:
             return self._chaos.quantile(levels, _SAMPLES)[()]
         weights = self._positive_weights()
@@ -74,9 +76,11 @@ class Output:
     def exceedance(self, threshold: float) -> Any:
         """The probability of a value above `threshold`."""
         limit = np.array(checks.number("threshold", threshold))
+        if np.isnan(self.values).any():
+            return self.mean
         if self._chaos is not None:
             return self._chaos.exceedance(limit, _SAMPLES)[()]
-        return self._positive_weights() @ np.where(np.isnan(self.values), np.nan, self.values > limit)
+        return self._positive_weights() @ (self.values > limit)
 
     def _indices(self) -> tuple[Array, Array]:
         if self._chaos is None:

@@ -26,18 +26,20 @@ def _two_point_material(problem: Problem, patch: Patch) -> Callable[[Array], Arr
     bonds, material = patch.bonds, problem._material
     is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
     direct = material.at_bonds(np.where(is_image[:, None], patch.points, patch.places), bonds.offsets, bonds.neighbours)
-    if not is_image.any():
+    if not is_image.any() or patch.measures.one_sided.any():
         return direct
     reflected = np.flatnonzero(is_image[bonds.neighbours])
     x, ends = patch.points[bonds.rows_of(reflected)], bonds.neighbours[reflected]
-    y, mirrors = patch.points[ends], patch.places[ends]
-    images = np.where(abs(y - mirrors) > 1e-2 * abs(y - x), y + mirrors - x, x)
-    count = np.arange(len(x) + 1, dtype=np.int32)
-    twins = material.at_bonds(np.concatenate([images, mirrors]), count, len(x) + count[:-1])
+    y, mirrors, tolerance = patch.points[ends], patch.places[ends], 0.01 * patch.spacing
+    # From a point on a wall, the bond to an image is the twin of the bond to its original.
+    y = np.where(abs(y + mirrors - 2 * x) < tolerance, mirrors, y)
+    images = np.where(abs(y - mirrors) > tolerance, y + mirrors - x, x)
+    count = np.arange(2 * len(x) + 1, dtype=np.int32)
+    twins = material.at_bonds(np.concatenate([x, images, y, mirrors]), count, 2 * len(x) + count[:-1])
 
     def coefficients(xi: Array) -> Array:
         values = direct(xi)
-        values[reflected] = (values[reflected] + twins(xi)) / 2
+        values[reflected] = twins(xi).reshape(2, -1).mean(axis=0)
         return values
 
     return coefficients

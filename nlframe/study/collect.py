@@ -134,8 +134,7 @@ class Collector:
     def _quantities(self, readings: Array) -> tuple[dict[str, Output], dict[str, Output], list[str], Basis | None]:
         """The outputs, the flows, the complaints about the flows, and the basis of both."""
         job, conditions = self._job, self._job.problem._conditions
-        idle = np.zeros((len(readings), len(conditions.idle), job.times))
-        values = np.concatenate([self._table(self._ledger.outputs, len(job.outputs)), readings[:, :NET], idle], axis=1)
+        values = np.concatenate([self._table(self._ledger.outputs, len(job.outputs)), readings[:, :NET]], axis=1)
         basis, expansions = self._expand(values)
 
         def output(column: int, what: str, scale: float = 0.0) -> tuple[Output, list[str]]:
@@ -149,7 +148,7 @@ class Collector:
                 warn(complaint)
         # A flow's noise is the sum of all rows' residuals.
         scale = np.nan_to_num(readings[:, GROSS]).max() * self._patch.unknowns**0.5
-        for column, name in enumerate([*conditions.names, *conditions.idle], len(outputs)):
+        for column, name in enumerate(conditions.names, len(outputs)):
             flows[name], complaints = output(column, f"the flow through {name!r}", scale)
             doubts += complaints
         return outputs, flows, doubts, basis

@@ -66,7 +66,7 @@ class OutputReader:
         return np.array([[self._number(name, u, flows, xi, t) for u, flows, t in moments] for name in self._functions])
 
     def _number(self, name: str, u: Array, flows: Array, xi: Array, t: float) -> float:
-        named = ByName(zip(self._conditions.names, flows.tolist()), **dict.fromkeys(self._conditions.idle, 0.0))
+        named = ByName(zip(self._conditions.names, flows.tolist()))
         offered = {"xi": xi, "t": t, "volumes": self._volumes, "flows": named}
         value = np.asarray(self._functions[name](self._x, u, **{key: offered[key] for key in self._extras[name]}))
         if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value):
