@@ -164,6 +164,13 @@ def test_an_insulated_cloud_of_two_materials_keeps_its_total():
     np.testing.assert_allclose(result.mean @ result.volumes, np.pi / 2, rtol=1e-3)
 
 
+def test_heat_that_a_cloud_loses_between_the_output_times_is_warned_of():
+    spot = lambda x: np.exp(-400 * ((x - 0.5) ** 2).sum(axis=1))  # noqa: E731
+    problem = nl.Problem(UNIT, nl.ConstantKernel(0.14), boundary=nl.Flux(0.0), initial=spot)
+    with pytest.warns(nl.NlframeWarning, match="imbalance of .* use a finer cloud"):
+        nl.solve(problem, nl.Meshfree(points=jittered(UNIT, 0.04, 0, 0.45)), times=[1])
+
+
 def test_voronoi_cells_and_one_sided_rows_meet_with_second_order():
     """An inner corner makes all walls hazards. The zone's share of the body is small only on a fine cloud."""
     body = nl.Box([-1, -1], [1, 1]) - nl.Box([0.8, 0.8], [2, 2])

@@ -91,7 +91,7 @@ def test_a_rising_wall_pays_for_all_that_is_stored(domain):
 def test_every_key_of_the_boundary_has_a_flow():
     boundary = dict.fromkeys([*UNIT.boundaries, "rest"], 0.0)
     flows = nl.solve(nl.Problem(UNIT, KERNEL, source=1.0, boundary=boundary), SCHEME).flows
-    assert [flows[name].mean for name in boundary] == pytest.approx([-0.25] * 4 + [0], abs=0.05**2)
+    assert [flows[name].mean for name in boundary] == pytest.approx([-0.25] * 4 + [0], abs=1e-8)
     with pytest.raises(KeyError, match="The conditions are: 'xmin'"):
         flows["left"]
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 import nlframe as nl
 from examples.paper import walls
 from tests.bodies import TurnedBox, Unseen, matrix_of, random_axes, star, turn, turned_box, turned_brick
-from tests.helpers import DISK, UNIT, lattice, order, surface
+from tests.helpers import DISK, UNIT, jittered, lattice, order, surface
 
 INSULATED = nl.Flux(0.0)
 ENDS = {"xmin": surface(1.0), "xmax": surface(0.0), "rest": INSULATED}
@@ -306,6 +306,56 @@ def test_a_condition_that_changes_within_a_face():
 
     result = solve(Patched([0, 0], [1, 1]), 10, {"xmin": surface(0.0), "patch": nl.Flux(1.0), "rest": INSULATED})
     assert result.flows["xmin"].mean == pytest.approx(-0.2468, rel=1e-3)
+
+
+@pytest.mark.parametrize(("width", "middle"), [(0.02, 0.513), (0.02, 0.5), (0.2, 0.5)])
+@pytest.mark.parametrize("scheme", [nl.Meshfree(0.05), nl.Meshfree(points=jittered(UNIT, 0.04, 0))])
+def test_a_named_heater_within_a_face_of_a_box(width, middle, scheme):
+    body = nl.Polygon([[0, 0], [1, 0], [1, 1], [0, 1], [0, middle + width / 2], [0, middle - width / 2]])
+    boundary = {"edge4": nl.Flux(1 / width), "edge1": surface(0.0), "rest": INSULATED}
+    result = nl.solve(nl.Problem(body, nl.ConstantKernel(0.14), boundary=boundary), scheme)
+    section = np.column_stack([np.full(100, 0.5), (np.arange(100) + 0.5) / 100])
+    assert result.interpolate(result.mean, section).mean() == pytest.approx(0.5, rel=0.01)
+
+
+class Fading(nl.Coefficient):
+    def bond(self, x, y, xi):
+        return np.exp(-20 * np.linalg.norm(y - x, axis=1))
+
+
+@pytest.mark.parametrize(("degrees", "shift"), [(0, 0), (0, 0.01), (25, 0.01)])
+def test_a_coefficient_of_the_bonds_length_conducts_alike_at_walls(degrees, shift):
+    boundary = {"edge3": surface(0.0), "edge1": surface(1.0), "rest": INSULATED}
+    result = solve(turned_box(degrees, (1, 1), (shift, shift)), 20, boundary, Fading(), rtol=1e-12)
+    assert abs(result.mean - (result.points - shift) @ turn(degrees)[0])[result.interior].max() < 1e-8
+
+
+@pytest.mark.parametrize("gap", [0, 0.005, 0.02])
+def test_bodies_that_meet_corner_to_corner_do_not_conduct(gap):
+    body = nl.Polygon([[0, 0], [0.5, 0], [0.5, 0.5], [0, 0.5]]) | nl.Box([0.5 + gap] * 2, [1, 1])
+    result = solve(body, 20, {"edge3": surface(1.0), "xmax": surface(0.0), "rest": INSULATED})
+    assert abs(result.flows["xmax"].mean) < 1e-9
+
+
+def test_a_dirichlet_patch_in_a_flux_wall():
+    def flow(width):
+        body = nl.Polygon([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0.5 + width / 2], [0, 0.5 - width / 2]])
+        return solve(body, 40, {"edge4": surface(1.0), "edge1": surface(0.0), "rest": INSULATED}).flows["edge4"].mean
+
+    assert flow(0.2) == pytest.approx(1 / (1 - np.log(np.sin(0.1 * np.pi)) / np.pi), rel=0.02)
+    with pytest.warns(nl.NlframeWarning, match="'edge4' covers less than 2 spacings"):
+        flow(0.002)
+
+
+def test_a_region_that_holds_no_point_is_warned_of():
+    class Layered(nl.Box):
+        regions = ("glue",)
+
+        def in_region(self, name, x):
+            return abs(x[:, 0] - 0.52) < 0.01
+
+    with pytest.warns(nl.NlframeWarning, match="'glue' holds no point"):
+        solve(Layered([0, 0], [1, 1]), 20, ENDS, {"glue": 1e-3, "rest": 1.0})
 
 
 def test_a_plot_fills_the_true_outline():

@@ -11,6 +11,7 @@ from nlframe.arrays import Array, lengths, tensor_points
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply, selection
 from nlframe.discretization.patch import NO_KEY, NOBODY, Surface, Surroundings
+from nlframe.discretization.walls import shared_by_nearest
 from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
 from nlframe.problem.problem import Problem
@@ -58,7 +59,9 @@ def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, row
     real = (rows >= 0) & (abs(volumes) > 1e-9 * elements.spacing ** places.shape[1])
     if not fixes_value[elements.conditions].any() or not real.any():
         return sparse.csr_array(shape)
-    return selection(elements.condition_near(places[real], fixes_value), rows[real], shape, volumes[real])
+    fixed = np.flatnonzero(fixes_value[elements.conditions])
+    place, nearest, shares = shared_by_nearest(elements.centroids[fixed], places[real], elements.spacing)
+    return selection(elements.conditions[fixed[nearest]], rows[real][place], shape, volumes[real][place] * shares)
 
 
 def whole_cell_excess(

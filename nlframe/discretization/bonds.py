@@ -1,10 +1,11 @@
 """`Bonds`: each row's neighbours and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlframe.arrays import Array, ranges
+from nlframe.discretization.blends import Blends
 from nlframe.errors import InputError
 
 MOST_BONDS = 2**31 - 2**27  # On one rank, where indices have 32 bits.
@@ -30,6 +31,7 @@ class Bonds:
     neighbours: Array
     weights: Array
     starts: Array
+    blends: Blends | None = None
 
     def __len__(self) -> int:
         return len(self.neighbours)
@@ -47,8 +49,11 @@ class Bonds:
         rows = self.rows_of(bonds)
         return self.weights[self.starts[rows] + bonds - self.offsets[rows]]
 
-    def among(self, others: Array, rows: Array, neighbours: Array, weights: Array) -> "Bonds":
-        """These rows, in the places that the mask `others` leaves free. The others have the bonds that are listed."""
+    def among(self, others: Array, rows: Array, neighbours: Array, weights: Array, blends: Blends | None) -> "Bonds":
+        """These rows, in the places that the mask `others` leaves free.
+
+        The others have the bonds that are listed, and `blends` numbers those by their place in that list.
+        """
         counts = np.bincount(rows, minlength=len(others))
         starts = len(self.weights) + np.cumsum(counts) - counts
         ours = np.flatnonzero(~others)
@@ -60,4 +65,6 @@ class Bonds:
         order = np.argsort(rows, kind="stable")
         merged[listed], merged[~listed] = neighbours[order], self.neighbours
         all_weights = np.concatenate([self.weights, weights[order]])
-        return Bonds(offsets.astype(np.int32), merged, all_weights, starts.astype(np.int32))
+        if blends is not None:
+            blends = replace(blends, bonds=np.flatnonzero(listed)[np.argsort(order)[blends.bonds]])
+        return Bonds(offsets.astype(np.int32), merged, all_weights, starts.astype(np.int32), blends)

@@ -100,7 +100,7 @@ def voronoi_cells(walls: Walls, points: Array, reach: float) -> Cells:
     inside = np.ones(len(fragments), dtype=bool)
     doubtful = np.isin(pairs, home).any(axis=1)[face_of]
     # A face that lies in the surface has the body on one side only.
-    shifts = 1e4 * outline.tolerance * fragments.normals[doubtful]
+    shifts = outline.nudge * fragments.normals[doubtful]
     for side in (1, -1):
         inside[doubtful] &= walls.tracing.contains(fragments.centroids[doubtful] + side * shifts)
     areas = sum_by(face_of, fragments.areas * inside, len(pairs))

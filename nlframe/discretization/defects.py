@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, chunks, dot, least_by, lengths, sum_by
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
+from nlframe.discretization.walls import shared_by_nearest
 from nlframe.domains.implicit import diagonals
 
 _DEPTH = 1.3  # In units of the reach: every row that a wall disturbs is this near it.
@@ -90,7 +91,7 @@ def _shared_out(
     lacking = lacking @ np.linalg.pinv(
         responses + _DAMPING * (tangential - responses) + np.eye(x.shape[1]) - tangential
     )
-    homes = least_by(row, lengths(offsets + 1e-5 * patch.spacing * diagonals(x.shape[1])[0]))  # No ties.
+    homes = least_by(row, lengths(offsets + 1e-5 * patch.spacing * diagonals(x.shape[1])[0]))  # Never a tie.
     homes = homes[pooled[row[homes]]]
     owed = surface.vectors - patch.comm.sum(sum_by(element[homes], moments[row[homes]], count))
     return sum_by(row, parts * owed[element] - np.einsum("nij,nj->ni", lacking[element], gradients), len(x))
@@ -99,13 +100,14 @@ def _shared_out(
 def _lacking_conductance(patch: Patch, reach: float) -> Array:
     """K = V·I - Σ w z zᵀ / 2 over the bonds that draw on no wall, summed over the rows nearest each element."""
     measures, places, dim = patch.measures, patch.surface.places, patch.points.shape[1]
-    distances, nearest = KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=_DEPTH * reach)
+    distances = KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=_DEPTH * reach)[0]
     rows = np.flatnonzero(np.isfinite(distances))
     volumes = measures.scales * measures.masses + measures.excess.sum(axis=0)
-    lacking = sum_by(nearest[rows], volumes[rows], len(places))[:, None, None] * np.eye(dim)
+    lacking = volumes[rows, None, None] * np.eye(dim)
     inner = np.concatenate([np.ones(patch.columns, dtype=bool), patch.closure.conditions < 0])
     for part in chunks(len(rows), dim**2 * len(patch.bonds) / max(patch.rows, 1), 1 << 22):
         bonds = patch.bonds.of_rows(rows[part])
         of_bond, z, weighted = _arms(patch, bonds[inner[patch.bonds.neighbours[bonds]]])
-        lacking -= sum_by(nearest[of_bond], weighted[:, :, None] * z[:, None], len(places)) / 2
-    return patch.comm.sum(lacking)
+        lacking -= sum_by(np.searchsorted(rows, of_bond), weighted[:, :, None] * z[:, None], len(rows)) / 2
+    row, nearest, shares = shared_by_nearest(places, patch.points[rows], patch.spacing)
+    return patch.comm.sum(sum_by(nearest, shares[:, None, None] * lacking[row], len(places)))

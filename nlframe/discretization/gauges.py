@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, lengths, sum_by
 from nlframe.discretization import defects
 from nlframe.discretization.closure import selection
-from nlframe.discretization.patch import Patch
-from nlframe.discretization.walls import nearest_of
+from nlframe.discretization.patch import NO_KEY, Patch
+from nlframe.discretization.walls import nearest_of, shared_by_nearest
 from nlframe.problem.problem import Problem
 
 
@@ -52,19 +52,28 @@ def gauges_of(problem: Problem, patch: Patch) -> Gauges:
         sum_by(surface.conditions, lengths(surface.vectors), count),
         problem.kernel.horizon + 1.5 * patch.spacing,
     )
-    estimated = (noisy | _meeting(patch, count, reach)) & (areas > 0)
+    meeting = _meeting(patch, count, reach)
+    estimated = (noisy | meeting) & (areas > 0)
+    entries, conditions, shares = _booked(patch, bonds.neighbours[watched], conditions, meeting)
     # A correction needs the flux at its row, and so all of that row's bonds.
-    more = bonds.of_rows(np.unique(rows[estimated[conditions]]))
+    more = bonds.of_rows(np.unique(rows[entries[estimated[conditions]]]))
     more = more[bonds.neighbours[more] < patch.columns]
-    pairs, pair_of = np.unique(rows * count + conditions, return_inverse=True)
+    pairs, pair_of = np.unique(rows[entries] * count + conditions, return_inverse=True)
     every = np.concatenate([watched, more])
-    drawn = selection(pair_of, np.arange(len(watched)), (len(pairs), len(every)))
+    drawn = selection(pair_of, entries, (len(pairs), len(every)), shares)
     corrections = sparse.csr_array(drawn.shape)
     if estimated.any():
         corrections = defects.corrections(patch, every, drawn, *np.divmod(pairs, count), estimated, reach)
     spread = estimated * areas / max(estimated @ areas, 1e-300)
     return Gauges(
-        every, pairs % count, drawn, corrections, estimated, spread, bool(noisy.any()), *_flux_books(problem, patch)
+        every,
+        pairs % count,
+        drawn,
+        corrections,
+        estimated,
+        spread,
+        bool(noisy.any()),
+        *_flux_books(problem, patch, reach),
     )
 
 
@@ -80,7 +89,22 @@ def _meeting(patch: Patch, count: int, reach: float) -> Array:
     return meeting
 
 
-def _flux_books(problem: Problem, patch: Patch) -> tuple[Any, Any]:
+def _booked(patch: Patch, ends: Array, conditions: Array, meeting: Array) -> tuple[Array, Array, Array]:
+    """Each bond's number, the condition that it is booked to, and by what share.
+
+    Where conditions meet, a point beyond the corner takes the data of one of them, but lies as near to the other.
+    """
+    surface, by_place = patch.surface, meeting[conditions] & (patch.keys[ends] != NO_KEY)
+    kept, moved = np.flatnonzero(~by_place), np.flatnonzero(by_place)
+    if len(moved) == 0:
+        return kept, conditions, np.ones(len(kept))
+    walls = np.flatnonzero(meeting[surface.conditions] & surface.vectors.any(axis=1))
+    bond, nearest, shares = shared_by_nearest(surface.places[walls], patch.points[ends[moved]], patch.spacing)
+    numbers = np.concatenate([conditions[kept], surface.conditions[walls[nearest]]])
+    return np.concatenate([kept, moved[bond]]), numbers, np.concatenate([np.ones(len(kept)), shares])
+
+
+def _flux_books(problem: Problem, patch: Patch, reach: float) -> tuple[Any, Any]:
     surface, supply, elements = patch.surface, patch.closure.supply, patch.surface.cells.elements
     count, terms = len(problem._conditions.names), np.arange(len(supply.elements))
     supplying = np.flatnonzero(~problem._conditions.fixes_value[elements.conditions])
@@ -94,7 +118,11 @@ def _flux_books(problem: Problem, patch: Patch) -> tuple[Any, Any]:
 
     if len(surface.places) and len(supplying):
         outlets = surface.conditions[nearest_of(surface.places, elements.points, patch.spacing)]
-        return integrals(elements.conditions) - integrals(outlets), applied(outlets)
+        # Heat that reaches no row, though no outlet is near, is lost, and must show as an imbalance.
+        reached = patch.comm.sum(np.bincount(supply.elements, minlength=len(elements))) > 0
+        reached |= KDTree(surface.places).query(elements.points)[0] < reach
+        leaving = integrals(outlets) @ sparse.diags_array(reached.astype(float))
+        return integrals(elements.conditions) - leaving, applied(outlets)
     # With no outlet, a lattice's flows are what it applies. Fitted images apply the flux only roughly.
     if patch.comm.any(patch.measures.one_sided[np.diff(supply.matrix.indptr) > 0].any()):
         return integrals(elements.conditions), sparse.csr_array((count, len(terms)))

@@ -65,7 +65,7 @@ def _jumps(problem: Problem, cells: Cells) -> Array:
 def _has_corners(problem: Problem, cells: Cells) -> bool:
     """Whether an image could serve two walls: at a gap, a thin part, most corners, or a change of condition."""
     conditions, elements, horizon = problem._conditions, cells.elements, problem.kernel.horizon
-    tree, kinds = KDTree(elements.points), conditions.precedence[elements.conditions]
+    tree, kinds = KDTree(elements.points), conditions.likeness[elements.conditions]
     walls = np.flatnonzero(conditions.is_wall[elements.conditions])
     for part in chunks(len(walls), 4 * (4 * horizon / cells.walls.outline.spacing) ** (tree.m - 1)):
         near = KDTree(elements.points[walls[part]]).sparse_distance_matrix(tree, 2 * horizon, output_type="ndarray")

@@ -139,7 +139,7 @@ def _to_planes(cells: Cells, anchors: Array, openings: Openings, linked: Array) 
     distances, nearest = KDTree(elements.points[usable]).query(starts + 0.5 * outline.spacing * directions, k=ranks)
     nearest = usable[nearest]
     points, normals = elements.points[nearest], elements.normals[nearest]
-    behind = np.concatenate(points - 1e4 * outline.tolerance * normals)
+    behind = np.concatenate(points - outline.nudge * normals)
     hidden = outline.separates(np.repeat(anchors[openings.cells], len(ranks), axis=0), behind).reshape(nearest.shape)
     visible = ~hidden & (distances < openings.reaches[:, None] + outline.spacing)
     depths, slopes = dot(points - starts[:, None], normals), dot(normals, directions[:, None])

@@ -6,6 +6,8 @@ only the share of its weight that the least open edge of its rectangle lets thro
 unit edges, which a wall can cut. Handing down all of the stencil gives the classical scheme.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,38 +20,30 @@ def unit_weights(stencil: Array, weights: Array) -> Array:
 
 
 def near_walls(fractions: Array, stencil: Array) -> Array:
-    """Which sites are within reach of both an edge that conducts and one that is not wholly open."""
-    size, whole = 2 * abs(stencil).max(axis=0) + 1, fractions == 1
-    beside_shut = ndimage.maximum_filter(~whole.all(axis=0), size=size, mode="nearest")
-    return beside_shut & ndimage.maximum_filter(fractions.any(axis=0), size=size, mode="nearest")
+    """Which sites are within the stencil's reach of an edge that is not wholly open."""
+    return ndimage.maximum_filter((fractions < 1).any(axis=0), size=2 * abs(stencil).max(axis=0) + 1, mode="nearest")
 
 
-def row_weights(fractions: Array, near: Array, rows: Array, stencil: Array, weights: Array) -> Array:
-    """The weights (rows, stencil) of the bonds of the sites `rows` (n, d), which are among the sites marked `near`.
+def row_weights(fractions: Array, rows: Array, stencil: Array, weights: Array) -> Iterator[tuple[int, int, Array]]:
+    """The weights of the bonds of the sites `rows` (n, d), part by part.
 
+    Each part is the column of the stencil whose bond gets it, the column that it comes from, and a weight for each row.
     `fractions[axis]` is the open fraction of the unit edge from each site to the next along that axis.
     """
-    dim, sites = stencil.shape[1], np.argwhere(near)
-    numbers = np.cumsum(near.ravel(), dtype=np.int32).reshape(near.shape) - 1
-    own, units = numbers[tuple(rows.T)], np.eye(dim, dtype=int)
-    found, handed = np.zeros((len(rows), len(stencil))), np.zeros((dim, len(sites)))
-    own_fractions = fractions[(slice(None), *sites.T)]
+    units = np.eye(stencil.shape[1], dtype=int)
+    columns = {offset: column for column, offset in enumerate(map(tuple, stencil.tolist()))}
     for sides in np.unique(abs(stencil), axis=0):
         least = _least_open(fractions, sides)
-        for column in np.flatnonzero((abs(stencil) == sides).all(axis=1)):
+        for column in np.flatnonzero((abs(stencil) == sides).all(axis=1)).tolist():
             offset, weight = stencil[column], weights[column]
-            corners = sites + np.minimum(offset, 0)
-            found[:, column] = weight * least[tuple(corners[own].T)]
-            for axis in np.flatnonzero(offset > 0):
-                for step in range(offset[axis]):
-                    # The bond that starts this many steps before each site has the site's edge in its side.
-                    kept = least[tuple(np.maximum(corners - step * units[axis], 0).T)]
-                    handed[axis] += weight * offset[axis] * (own_fractions[axis] - kept)
-    for axis, unit in enumerate(units):
-        for sign, lower in ((1, rows), (-1, rows - unit)):
-            column = np.flatnonzero((stencil == sign * unit).all(axis=1))[0]
-            found[:, column] += np.where(near[tuple(lower.T)], handed[axis, numbers[tuple(lower.T)]], 0)
-    return found
+            yield column, column, weight * least[tuple((rows + np.minimum(offset, 0)).T)]
+            for axis in np.flatnonzero(offset):
+                # The row's edge along this axis lies in the sides of the bonds that start up to so many steps back.
+                step = np.sign(offset[axis]) * units[axis]
+                opening, handed = fractions[axis][tuple((rows + np.minimum(step, 0)).T)], np.zeros(len(rows))
+                for back in range(abs(offset[axis])):
+                    handed += opening - least[tuple(np.maximum(rows - back * step + np.minimum(offset, 0), 0).T)]
+                yield columns[tuple(step.tolist())], column, weight * abs(offset[axis]) * handed
 
 
 def _least_open(fractions: Array, sides: Array) -> Array:

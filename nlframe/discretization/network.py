@@ -38,7 +38,7 @@ def anchors_of(cells: Cells, inside: Array) -> Array:
     steps = np.minimum(1, 0.9 / points.shape[1] / np.maximum(_steepest_fall(corners, way), 1e-300))
     places = middles + steps[:, None] * way
     nearest = least_by(homes[pieces], lengths(places - points))
-    anchors[homes[pieces[nearest]]] = (places - 1e4 * outline.tolerance * normals)[nearest]
+    anchors[homes[pieces[nearest]]] = (places - outline.nudge * normals)[nearest]
     return anchors
 
 
@@ -55,9 +55,8 @@ def open_areas(cells: Cells, anchors: Array) -> Array:
     """The faces' areas, with 0 where the way between the two cells leads across a gap."""
     outline = cells.walls.outline
     areas = np.where(cells.areas > TINY * outline.spacing ** (anchors.shape[1] - 1), cells.areas, 0)
-    if np.isfinite(cells.elements.gaps).any():
-        doubtful = np.flatnonzero((areas > 0) & cells.cut[cells.pairs].any(axis=1))
-        areas[doubtful[outline.separates(*anchors[cells.pairs[doubtful].T])]] = 0
+    doubtful = np.flatnonzero((areas > 0) & cells.cut[cells.pairs].any(axis=1))
+    areas[doubtful[outline.separates(*anchors[cells.pairs[doubtful].T])]] = 0
     return areas
 
 
@@ -68,7 +67,7 @@ def network_of(
     whose condition is `linked`.
     """
     elements, spacing = cells.elements, cells.walls.outline.spacing
-    homes = _homes(cells, anchors, unknown, beyond)
+    homes = _homes(cells, anchors, areas, unknown, beyond)
     dim = anchors.shape[1]
     real = lengths(elements.vectors) > TINY * spacing ** (dim - 1)
     chosen = np.flatnonzero(linked[elements.conditions] & (homes >= 0) & real)
@@ -83,11 +82,11 @@ def network_of(
     return Network(areas, links_of(problem, cells, anchors, openings, linked), homes)
 
 
-def _homes(cells: Cells, anchors: Array, unknown: Array, beyond: Array) -> Array:
+def _homes(cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array) -> Array:
     """Each element's own cell, unless a gap lies between: then the nearest unknown on the element's side."""
     elements, outline = cells.elements, cells.walls.outline
-    behind = elements.points - 1e4 * outline.tolerance * elements.normals
-    hidden = np.isfinite(elements.gaps)
+    behind = elements.points - outline.nudge * elements.normals
+    hidden = np.isfinite(elements.gaps) | np.isin(elements.cells, cells.pairs[areas < cells.areas / 2])
     hidden[hidden] = outline.separates(anchors[elements.cells[hidden]], behind[hidden])
     homes = np.where(unknown[elements.cells], elements.cells, -1)
     supplying = ~beyond[elements.cells] & ~unknown[elements.cells]

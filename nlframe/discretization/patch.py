@@ -47,7 +47,8 @@ class Measures:
 
     Its equation is masses·(du/dt - f) + Σ w A (u - u_j) = supply, and times `scales` it is a balance of heat.
     `excess` (conditions, rows) is the volume beside a row that no equation counts: what is made or stored there
-    passes straight to that Dirichlet condition. `one_sided` marks the rows whose weights their neighbours do not share.
+    passes straight to that Dirichlet condition. `one_sided` marks the rows whose weights their neighbours do not share,
+    and `classical` counts those of a cloud that have the classical operator instead.
     """
 
     interior: Array
@@ -56,6 +57,7 @@ class Measures:
     scales: Array
     excess: Any
     one_sided: Array
+    classical: int = 0
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,9 @@ class Patch:
     def negative_share(self) -> float:
         """The share of all rows that have a negative weight. Collective."""
         bonds = self.bonds
-        negative = np.concatenate([[0], np.cumsum(bonds.weights < -1e-12 * np.median(abs(bonds.weights[:100])))])
+        negative = np.concatenate(
+            [[0], np.cumsum(bonds.weights < -1e-12 * self.comm.max(bonds.weights.max(initial=0)))]
+        )
         rows = np.count_nonzero(negative[bonds.starts + np.diff(bonds.offsets)] > negative[bonds.starts])
         return self.comm.sum(rows) / self.unknowns
 

@@ -43,7 +43,7 @@ def is_mirror_box(problem: Problem, walls: Walls, grid: Grid, stencil: Array) ->
             face &= (2 * end - 1) * outline.normals[:, axis] > 0.5
             covered |= face
             numbers = np.unique(walls.conditions[face])
-            if len(set(zip(conditions.is_wall[numbers], conditions.fixes_value[numbers]))) != 1:
+            if len(np.unique(conditions.likeness[numbers])) != 1:
                 return False
             if conditions.is_wall[numbers[0]]:
                 halves = 2 * (height / step - grid.offset[axis])

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks
+from nlframe.arrays import dot, lengths, sum_by
 from nlframe.discretization.patch import Patch
 from nlframe.domains.cloud_domain import FREE, CloudDomain
 from nlframe.errors import warn
@@ -11,6 +12,7 @@ from nlframe.problem.conditions import REST
 from nlframe.problem.problem import Problem
 
 _SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bound a slit or a hole, and not a notch.
+_LEAST_CONTACT = 2  # Spacings.
 _FARTHEST_WALL = 4  # Spacings from an unknown; only the tip of a very sharp corner is farther.
 _LEAST_STRANDED = 0.02  # The share of the surface that may be so far.
 
@@ -29,6 +31,7 @@ def report(problem: Problem, patch: Patch) -> None:
             f"The condition on {conditions.names[number]!r} reaches no point, so it has no effect. Use a finer "
             "spacing, or list it before the conditions that cover the same surface."
         )
+    _report_regions(problem, patch)
     if len(too_fine := cells.walls.tracing.too_fine):
         warn(
             f"Near {checks.place(too_fine[0])} the signed distance has a slit or a fin that is too fine to trace, "
@@ -46,7 +49,31 @@ def report(problem: Problem, patch: Patch) -> None:
             f"Near {checks.place(elements.points[first])} the body has a gap of {elements.gaps[first]:.3g}, narrower "
             f"than the spacing. {effect}. Use a spacing below that width if the gap matters."
         )
+    _report_contacts(problem, patch, unused)
     _report_stranded(problem, patch)
+
+
+def _report_regions(problem: Problem, patch: Patch) -> None:
+    for name in problem._material.empty_regions(patch.places, patch.comm.sum):
+        warn(
+            f"The region {name!r} holds no point, so its coefficient has no effect. Use a spacing below its thickness."
+        )
+
+
+def _report_contacts(problem: Problem, patch: Patch, unused: list[int]) -> None:
+    """The resistance of a small Dirichlet patch in a flux wall depends on its size, which the cells blur."""
+    elements, conditions, dim = patch.surface.cells.elements, problem._conditions, patch.points.shape[1]
+    areas = sum_by(elements.conditions, elements.areas, len(conditions.names))
+    small = conditions.fixes_value & (areas > 0) & (areas < (_LEAST_CONTACT * elements.spacing) ** (dim - 1))
+    supplying = ~conditions.fixes_value[elements.conditions]
+    for number in np.setdiff1d(np.flatnonzero(small), unused):
+        first = np.argmax(elements.conditions == number)
+        beside = supplying & (lengths(elements.points - elements.points[first]) < 2 * _LEAST_CONTACT * elements.spacing)
+        if (dot(elements.normals[beside], elements.normals[first]) > _SHEET).any():
+            warn(
+                f"The condition on {conditions.names[number]!r} covers less than {_LEAST_CONTACT} spacings of a flux "
+                "wall, so it acts as a larger contact than it is. Use a finer spacing."
+            )
 
 
 def _report_stranded(problem: Problem, patch: Patch) -> None:
@@ -59,8 +86,8 @@ def _report_stranded(problem: Problem, patch: Patch) -> None:
     if len(walls) == 0 or isinstance(problem.domain, CloudDomain):
         return
     points = patch.points[: patch.rows]
-    if patch.lattice is not None:
-        points = points[patch.bonds.starts > 0]  # The rows that a wall disturbs.
+    if patch.lattice is not None and np.count_nonzero(patch.bonds.starts == 0) > 1:
+        points = points[patch.bonds.starts > 0]  # The others share the stencil's weights, and so are far from any wall.
     distances = KDTree(points, balanced_tree=False).query(elements.points[walls], distance_upper_bound=reach)[0]
     stranded = walls[patch.comm.max(1.0 * np.isfinite(distances)) == 0]
     if elements.areas[stranded].sum() > _LEAST_STRANDED * elements.areas.sum():

@@ -18,6 +18,7 @@ _CANDIDATES = 8  # Dirichlet elements that a point outside is held against.
 # Of the slab between a point and a Dirichlet wall. With none left out the error is up to 1.7 times larger. With the
 # half beyond the link's middle it is smaller still, but reaches second order only on fine lattices.
 _LEFT_OUT = 0.25
+_STRAIGHT = 0.97  # Walls whose normals have a larger product, within 14°, make no corner.
 _NEAR = 1.8  # Spacings: a cell's own walls and those of the cells around it.
 
 
@@ -93,7 +94,14 @@ def _condition_passed(problem: Problem, cells: Cells, anchors: Array, asked: Arr
     points, normals = elements.points[fixed[nearest]], elements.normals[fixed[nearest]]
     tolerance = surface_tolerance(problem.domain, outline.spacing)
     past = (distances < _NEAR * outline.spacing) & (dot(points - x[:, None], normals) <= tolerance)
-    behind = points - 1e4 * outline.tolerance * normals
+    # A wall that goes straight on as a flux wall, or turns away from the body, bounds only its own cells.
+    supplying = ~problem._conditions.fixes_value[elements.conditions]
+    facing = sum_by(elements.cells[supplying], elements.vectors[supplying], len(asked))[asked, None]
+    in_a_corner = (dot(normals, facing) < _STRAIGHT * lengths(facing)) & (
+        dot(points - anchors[asked, None], normals) > 0
+    )
+    past &= in_a_corner | (elements.cells[fixed[nearest]] == np.flatnonzero(asked)[:, None])
+    behind = points - outline.nudge * normals
     past[past] = ~outline.separates(anchors[asked][np.nonzero(past)[0]], behind[past])
     first = fixed[nearest[np.arange(len(x)), past.argmax(axis=1)]]
     passed[asked] = np.where(past.any(axis=1), elements.conditions[first], -1)

@@ -28,6 +28,14 @@ def nearest_of(points: Array, x: Array, spacing: float) -> Array:
     return KDTree(points, balanced_tree=False).query(x + 1e-5 * spacing * implicit.diagonals(x.shape[1])[0])[1]
 
 
+def shared_by_nearest(points: Array, x: Array, spacing: float) -> tuple[Array, Array, Array]:
+    """Each x shared equally among the points that tie for nearest: the numbers of both, and the shares."""
+    distances, nearest = KDTree(points).query(x, k=np.arange(1, 2 ** points.shape[1] + 1))
+    tied = distances < distances[:, :1] + 1e-6 * spacing
+    owners = np.nonzero(tied)[0]
+    return owners, nearest[tied], 1 / tied.sum(axis=1)[owners]
+
+
 @dataclass(frozen=True)
 class Walls:
     """An `outline` with the number of each piece's condition. `tracing` is what it was made from."""

@@ -12,9 +12,11 @@ from scipy import ndimage
 from nlframe import checks
 from nlframe.arrays import Array, chunks, lengths
 from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
+from nlframe.discretization.blends import classical, handed_down
 from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import Cells, lattice_cells
 from nlframe.discretization.closure import Closure, close_by_network
+from nlframe.discretization.links import Links
 from nlframe.discretization.network import TINY
 from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
 from nlframe.discretization.rim import Rim, rim_of
@@ -26,7 +28,7 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
 
 _FACETS_PER_CELL = {1: 16, 2: 16, 3: 2}  # Along each axis, on a curved wall. Collar data need only its volume: 1.
-_CUT_CELLS = "walls that do not fit the lattice are now cut cells, which conserve, in place of fitted mirror values"
+_CUT_CELLS = "walls that cannot be mirrored exactly are now cut cells, which conserve"
 
 
 @dataclass(frozen=True)
@@ -200,7 +202,7 @@ class Window:
         links = rim.network.links.take(mine[rim.network.links.cells])
         live = unknown.copy()
         live[self._present[given >= 0]] = True
-        bonds = self._cut_bonds(self._open_fractions(rim, at, live), rows[links.cells], links.conductances)
+        bonds = self._cut_bonds(self._open_fractions(rim, at, live), rows[links.cells], links)
 
         volumes, masses = np.full(count, cell_volume), np.ones(count)
         volumes[rows[mine]], masses[rows[mine]] = rim.volumes[mine], rim.masses[mine] / cell_volume
@@ -249,16 +251,24 @@ class Window:
         )
         return fractions
 
-    def _cut_bonds(self, fractions: Array, link_rows: Array, conductances: Array) -> Bonds:
-        """The rows' bonds, with links to the points that follow the lattice's."""
+    def _cut_bonds(self, fractions: Array, link_rows: Array, links: Links) -> Bonds:
+        """The rows' bonds, with the `links` to the points that follow the lattice's."""
         stencil, weights, grid = self._lattice.stencil, self._lattice.weights, self._grid
-        near = long_bonds.near_walls(fractions, stencil)
-        near.ravel()[self._rows[link_rows]] = True
-        disturbed = near.ravel()[self._rows] | ~fractions.reshape(grid.dim, -1)[:, self._rows].all(axis=0)
-        near.ravel()[self._rows[disturbed]] = True
-        places = self._rows[disturbed]
-        table = long_bonds.row_weights(fractions, near, self._sites(places) - self._corner, stencil, weights)
-        row, column = np.nonzero(table)
+        disturbed = long_bonds.near_walls(fractions, stencil).ravel()[self._rows]
+        disturbed[link_rows] = True
+        places, local = self._rows[disturbed], self._problem._material.local
+        table, parts = np.zeros((len(stencil), len(places))), []
+        for part in long_bonds.row_weights(fractions, self._sites(places) - self._corner, stencil, weights):
+            table[part[0]] += part[2]
+            if not local:
+                parts.append(part)
+        row, column = np.nonzero(table.T)
+        blends = None
+        if not local:
+            arms, offsets = links.ends - self._exact[self._numbers[self._rows[link_rows]]], stencil * grid.steps
+            blends = handed_down(table, parts, offsets).joined(
+                classical(len(row) + np.arange(len(arms)), arms, offsets, weights)
+            )
         # A rule that is not exact for quadratics conducts this much more, and so must its links.
         gain = float(np.mean(long_bonds.unit_weights(stencil, weights) * grid.steps**2))
         plain = self._stencil_bonds(self._rows[~disturbed], np.ones(np.count_nonzero(~disturbed)))
@@ -266,7 +276,8 @@ class Window:
             disturbed,
             np.concatenate([np.flatnonzero(disturbed)[row], link_rows]),
             np.concatenate([self._neighbours(places)[row, column], len(self._present) + np.arange(len(link_rows))]),
-            np.concatenate([table[row, column], gain * conductances / grid.cell_volume]),
+            np.concatenate([table[column, row], gain * links.conductances / grid.cell_volume]),
+            blends,
         )
 
 

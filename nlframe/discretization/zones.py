@@ -12,8 +12,10 @@ from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, lengths
 from nlframe.discretization import accounting
+from nlframe.discretization.blends import classical
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Closure, close_by_network
+from nlframe.discretization.lattice import stencil_of
 from nlframe.discretization.network import anchors_of, network_of, open_areas
 from nlframe.discretization.patch import Surroundings
 from nlframe.discretization.seam import seam_of
@@ -21,6 +23,7 @@ from nlframe.domains.base import distance_to
 from nlframe.problem.problem import Problem
 
 _MARGIN = 3.5  # Spacings by which the zone is deeper than the horizon: room for the seam's fits.
+_BLEND_STEPS = 3.5  # To a horizon, in the stencil over which a two-point coefficient is averaged.
 _CORRECTION = "near walls and material jumps, scattered points now have symmetric weights, which conserve"
 
 
@@ -75,6 +78,13 @@ def with_zone(
     direct = conductances.copy()
     direct[seam.faces] = 0
 
+    blends = None
+    if not problem._material.local:
+        arms = cells.points[ends] - cells.points[starts]
+        arms = np.concatenate([arms, links.ends - cells.points[links.cells], arms[seam.faces]])
+        offsets = stencil_of(_BLEND_STEPS, np.ones(near.points.shape[1])) * problem.kernel.horizon / _BLEND_STEPS
+        blends = classical(np.arange(len(arms)), arms, offsets, problem._gamma(lengths(offsets)))
+
     # Every row is weighed by its cell, which makes the zone's part of the matrix symmetric.
     volumes = near.measures.volumes
     weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.offsets))
@@ -83,8 +93,9 @@ def with_zone(
         cell_rows[np.concatenate([starts, links.cells, starts[seam.faces]])],
         np.concatenate([members[ends], np.arange(count, first + len(seam.faces))]),
         np.concatenate([direct, links.conductances, conductances[seam.faces]]) / unit,
+        blends,
     )
-    measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit))
+    measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit), classical=int(own.sum()))
     homes = np.where((network.homes >= 0) & unknown[cells.elements.cells], cell_rows[network.homes], -1)
     supply = accounting.supply_of(problem, cells, homes, measures.scales)
     given = _given(problem, near, members[~unknown])

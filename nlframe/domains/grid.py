@@ -47,11 +47,6 @@ class Grid:
         """The round-off in a coordinate: places closer than this are the same."""
         return 1e-11 * self.spacing + 4 * EPS * float(np.abs(self.bounds).max())
 
-    @property
-    def nudge(self) -> float:
-        """A step off a surface that round-off cannot undo, and that is too short to matter."""
-        return max(1e-7 * self.spacing, 16 * self.tolerance)
-
     def positions(self, sites: Array) -> Array:
         """The centres of the cells at the (n, d) `sites`."""
         return (sites + self.offset) * self.steps

@@ -9,6 +9,7 @@ from nlframe.arrays import Array, chunks, dot, lengths
 from nlframe.domains import clipping
 from nlframe.domains.surface import facet_normals
 
+_STRAIGHT = 0.999  # Walls whose normals have a larger product are one.
 FACING = -0.5  # Walls whose normals have a smaller product, so under 60° apart, are the two sides of a gap.
 
 
@@ -50,6 +51,11 @@ class Outline:
 
     def __len__(self) -> int:
         return len(self.corners)
+
+    @property
+    def nudge(self) -> float:
+        """A step off the surface that round-off cannot undo, and that is too short to matter."""
+        return max(1e-7 * self.spacing, 16 * self.tolerance)
 
     @functools.cached_property
     def areas(self) -> Array:
@@ -124,17 +130,30 @@ class Outline:
         return within & ((turns >= -allowed).all(axis=1) | (turns <= allowed).all(axis=1))
 
     def separates(self, starts: Array, ends: Array) -> Array:
-        """Whether each segment crosses a gap: it leaves the body, and comes back through a wall that faces that one.
+        """Whether each segment crosses a gap: it leaves the body, and comes back by a wall that is not next to that.
 
-        To cut across a corner or a gently curved hollow is not to cross a gap.
+        To cut across an inner corner or a hollow, round which a way leads within the body, is not to cross a gap.
         """
-        if len(self) == 0:
-            return np.zeros(len(starts), dtype=bool)
         crossings = self.crossings(starts, ends)
         exits, left_at = crossings.first(crossings.leaving, len(starts))
         later = crossings.along >= left_at[crossings.segments]
-        entries, _ = crossings.first(~crossings.leaving & later, len(starts))
-        return (entries >= 0) & (dot(self.normals[exits], self.normals[entries]) < FACING)
+        entries, back_at = crossings.first(~crossings.leaving & later, len(starts))
+        found = np.flatnonzero(entries >= 0)
+        first, second = self.normals[exits[found]], self.normals[entries[found]]
+        products, separated = dot(first, second), np.zeros(len(starts), dtype=bool)
+        separated[found] = products < FACING
+        bent = (products >= FACING) & (products < _STRAIGHT)
+        found, first, second, products = found[bent], first[bent], second[bent], products[bent, None]
+        # The way round goes just behind both walls, by the place where their planes meet.
+        left, back = (starts[found] + at[found, None] * (ends - starts)[found] for at in (left_at, back_at))
+        middles = (left + back) / 2
+        to_first = dot(left - middles, first)[:, None] - self.nudge
+        to_second = dot(back - middles, second)[:, None] - self.nudge
+        steps = (to_first - products * to_second) * first + (to_second - products * to_first) * second
+        corners = middles + steps / (1 - products**2)
+        for places in (left - self.nudge * first, back - self.nudge * second):
+            separated[found[self.crossings(places, corners).segments]] = True
+        return separated
 
     def section(self, axis: int, level: float) -> Array:
         """Where triangles meet the plane x[axis] = level, as segments (m, 2, 2) with the body on their left."""

@@ -103,7 +103,7 @@ def _combine(domain: Combination, first: Tracing, second: Tracing, grid: Grid) -
     kept = []
     for own, other, meeting in ((first, second, pairs), (second, first, pairs[::-1])):
         fragments = own.outline.cut(other.outline, meeting)[0]
-        shift = grid.nudge * fragments.normals
+        shift = fragments.nudge * fragments.normals
         other_behind, other_ahead = (other.contains(fragments.centroids + side * shift) for side in (-1, 1))
         yes = np.ones(len(fragments), dtype=bool)
         if own is first:

@@ -1,5 +1,6 @@
 """Drawing fields at points with matplotlib."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, ranges, tensor_points
 from nlframe.io import fields, paths
+
+_CANDIDATES = 12  # Points that are tried for a pixel beside a gap.
 
 
 def new_figure(rows: int, columns: int, on_screen: bool, panel: tuple[float, float] = (4.6, 3.8)) -> tuple[Any, Array]:
@@ -71,11 +74,18 @@ def _within(outline: Array, xs: Array, ys: Array) -> Array:
 
 
 def draw_map(
-    axis: Any, points: Array, values: Array, title: str, colours: str = "viridis", outline: Array | None = None
+    axis: Any,
+    points: Array,
+    values: Array,
+    title: str,
+    colours: str = "viridis",
+    outline: Array | None = None,
+    separated: Callable[[Array, Array], Array] | None = None,
 ) -> None:
     """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value.
 
-    It is filled to its `outline` (m, 2, 2) if that is given, and else as far as the points' cells go.
+    It is filled to its `outline` (m, 2, 2) if that is given, and else as far as the points' cells go. A point
+    does not colour a pixel where `separated(points, pixels)` says so.
     """
     from matplotlib.collections import LineCollection
 
@@ -87,7 +97,13 @@ def draw_map(
         lower, upper = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
     counts = np.maximum(np.round(500 * (upper - lower) / (upper - lower).max()).astype(int), 20)
     axes = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)]
-    distance, nearest = tree.query(tensor_points(axes))
+    pixels = tensor_points(axes)
+    distance, nearest = tree.query(pixels)
+    if separated is not None and points.shape[1] == 2:
+        across = np.flatnonzero(separated(flat[nearest], pixels))
+        for rank in range(2, min(_CANDIDATES, len(flat)) + 1):
+            nearest[across] = tree.query(pixels[across], k=[rank])[1][:, 0]
+            across = across[separated(flat[nearest[across]], pixels[across])]
     if outline is not None and len(outline):
         filled = _within(outline, *axes).ravel()
         axis.add_collection(LineCollection(list(outline), colors="0.2", linewidths=0.6), autolim=False)

@@ -114,6 +114,9 @@ class Conditions:
             PointFunction("The boundary data" + ("" if len(named) == 1 else f" on {name!r}"), condition.value)
             for name, condition in zip(named, conditions)
         ]
+        # One wall can be mirrored as a whole if its conditions are alike: Dirichlet data of one kind, or the same flux.
+        traits = [(c.is_wall, c.fixes_value, None if c.fixes_value else c.value) for c in conditions]
+        self.likeness = np.array([traits.index(trait) for trait in traits])
 
     def _uncovered(self, where: str) -> InputError:
         return InputError(

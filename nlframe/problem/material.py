@@ -76,6 +76,13 @@ class Material:
             )
         return values
 
+    def empty_regions(self, x: Array, total: Callable[[Array], Array]) -> list[str]:
+        """The named regions that hold none of the points. `total` sums an array over all who hold some."""
+        if len(self._names) == 1:
+            return []
+        counts = total(np.bincount(self._regions(x), minlength=len(self._names)))
+        return [name for name, count in zip(self._names, counts) if count == 0 and name != REST]
+
     def outline_at(self, x: Array, step: float) -> Callable[[Array], Array]:
         """Values at `x`, as a function of xi, that jump where the material does. `step` is far below the spacing."""
         if self.local:

@@ -18,7 +18,7 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.results.record import Record
 
 
-def _gap_test(record: Record) -> Callable[[Array, Array], Array] | None:
+def gap_test(record: Record) -> Callable[[Array, Array], Array] | None:
     """Whether a gap lies between points of the result and other places, if the body has narrow gaps."""
     if record.gap_walls is None or record.gap_normals is None:
         return None
@@ -35,7 +35,7 @@ class Interpolator:
     def __init__(self, record: Record, x: Array) -> None:
         real = np.flatnonzero(~record.reflected)
         tree = KDTree(record.points[real])
-        numbers, self._factors = fitting.interpolation(tree, x, _gap_test(record))
+        numbers, self._factors = fitting.interpolation(tree, x, gap_test(record))
         self._numbers = real[numbers]
         far = tree.query(x)[0] > 2 * record.report["horizon"]
         if far.any():

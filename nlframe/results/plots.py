@@ -6,6 +6,7 @@ import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.io import figures
+from nlframe.results.export import gap_test
 from nlframe.results.record import Record
 
 _FRAMES = 4
@@ -48,7 +49,9 @@ def draw(record: Record, fields: dict[str, Array] | None, on_screen: bool) -> An
     figure, axes = figures.new_figure(-(-len(panels) // columns), columns, on_screen, size)
     for axis, (name, values, step) in zip(axes, panels):
         colours = "magma" if name == "std" else "viridis"
-        figures.draw_map(axis, x, frame(values, step).astype(float), name + when(step), colours, record.outline)
+        figures.draw_map(
+            axis, x, frame(values, step).astype(float), name + when(step), colours, record.outline, gap_test(record)
+        )
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
     return figure

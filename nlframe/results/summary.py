@@ -22,6 +22,8 @@ def summarise(record: Record) -> str:
     lines = {
         "space": f"{_count(r['unknowns'], 'unknown')} in {record.points.shape[1]}-D, "
         f"{_count(r['collar'], 'collar point')}, {r['neighbours']:.4g} neighbours each",
+        "zone": r.get("voronoi_cells")
+        and f"{_count(r['voronoi_cells'], 'point')} near walls or jumps take the classical operator, which conserves",
         "weights": r["negative_weights"] and f"{r['negative_weights']:.1%} of the rows have a negative weight",
         "sampling": f"{_count(len(record.weights), 'node')}, {_count(record.nodes.shape[1], 'variable')}"
         + (f", {r['sampler']}" if r["sampler"] else "")

@@ -1,6 +1,6 @@
 """The solution at one collocation node after another."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from nlframe.domains.base import diameter
 from nlframe.errors import InputError
 from nlframe.problem.problem import Problem
 from nlframe.solvers import petsc_options
-from nlframe.solvers.balance import Balance
+from nlframe.solvers.balance import GROSS, NET, Balance
 from nlframe.solvers.engine import Breakdown, Engine
 from nlframe.solvers.guess import Guesser
 from nlframe.solvers.linear import LinearSolver
@@ -39,6 +39,8 @@ class NodeSolver:
         self._guesser: Guesser | None = None
         self._pinned = self._first_row() if self.floating and schedule is None else np.zeros(self.patch.rows)
         self.balance = Balance(problem, operator)
+        self.one_sided = self.patch.comm.any(self.patch.measures.one_sided.any())
+        self._conserves = problem._material.local and not self.one_sided
         self._response: Array | None = None
         self._solved = 0
 
@@ -82,13 +84,26 @@ class NodeSolver:
         self._solved += 1
         self.fill(xi)
         if self._stepper is not None:
-            states: Iterable[Array] = self._stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t))
-        else:
-            states = [self._balanced(xi) if self.floating else self._steady(self.operator.load(xi))]
-        fields, readings = [], []
+            return self._in_time(self._stepper, xi)
+        u = self._balanced(xi) if self.floating else self._steady(self.operator.load(xi))
+        return self.operator.shown(u, xi)[None], self.balance(u, xi)[:, None]
+
+    def _in_time(self, stepper: Stepper, xi: Array) -> tuple[Array, Array]:
+        """An operator that need not conserve can lose heat between the output times, so its balance is summed over
+        all steps.
+        """
+        sums, fields, readings = np.zeros(2), [], []
+
+        def on_step(u: Array, t: float, dt: float) -> None:
+            if not self._conserves:
+                sums[:] += dt * self._reading(u, xi, t)[[NET, GROSS]]
+
+        states = stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t), on_step)
         for u, t in zip(states, self.times.tolist()):
             fields.append(self.operator.shown(u, xi, t))
             readings.append(self._reading(u, xi, t))
+            if not self._conserves:
+                readings[-1][[NET, GROSS]] = sums / (t or 1)
         return np.array(fields), np.column_stack(readings)
 
     def readings(self, solution: Array, xi: Array) -> Array:

@@ -10,39 +10,13 @@ from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.closure import Values
 from nlframe.discretization.flux_data import FluxData
 from nlframe.discretization.patch import Patch
+from nlframe.discretization.two_point import two_point_coefficients
 from nlframe.problem.problem import Problem
 from nlframe.solvers import loops
 
 
 def _unsigned(indices: Array) -> Array:
     return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
-
-
-def _two_point_material(problem: Problem, patch: Patch) -> Callable[[Array], Array]:
-    """A for every bond, as a function of xi.
-
-    A bond to a mirror image and its twin each take the mean of their two values, which keeps the matrix symmetric.
-    """
-    bonds, material = patch.bonds, problem._material
-    is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
-    direct = material.at_bonds(np.where(is_image[:, None], patch.points, patch.places), bonds.offsets, bonds.neighbours)
-    if not is_image.any() or patch.measures.one_sided.any():
-        return direct
-    reflected = np.flatnonzero(is_image[bonds.neighbours])
-    x, ends = patch.points[bonds.rows_of(reflected)], bonds.neighbours[reflected]
-    y, mirrors, tolerance = patch.points[ends], patch.places[ends], 0.01 * patch.spacing
-    # From a point on a wall, the bond to an image is the twin of the bond to its original.
-    y = np.where(abs(y + mirrors - 2 * x) < tolerance, mirrors, y)
-    images = np.where(abs(y - mirrors) > tolerance, y + mirrors - x, x)
-    count = np.arange(2 * len(x) + 1, dtype=np.int32)
-    twins = material.at_bonds(np.concatenate([x, images, y, mirrors]), count, 2 * len(x) + count[:-1])
-
-    def coefficients(xi: Array) -> Array:
-        values = direct(xi)
-        values[reflected] = twins(xi).reshape(2, -1).mean(axis=0)
-        return values
-
-    return coefficients
 
 
 class Operator:
@@ -68,7 +42,7 @@ class Operator:
         )
         self._place = np.empty(patch.columns if coupling.nnz else 0, dtype=np.uint32)
         material = problem._material
-        self._material = material.at_points(patch.places) if material.local else _two_point_material(problem, patch)
+        self._material = material.at_points(patch.places) if material.local else two_point_coefficients(problem, patch)
         self._filled = False
         self.source = problem._source.at(patch.places[: patch.rows])
         self.flux = FluxData(problem, patch.surface.cells, patch.closure.supply)

@@ -74,8 +74,10 @@ class Stepper:
         scale = max(norm(u - self._comm.sum(u.sum()) / self._count), min(size, norm(u - initial)))
         return max(self._schedule.tolerance**1.5 * max(scale, 1e-3 * peak), 10 * self._rtol * size, 1e-300), scale
 
-    def run(self, initial: Array, load: Callable[[float], Array]) -> Iterator[Array]:
-        """The solution at each output time."""
+    def run(
+        self, initial: Array, load: Callable[[float], Array], on_step: Callable[[Array, float, float], None]
+    ) -> Iterator[Array]:
+        """The solution at each output time. `on_step` is told each step's u, its end and its length."""
         self._shift = math.nan
         self._set_shift(0.0)
         u, t, peak, steps = initial, 0.0, 0.0, 0
@@ -104,4 +106,5 @@ class Stepper:
                         continue
                     peak = max(peak, scale)
                 u, rate, trend, t = new, new_rate, (new - u) / dt, end if count == 1 else t + dt
+                on_step(u, t, dt)
             yield u

@@ -22,22 +22,21 @@ def missing_flows(readings: Array) -> list[str]:
 
 
 def imbalance_of(job: Job, solver: NodeSolver, readings: Array) -> float:
-    """The largest net over gross of the nodes that have readings, with a warning if it is large. Collective."""
-    shares = readings[:, NET] / np.maximum(readings[:, GROSS], 1e-300)
+    """The largest net over gross of the nodes that have readings, with a warning if it is large."""
+    shares = readings[:, NET] / np.maximum(readings[:, [NET, GROSS]].max(axis=1), 1e-300)
     if np.isnan(shares).all():
         return float("nan")
     node, time = np.unravel_index(np.nanargmax(shares), shares.shape)
-    one_sided = solver.patch.comm.any(solver.patch.measures.one_sided.any())
     if shares[node, time] > _TOLERATED:
         when = "" if job.schedule is None else f", t = {job.schedule.times[time]:g}"
         warn(
             f"The flows, the sources and the storage have an imbalance of {shares[node, time]:.1%} (at node "
-            f"{node}{when}), so the solution is wrong by about as much or more. {_remedy(job, solver, one_sided)}"
+            f"{node}{when}), so the solution is wrong by about as much or more. {_remedy(job, solver)}"
         )
     return float(shares[node, time])
 
 
-def _remedy(job: Job, solver: NodeSolver, one_sided: bool) -> str:
+def _remedy(job: Job, solver: NodeSolver) -> str:
     if solver.floating and job.schedule is None:
         return (
             "With a flux on the whole boundary the data must balance; the excess was spread evenly over the body. "
@@ -46,7 +45,7 @@ def _remedy(job: Job, solver: NodeSolver, one_sided: bool) -> str:
     causes = []
     if not job.problem._material.local:
         causes.append("Heat is conserved only if bond(x, y) equals bond(y, x): make the coefficient symmetric.")
-    if one_sided:
+    if solver.one_sided:
         causes.append(
             "The weights of scattered points conserve only where the material and the solution are smooth: use a "
             "finer cloud, or a lattice with Meshfree(spacing=...)."

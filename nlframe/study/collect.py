@@ -178,6 +178,7 @@ class Collector:
             "collar": int(self._total(len(self._own) - interior)),
             "neighbours": self._total(len(patch.bonds)) / patch.unknowns,
             "negative_weights": patch.negative_share(),
+            "voronoi_cells": int(self._total(patch.measures.classical)),
             "horizon": job.problem.kernel.horizon,
             "sampler": sampler
             and (type(sampler).__name__ if type(sampler).__repr__ is object.__repr__ else repr(sampler)),

@@ -1,0 +1,45 @@
+"""A two-point coefficient on a patch's bonds, those at walls included."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nlframe.arrays import Array, sum_by
+from nlframe.discretization.patch import Patch
+from nlframe.problem.problem import Problem
+
+
+def two_point_coefficients(problem: Problem, patch: Patch) -> Callable[[Array], Array]:
+    """A for every bond, as a function of xi."""
+    bonds, material = patch.bonds, problem._material
+    is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
+    direct = material.at_bonds(patch.points, bonds.offsets, bonds.neighbours)
+    if bonds.blends is not None:
+        numbers, shares, halves = bonds.blends.bonds, bonds.blends.shares, bonds.blends.offsets / 2
+        middles = (patch.places[bonds.rows_of(numbers)] + patch.places[bonds.neighbours[numbers]]) / 2
+        starts, ends = middles - halves, middles + halves
+    elif is_image.any() and not patch.measures.one_sided.any():
+        numbers, starts, ends = _with_twins(patch, np.flatnonzero(is_image[bonds.neighbours]))
+        shares = np.full(len(numbers), 0.5)
+    else:
+        return direct
+    count = np.arange(len(numbers) + 1, dtype=np.int32)
+    parts = material.at_bonds(np.concatenate([starts, ends]), count, len(numbers) + count[:-1])
+    blended, labels = np.unique(numbers, return_inverse=True)
+
+    def coefficients(xi: Array) -> Array:
+        values = direct(xi)
+        values[blended] = sum_by(labels, shares * parts(xi), len(blended))
+        return values
+
+    return coefficients
+
+
+def _with_twins(patch: Patch, reflected: Array) -> tuple[Array, Array, Array]:
+    """Each bond to a mirror image, and its twin: their numbers, starts and ends. Their mean is the same both ways."""
+    x, ends = patch.points[patch.bonds.rows_of(reflected)], patch.bonds.neighbours[reflected]
+    y, mirrors, tolerance = patch.points[ends], patch.places[ends], 0.01 * patch.spacing
+    # From a point on a wall, the bond to an image is the twin of the bond to its original.
+    y = np.where(abs(y + mirrors - 2 * x) < tolerance, mirrors, y)
+    images = np.where(abs(y - mirrors) > tolerance, y + mirrors - x, x)
+    return np.tile(reflected, 2), np.concatenate([x, images]), np.concatenate([y, mirrors])
