@@ -9,7 +9,7 @@ from nlframe.arrays import Array, chunks, dot, lengths
 from nlframe.domains import clipping
 from nlframe.domains.surface import facet_normals
 
-_STRAIGHT = 0.999  # Walls whose normals have a larger product are one.
+_STRAIGHT = 0.9  # Walls whose normals have a larger product, within 25°, are one wall with its unevenness.
 FACING = -0.5  # Walls whose normals have a smaller product, so under 60° apart, are the two sides of a gap.
 
 
