@@ -8,4 +8,5 @@
 
 # Load the MPI that mpi4py and petsc4py were built with, and activate your environment, here.
 export OMP_NUM_THREADS=1
-srun python examples/cluster.py 1000 256 -pc_type gamg
+# Without --mpi, many Slurm set-ups start ranks that do not see each other. `srun --mpi=list` shows the choices.
+srun --mpi=pmix python examples/cluster.py 1000 256 -pc_type gamg

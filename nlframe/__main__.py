@@ -36,7 +36,7 @@ def main() -> int:
     }
     rows["MPI"] = f"{launch.library()}, {world.size} rank(s)" if launch.mpi() else "not available"
     if petsc is None:
-        rows["PETSc"] = "not available (petsc4py, with real double-precision numbers)"
+        rows["PETSc"] = f"not available: {petsc_options.absence()}"
         rows["back end"] = "SciPy stand-in, one rank per solve. For PETSc, install the extra [petsc]."
     else:
         extras = [name for name in ("hypre", "mumps", "suitesparse") if petsc.Sys.hasExternalPackage(name)]

@@ -11,6 +11,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nlframe as nl
+from nlframe.parallel.resources import cgroup_limit
 from nlframe.solvers import linear
 from tests.helpers import DISK, UNIT, centre, needs_petsc, section_5, surface, through_load
 
@@ -200,3 +201,24 @@ def test_mpirun_without_mpi4py_is_refused():
     )
     assert ended.returncode != 0
     assert "Install mpi4py" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/job_7/step_0", {"job_7/memory.max": "4000", "job_7/step_0/memory.max": "max"}),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7/step_0\n0::/",
+            {
+                "memory/slurm/job_7/memory.limit_in_bytes": "4000",
+                "memory/slurm/job_7/step_0/memory.limit_in_bytes": "9223372036854771712",
+                "memory/other/memory.limit_in_bytes": "10",
+            },
+        ),
+    ],
+)
+def test_a_batch_jobs_memory_limit_is_found(groups, files, tmp_path):
+    for name, limit in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(limit + "\n")
+    assert cgroup_limit(groups, tmp_path) == 4000

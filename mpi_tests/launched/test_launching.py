@@ -100,3 +100,90 @@ def test_one_bar_is_drawn_on_a_terminal(start):
     assert start(2, *script(), stderr=theirs).wait(120) == 0
     os.write(theirs, b"end")
     assert os.read(ours, 1 << 16).count(b" 0/5 ") == 1
+
+
+def test_a_solve_on_part_of_the_world_and_then_on_all_of_it(run):
+    before = """
+part = MPI.COMM_WORLD.Split(int(rank < 2))
+if rank < 2:
+    bar = nl.Problem(nl.Box([0, 0], [1, 1]), nl.ConstantKernel(0.14), source=1.0)
+    nl.solve(bar, nl.Meshfree(0.05), comm=part, ranks_per_solve=2).report()
+"""
+    status, printed = run(3, *script(before=before, arguments="ranks_per_solve=3"))
+    assert (status, printed.count("nlframe result"), printed.count("PETSc")) == (0, 2, 2), printed
+
+
+def test_a_scripts_own_flags_are_left_to_it(run):
+    flags = ["--mat_file", "steel.csv", "--help", "-h", "-n", "3", "--pc_type", "mine", "-pc_type", "jacobi"]
+    status, printed = run(2, *script(), *flags)
+    assert (status, "cg + jacobi" in printed, "arning" in printed, "WARNING" in printed) == (0, True, False, False)
+
+
+def test_options_that_worked_are_not_called_unused_and_idle_ones_are(run):
+    status, printed = run(2, *script(arguments="petsc_options={'pc_type': 'jacobi'}"), "-mat_type", "dense")
+    assert (status, "did not use" in printed, printed.count("'mat_type' have no effect")) == (0, False, 1), printed
+
+
+AFTERWARDS = """
+import os, subprocess, sys
+child = "import nlframe as nl; nl.solve(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.3)), nl.Meshfree(0.1))"
+assert subprocess.run([sys.executable, "-c", child], timeout=100).returncode == 0
+reader, writer = os.pipe()
+os.close(reader)
+try:
+    os.write(writer, b"x")
+except BrokenPipeError:
+    print("the pipe is Python's")
+"""
+
+
+def test_a_ranks_child_can_solve_and_its_signals_stay_its_own(run):
+    status, printed = run(2, "-c", script()[1] + AFTERWARDS)
+    assert (status, printed.count("the pipe is Python's")) == (0, 2), printed
+
+
+def test_a_child_can_import_nlframe_before_its_rank_has_solved(run):
+    before = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import nlframe'], check=True)"
+    status, printed = run(2, *script(before=before))
+    assert status == 0, printed
+
+
+def test_a_warm_start_takes_no_lock(run):
+    assert run(0, *script())[0] == 0
+    before = "import fcntl; fcntl.flock = lambda *arguments: print('locked')"
+    status, printed = run(2, *script(before=before))
+    assert (status, "locked" in printed) == (0, False), printed
+
+
+def test_ranks_with_no_cache_compile_without_a_lock(run):
+    before = """
+import fcntl
+from numba.core import caching
+fcntl.flock = lambda *arguments: print('locked')
+caching._CacheLocator.ensure_cache_path = lambda self: open('/')  # As on a read-only disk, even for root.
+"""
+    status, printed = run(2, *script(before=before))
+    assert (status, "locked" in printed) == (0, False), printed
+
+
+def test_a_shell_from_srun_is_not_taken_for_a_launch(run):
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    status, printed = run(0, *script(), environment=step | {"SLURM_PTY_PORT": "1"})
+    assert status == 0, printed
+    status, printed = run(0, *script(), environment=step)
+    assert (status != 0, "--mpi=pmix" in printed) == (True, True), printed
+
+
+@pytest.mark.parametrize(
+    ("module", "reason"),
+    [
+        ("raise ImportError('libpetsc.so: cannot open shared object file')", "libpetsc.so: cannot open"),
+        ("ScalarType = complex", "computes in complex128"),
+    ],
+)
+def test_a_rejected_petsc_is_explained(module, reason, run, tmp_path):
+    (tmp_path / "petsc4py").mkdir()
+    (tmp_path / "petsc4py" / "__init__.py").write_text("def init(*arguments, **keywords): pass")
+    (tmp_path / "petsc4py" / "PETSc.py").write_text(module)
+    status, printed = run(2, *script())
+    assert (status, printed.count(reason), "SciPy stands in" in printed) == (0, 1, True), printed

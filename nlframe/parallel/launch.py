@@ -11,28 +11,49 @@ from typing import Any
 from nlframe.errors import InputError, NlframeWarning
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_LAUNCHERS = ("OMPI_", "PMIX_", "PMI_", "MV2_", "SLURM_STEP", "SLURM_PROCID")  # How their variables begin.
+_OWNER = "NLFRAME_RANK_PROCESS"  # The process that has taken the rank, which its children must not take again.
 _ECHO = "_nlframe_echo"
+
+
+def _is_child_of_rank() -> bool:
+    return os.environ.get(_OWNER, str(os.getpid())) != str(os.getpid())
+
+
+def _first_number(names: tuple[str, ...], default: int) -> int:
+    if "SLURM_PTY_PORT" in os.environ:  # A shell from `srun --pty` has the step's variables, but starts no ranks.
+        names = tuple(name for name in names if not name.startswith("SLURM"))
+    values = () if _is_child_of_rank() else (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), default)
 
 
 def launched_ranks() -> int:
     """How many ranks the launcher says it started."""
-    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
-    return next((int(size) for size in sizes if size.isdigit()), 1)
+    return _first_number(_SIZE_VARIABLES, 1)
 
 
 @functools.cache
 def mpi() -> Any:
     """mpi4py's MPI module, initialised, or None if it or its library is missing."""
+    if _is_child_of_rank() and "mpi4py.MPI" not in sys.modules:
+        for name in [name for name in os.environ if name.startswith(_LAUNCHERS) and "ALLOW" not in name]:
+            del os.environ[name]
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         return None
     if MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
-        _abort_on_uncaught_errors(MPI.COMM_WORLD)
-        if MPI.COMM_WORLD.rank > 0:
-            # Warnings are issued on every rank, so that a filter acts alike on all. One copy is shown.
-            warnings.filterwarnings("ignore", category=NlframeWarning, append=True)
+        os.environ.setdefault(_OWNER, str(os.getpid()))
+        _abort_on_uncaught_errors()
+        _show_warnings_once(MPI.COMM_WORLD.rank)
     return MPI
+
+
+def _show_warnings_once(rank: int) -> None:
+    """Warnings are issued on every rank, so that a filter acts alike on all. One copy is shown."""
+    if rank > 0:
+        warnings.filterwarnings("ignore", category=NlframeWarning, append=True)
 
 
 def library() -> str | None:
@@ -53,8 +74,9 @@ def world() -> Any:
     if launched > 1 and mpi().COMM_WORLD.size == 1:
         raise InputError(
             f"The launcher started {launched} ranks, but MPI sees only one: this mpirun belongs to a different MPI "
-            f"than mpi4py's ({library()}). Use that library's mpirun, or rebuild mpi4py. If the processes are meant "
-            "to be independent, pass comm=MPI.COMM_SELF."
+            f"than mpi4py's ({library()}). Use that library's mpirun, or rebuild mpi4py. Under Slurm, try "
+            "`srun --mpi=pmix` (`srun --mpi=list` shows the choices). If the processes are meant to be "
+            "independent, pass comm=MPI.COMM_SELF."
         )
     return mpi().COMM_WORLD
 
@@ -70,7 +92,8 @@ def is_echo(error: BaseException | None) -> bool:
     return error is not None and (hasattr(error, _ECHO) or is_echo(error.__cause__))
 
 
-def _abort_on_uncaught_errors(comm: Any) -> None:
+@functools.cache
+def _abort_on_uncaught_errors() -> None:
     """Without this, a rank that fails waits in MPI_Finalize for ranks that are waiting for it."""
     previous = sys.excepthook
 
@@ -82,10 +105,16 @@ def _abort_on_uncaught_errors(comm: Any) -> None:
             previous(kind, error, traceback)
             sys.stderr.flush()
         finally:
-            comm.Abort(1)
+            started = sys.modules.get("mpi4py.MPI")
+            if started is not None and started.Is_initialized() and not started.Is_finalized():
+                started.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
 
 
+# MPI itself is started only by the first solve: a child of a rank has the rank's variables, and would die of it.
 if launched_ranks() > 1:
-    mpi()
+    _abort_on_uncaught_errors()
+    _show_warnings_once(_first_number(_RANK_VARIABLES, 0))
+    if "mpi4py.MPI" in sys.modules:
+        mpi()

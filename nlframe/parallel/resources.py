@@ -1,6 +1,7 @@
 """The cores and memory that a rank may count on."""
 
 import functools
+import math
 import os
 import socket
 from collections.abc import Iterator
@@ -28,17 +29,28 @@ def one_thread(stage: str) -> Iterator[None]:
         yield
 
 
+def cgroup_limit(groups: str, root: Path) -> float:
+    """The least memory limit of the control groups that a /proc/self/cgroup lists, and of their parents."""
+    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
+    for line in groups.splitlines():
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        if not controllers:
+            files += [root / folder / "memory.max" for folder in (group, *group.parents)]
+        elif "memory" in controllers.split(","):  # Version 1, where Slurm limits the job above the step and the task.
+            files += [root / "memory" / folder / "memory.limit_in_bytes" for folder in (group, *group.parents)]
+    limit = math.inf
+    for file in files:
+        with suppress(OSError, ValueError):
+            limit = min(limit, float(file.read_text()))
+    return limit
+
+
 def host_memory() -> float:
     """Bytes of memory on this host, or in this container or batch job if that is less."""
     memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    root = Path("/sys/fs/cgroup")
-    limits = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].splitlines()[0])
-        limits += [root / folder / "memory.max" for folder in (group, *group.parents)]
-    for limit in limits:
-        with suppress(OSError, ValueError):
-            memory = min(memory, float(limit.read_text()))
+    with suppress(OSError, ValueError):
+        memory = min(memory, cgroup_limit(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup")))
     return memory
 
 

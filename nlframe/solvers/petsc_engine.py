@@ -49,7 +49,7 @@ class PetscEngine(Engine):
         self._comm = petsc.COMM_SELF if self._group.size == 1 else petsc.Comm(self._group.raw)
         self.name = f"PETSc {petsc_options.version()}"
         self._options, self.has_options = options, bool(options)
-        self.user_preconditioner = any(not name.startswith("ksp_") for name in options)
+        self.user_preconditioner = any(not name.startswith(("ksp_", "mat_")) for name in options)
         self.user_direct = str(options.get("ksp_type")) in ("preonly", "none")
         self._frozen: dict[int, tuple[Any, Any]] = {}
         self._shell, self._stack = _Shell(), ExitStack()

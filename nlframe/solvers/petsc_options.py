@@ -2,44 +2,113 @@
 
 import ctypes
 import difflib
-import functools
+import importlib.util
 import os
 import re
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from nlframe import checks
 from nlframe.errors import InputError, warn
 from nlframe.parallel import launch
+from nlframe.parallel.communicator import Communicator
 
 PREFIX = "nlframe_"
-_SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|mat|redundant)_")
+_SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|mat|vec|redundant)_")
 _COMMON = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view")
+_NO_EFFECT = re.compile(r"(mat|vec)_type$|vec_")  # nlframe lays out its own matrix and vectors.
+_FLAG = re.compile(r"-[a-z]+_[\w.-]+$|-info$")  # PETSc's have one dash and, but for this one, an underscore.
 
 
-@functools.cache
-def _load() -> Any:
-    launch.mpi()  # MPI must belong to mpi4py, which then outlives PETSc.
-    loaded = "petsc4py.PETSc" in sys.modules
+@dataclass
+class _Library:
+    """PETSc's module once it is `loaded`, or why it is `rejected`. Both are None if it is not installed."""
+
+    loaded: bool = False
+    module: Any = None
+    rejected: str | None = None
+
+
+_LIBRARY = _Library()
+
+
+def _flags() -> list[str]:
+    """The words of the command line that can be PETSc's. The rest are the script's own."""
+    words, wanted = [], False
+    for word in sys.argv[1:]:
+        if re.match(r"--?[A-Za-z]", word):
+            wanted = bool(_FLAG.match(word))
+            words += [word] if wanted else []
+        elif wanted:
+            words.append(word)
+            wanted = False
+    return words
+
+
+def _load(alone: bool) -> None:
+    """Start PETSc on all ranks together or, if `alone`, on this one."""
+    mpi, started = launch.mpi(), "petsc4py.PETSc" in sys.modules  # MPI must belong to mpi4py, which outlives PETSc.
+    _LIBRARY.loaded = True
+    if not started and importlib.util.find_spec("petsc4py") is None:
+        return
     try:
         import petsc4py
 
-        petsc4py.init(sys.argv)
+        # Without the first flag PETSc takes over SIGPIPE, SIGTERM and more, for good.
+        petsc4py.init(
+            [sys.argv[0] if sys.argv else "", "-no_signal_handler", "1", *_flags()],
+            comm=mpi.COMM_SELF if alone and mpi else None,
+        )
         from petsc4py import PETSc
-    except (ImportError, ValueError, OSError):  # ValueError: built for another NumPy.
-        return None
-    if loaded:  # The user's own import may have started PETSc without the command line.
-        PETSc.Options().insertString(" ".join(sys.argv[1:]))
+    except (ImportError, ValueError, OSError) as error:  # ValueError: built for another NumPy.
+        _LIBRARY.rejected = f"petsc4py is installed but does not import ({type(error).__name__}: {error})"
+        return
+    if np.dtype(PETSc.ScalarType) != float:
+        _LIBRARY.rejected = (
+            f"this PETSc computes in {np.dtype(PETSc.ScalarType)}, and nlframe needs a real double build"
+        )
+        return
+    if started:  # The user's own import may have started PETSc without the command line.
+        PETSc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in _flags()))
     PETSc.Sys.popErrorHandler()
     PETSc.Sys.pushErrorHandler("python")
-    return PETSc if PETSc.ScalarType(0).dtype == float else None
+    _LIBRARY.module = PETSc
+
+
+def _wanted() -> bool:
+    choice = checks.one_of("NLFRAME_BACKEND", os.environ.get("NLFRAME_BACKEND") or "petsc", ["petsc", "scipy"])
+    return choice == "petsc"
+
+
+def start_petsc(comm: Communicator) -> None:
+    """Load PETSc for a solve on these ranks, and warn if it is there but cannot be used. Collective.
+
+    Its start is collective over its own world. That can be MPI's only if every rank is here and none has started it.
+    """
+    if not _wanted():
+        return
+    whole = comm.raw is None or comm.size == launch.mpi().COMM_WORLD.size
+    some_started = comm.any(_LIBRARY.loaded or "petsc4py.PETSc" in sys.modules)
+    if not _LIBRARY.loaded:
+        _load(alone=some_started or not whole)
+    if _LIBRARY.rejected:
+        warn(f"SciPy stands in for PETSc, since {_LIBRARY.rejected}. Mend that, or set NLFRAME_BACKEND=scipy.")
 
 
 def petsc() -> Any:
     """petsc4py's PETSc module, initialised, or None. NLFRAME_BACKEND=scipy hides it. PETSc must be real and double."""
-    choice = checks.one_of("NLFRAME_BACKEND", os.environ.get("NLFRAME_BACKEND") or "petsc", ["petsc", "scipy"])
-    return _load() if choice == "petsc" else None
+    if _wanted() and not _LIBRARY.loaded:
+        _load(alone=False)
+    return _LIBRARY.module if _wanted() else None
+
+
+def absence() -> str:
+    """Why there is no PETSc."""
+    return (_LIBRARY.rejected or "petsc4py is not installed") if _wanted() else "NLFRAME_BACKEND is scipy"
 
 
 def version() -> str | None:
@@ -64,24 +133,26 @@ def gather_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
         typed = [word[1:] for word in sys.argv[1:] if word.startswith("-") and _SOLVER_OPTION.match(word[1:])]
         if options or typed:
             raise InputError(
-                f"PETSc options were given ({checks.listing([*options, *typed])}), but petsc4py does not import. "
+                f"PETSc options were given ({checks.listing([*options, *typed])}), but {absence()}. "
                 "Install petsc4py and mpi4py (the extra [petsc]), or leave the options out."
             )
         return {}
     database = petsc().Options()
     for name in database.getAll():
-        if _SOLVER_OPTION.match(name):
+        if _SOLVER_OPTION.match(name) and database.hasName(name):
             options[name] = database.getString(name) or None  # Reading it marks the command line's copy as used.
         elif meant := difflib.get_close_matches(name, _COMMON, n=1, cutoff=0.85):
             warn(f"The command-line option -{name} is not used. Did you mean -{meant[0]}?")
-    return options
+    if idle := [name for name in options if _NO_EFFECT.match(name)]:
+        warn(f"The PETSc options {checks.listing(idle)} have no effect: nlframe makes its own AIJ matrix and vectors.")
+    return {name: value for name, value in options.items() if name not in idle}
 
 
 def was_used(name: str) -> bool:
     """Whether PETSc has read this one of nlframe's options."""
-    database = petsc().Options(PREFIX)
+    database = petsc().Options()  # `used` ignores a database's own prefix.
     if hasattr(database, "used"):
-        return bool(database.used(name))
+        return bool(database.used(PREFIX + name))
     # Older petsc4py does not wrap this function.
     used = ctypes.c_int(0)
     ctypes.CDLL(petsc().__file__).PetscOptionsUsed(None, (PREFIX + name).encode(), ctypes.byref(used))

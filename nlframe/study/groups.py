@@ -56,7 +56,9 @@ def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: A
         choices = [int(requested)]
     if petsc_options.petsc() is None:
         if choices[0] > 1:
-            raise InputError("Ranks can share a solve only on PETSc. Install petsc4py, or use ranks_per_solve=1.")
+            raise InputError(
+                f"Ranks can share a solve only on PETSc, but {petsc_options.absence()}. Use ranks_per_solve=1."
+            )
         choices = [1]
     elif not job.gather:
         choices = [count for count in choices if count > 1] or choices
