@@ -45,7 +45,7 @@ bench: setup
 	$(PYTHON) -m benchmarks
 
 bench-samplers: setup
-	$(PYTHON) -m benchmarks samplers
+	$(PYTHON) -m benchmarks samplers estimates
 
 pictures: setup-dev
 	$(PYTHON) -m scripts.pictures

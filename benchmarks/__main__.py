@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from benchmarks import meshes, samplers, scale, speed, stepping
+from benchmarks import estimates, meshes, samplers, scale, speed, stepping
 from nlframe.parallel import launch
 from nlframe.parallel.resources import host_memory
 from nlframe.solvers import petsc_options
@@ -34,17 +34,19 @@ BENCHMARKS = [
     scale.fields,
     meshes.meshes,
     samplers.samplers,
+    estimates.estimates,
 ]
+OF_SAMPLERS = ("samplers", "estimates")
 
 
 def main() -> None:
     named = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
     speed.warm_up()
     with threadpool_limits(1):
-        for name in sys.argv[1:] or [name for name in named if name != "samplers"]:
+        for name in sys.argv[1:] or [name for name in named if name not in OF_SAMPLERS]:
             tables = named[name]()
             print("\n\n".join(tables.values()), end="\n\n", flush=True)
-            fill("samplers.md" if name == "samplers" else "performance.md", tables)
+            fill("samplers.md" if name in OF_SAMPLERS else "performance.md", tables)
 
 
 main()

@@ -1,5 +1,7 @@
 """Calling users' functions of position, and checking what they return."""
 
+import dis
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,46 @@ from nlframe.arrays import Array, read_only
 from nlframe.errors import InputError
 
 Data = float | Callable[..., Any]
+
+TIME_NAMES = ("t", "time")
+SCALAR_ONLY = "The material is isotropic: a tensor, or a value for each direction, is not supported."
+
+
+def bound_names(function: Callable[..., Any]) -> set[str]:
+    """The parameters that a `functools.partial` has already given their values."""
+    return set(function.keywords) if isinstance(function, functools.partial) else set()
+
+
+def reads_points(function: Callable[..., Any], count: int = 1) -> bool:
+    """Whether a function may read its first `count` arguments. One that does not is spared further calls."""
+    plain = function.__func__ if inspect.ismethod(function) else function
+    first = 1 if inspect.ismethod(function) else 0
+    if not inspect.isfunction(plain) or plain.__code__.co_argcount < first + count:
+        return True
+    code = plain.__code__
+    operands = [step.argval for step in dis.get_instructions(code) if "FAST" in step.opname]
+    used = {name for operand in operands for name in (operand if isinstance(operand, tuple) else [operand])}
+    return not used.union(code.co_cellvars).isdisjoint(code.co_varnames[first : first + count])
+
+
+def refuse_reductions(name: str, returned: Any, function: Callable[..., Any], *points: Array) -> bool:
+    """Refuse one number for all points if it depends on them, as np.linalg.norm(x) does.
+
+    Returns whether that is settled. A zero may hide the dependence behind another factor.
+    """
+    if np.ndim(returned) > 0 or len(points[0]) < 2:
+        return len(points[0]) > 1
+    try:
+        first, again, last = (function(*(x[part] for x in points)) for part in (slice(1), slice(1), slice(-2, None)))
+        depends = first == again and not np.allclose([first, last], returned, rtol=1e-12, atol=0)
+    except Exception:  # It needs all of its points, and so is no such slip.
+        return True
+    if depends:
+        raise InputError(
+            f"{name} returned one number for {len(points[0])} points, and that number depends on them. Give reductions "
+            "their axis, as in np.linalg.norm(x, axis=1), and take coordinates as x[:, 0]."
+        )
+    return bool(returned != 0)
 
 
 def per_point(name: str, returned: Any, x: Array) -> Array:
@@ -24,6 +66,7 @@ def per_point(name: str, returned: Any, x: Array) -> Array:
         raise InputError(
             f"{name} returned shape {values.shape} for x of shape {x.shape}. Return a scalar or shape ({len(x)},), "
             "one number per point; x[:, 0] is the first coordinate and xi[0] the first variable."
+            + (f" {SCALAR_ONLY}" if values.ndim > 1 and values.shape[-1] == x.shape[1] > 1 else "")
         )
     if not np.isfinite(values).all():
         worst = int(np.argmin(np.isfinite(values)))
@@ -41,6 +84,9 @@ class PointFunction:
         self.name = name
         self._positional: list[str] = ["x"]
         self._keywords: dict[str, str] = {}
+        self.xi_name: str | None = None
+        """What the function calls the parameter that receives xi."""
+        self._checked = not callable(data) or not reads_points(data)
         if callable(data):
             self._data = data
             self._read_signature()
@@ -48,6 +94,7 @@ class PointFunction:
             raise InputError(
                 f"{name} must be a number or a function of x, not an array. For values at points, use "
                 "PointCloud(points, data={'name': values}).field('name')."
+                + (f" {SCALAR_ONLY}" if "coefficient" in name else "")
             )
         else:
             self._data = checks.number(name, data)
@@ -64,15 +111,21 @@ class PointFunction:
             parameters = list(inspect.signature(self._data).parameters.values())
         except (TypeError, ValueError):
             return
-        if not parameters or parameters[0].name in ("t", "xi") or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY:
+        if (
+            not parameters
+            or parameters[0].name in (*TIME_NAMES, "xi")
+            or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY
+        ):
             raise self._bad_signature()
         for parameter in parameters[1:]:
             required = parameter.default is parameter.empty
             if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
                 continue
-            if not required and parameter.name not in ("t", "xi"):
+            if not required and (parameter.name not in ("t", "xi") or parameter.name in bound_names(self._data)):
                 continue
-            role = "t" if parameter.name == "t" else "xi"
+            role = "t" if parameter.name in TIME_NAMES else "xi"
+            if role == "xi":
+                self.xi_name = parameter.name
             if role in self._positional or role in self._keywords.values():
                 raise self._bad_signature()
             if parameter.kind is parameter.POSITIONAL_ONLY:
@@ -91,9 +144,17 @@ class PointFunction:
             return np.full(len(x), self._data)
         if len(x) == 0:
             return np.zeros(0)
-        given = {"x": read_only(x), "xi": xi, "t": t}
+        data, given = self._data, {"xi": xi, "t": t}
         keywords = {name: given[role] for name, role in self._keywords.items()}
-        return per_point(self.name, self._data(*(given[role] for role in self._positional), **keywords), x)
+
+        def call(points: Array) -> Any:
+            return data(points, *(given[role] for role in self._positional[1:]), **keywords)
+
+        returned = call(read_only(x))
+        values = per_point(self.name, returned, x)
+        if not self._checked:
+            self._checked = refuse_reductions(self.name, returned, call, read_only(x))
+        return values
 
     def at(self, x: Array) -> Callable[..., Array]:
         """The values at `x` as a function of (xi, t), evaluated anew only when what they depend on changes."""

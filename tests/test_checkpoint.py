@@ -10,6 +10,7 @@ from scipy import stats
 import nlframe as nl
 from nlframe.io import archives
 from nlframe.study import checkpoint, folder
+from tests import corrected_studies
 from tests.helpers import DATA, UNIT
 
 
@@ -167,6 +168,25 @@ def test_stored_checkpoints_of_version_1_resume(name, surrogate):
         with pytest.warns(nl.NlframeWarning, match="12 of the nodes come from a checkpoint of version 1"):
             flow = resumed.flows["rest"]
         assert np.isnan([flow.mean, flow.std, flow.quantile(0.5), flow.exceedance(0)]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "correction"),
+    [("lognormal", "wrong limit"), ("layers", "each axis"), ("pulses", "pulses"), ("contrast", "offset")],
+)
+def test_a_wrong_checkpoint_of_version_1_names_its_correction_and_is_left_alone(name, correction):
+    shutil.copytree(DATA / f"checkpoint-v1-{name}", "saved")
+    with pytest.raises(nl.InputError, match=f"since been corrected: .*{correction}"):
+        getattr(corrected_studies, name)(checkpoint="saved")
+    assert contents("saved") == contents(DATA / f"checkpoint-v1-{name}") | {"lock": b""}
+
+
+@pytest.mark.parametrize("name", ["wave", "offset"])
+def test_a_right_checkpoint_of_version_1_is_not_taken_for_a_wrong_one(name):
+    shutil.copytree(DATA / f"checkpoint-v1-{name}", "saved")
+    resumed, fresh = (getattr(corrected_studies, name)(checkpoint=path) for path in ("saved", None))
+    assert resumed.statistics["resumed"] == 2
+    np.testing.assert_allclose(resumed.std, fresh.std, atol=1e-3 * fresh.std.max())
 
 
 def test_a_later_version_is_refused():

@@ -145,3 +145,31 @@ def test_plot_and_realisations():
     draws = np.array(list(read_with_vtk("draws.vtu")[1].values()))
     assert draws.shape == (400, 16)
     assert (draws.mean(), draws.std()) == pytest.approx((4, 1), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("domain", "covariance", "size"),
+    [
+        (nl.Box([0, 0, 0], [100, 100, 10]), nl.MaternCovariance(1, [200, 200, 2]), {"energy": 0.95}),
+        (nl.Box([0, 0], [1000, 1]), nl.ExponentialCovariance(1, [2000, 0.1]), {"modes": 20}),
+        (nl.Ball([0, 0], 1), nl.GaussianCovariance(1, [5, 0.03]), {"energy": 0.9}),
+        (nl.Box([0, 0, 0], [1, 1, 1]), nl.ExponentialCovariance(1, 0.3), {"modes": 100}),
+    ],
+)
+def test_the_reported_share_is_the_modes_real_variance(domain, covariance, size):
+    field = nl.KarhunenLoeve(domain, covariance, log=True, **size)
+    x = np.random.default_rng(0).uniform(*domain.bounds, (3000, domain.dim))
+    real = np.mean(field.eigenfunctions(x[domain.contains(x)]) ** 2 @ field.eigenvalues)
+    assert field.energy == pytest.approx(real, abs=0.03)
+    assert field.energy >= size.get("energy", 0)
+
+
+def test_an_anisotropic_field_is_the_isotropic_one_of_the_stretched_body():
+    layered = nl.KarhunenLoeve(nl.Box([0, 0, 0], [100, 100, 10]), nl.MaternCovariance(1, [200, 200, 2]), modes=10)
+    stretched = nl.KarhunenLoeve(nl.Box([0, 0, 0], [0.5, 0.5, 5]), nl.MaternCovariance(1, 1), modes=10)
+    np.testing.assert_allclose(layered.eigenvalues / (200 * 200 * 2), stretched.eigenvalues, rtol=0.01)
+
+
+def test_a_lognormal_field_of_few_modes_warns_of_its_averages():
+    with pytest.warns(nl.NlframeWarning, match="spatial averages.* 6.1 times too large"):
+        nl.KarhunenLoeve.lognormal(nl.Box([0, 0], [1, 1]), nl.GaussianCovariance(1, 0.1), 1, 0.3, modes=6)

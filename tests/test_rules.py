@@ -30,7 +30,7 @@ def test_node_counts(rule, law, dim, counts):
 
 MOMENTS = [
     (stats.lognorm(0.1), lambda k: np.exp(0.005 * k**2)),
-    (stats.lognorm(0.5), lambda k: np.exp(0.125 * k**2)),
+    (stats.lognorm(0.25), lambda k: np.exp(k**2 / 32)),
     (stats.weibull_min(5), lambda k: special.gamma(1 + k / 5)),
     (stats.weibull_min(0.8), lambda k: special.gamma(1 + k / 0.8)),
     (stats.gamma(0.3), lambda k: special.poch(0.3, k)),
@@ -98,8 +98,8 @@ def test_against_chaospy(monkeypatch):
     ]
     pairs += [
         (
-            nl.TensorGrid(5).rule([stats.lognorm(0.3)]),
-            chaospy.generate_quadrature(4, chaospy.LogNormal(0, 0.3), rule="gaussian"),
+            nl.TensorGrid(5).rule([stats.lognorm(0.25)]),
+            chaospy.generate_quadrature(4, chaospy.LogNormal(0, 0.25), rule="gaussian"),
         )
     ]
     joint = chaospy.J(chaospy.Normal(0, 1), interval)

@@ -122,3 +122,72 @@ def test_a_pulse_after_a_quiet_spell_is_not_stepped_over():
         nl.Box(0, 1), KERNEL, source=lambda x, t: float(0.61 < t < 0.66), boundary=nl.Flux(0), initial=0.0
     )
     np.testing.assert_allclose(nl.solve(problem, SCHEME, times=[1.0]).mean, 0.05, rtol=1e-3)
+
+
+def total_of(source, times, **arguments):
+    """In an insulated bar, u is the integral of the source over time."""
+    problem = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), source=source, boundary=nl.Flux(0), initial=0.0)
+    result = nl.solve(problem, nl.Meshfree(0.1), times=times, **arguments)
+    return result.mean[-1] @ result.volumes
+
+
+SHORT_LOADS = {
+    "decay in a long run": (lambda x, t: np.exp(-t / 0.1), [1e6]),
+    "on at the start": (lambda x, t: float(t < 0.1), [0.05, 1e6]),
+    "on around an output": (lambda x, t: float(5 < t < 5.1), [5.05, 1e4]),
+    "train": (lambda x, t: float((24 * t) % 1 < 0.1), [1]),
+    "sparse train": (lambda x, t: 10 * float((7 * t + 0.3) % 1 < 0.01), [1]),
+    "smooth flash": (lambda x, t: 0.1 * stats.norm.pdf(t, 0.613, 1e-3), [1]),
+    "on top of a ramp": (lambda x, t: t - 0.5 + 50 * float(0.31 < t < 0.312), [1]),
+    "in one place": (lambda x, t: 100 * x[:, 0] * float(0.31 < t < 0.312), [1]),
+}
+
+
+@pytest.mark.parametrize("name", SHORT_LOADS)
+def test_a_short_load_delivers_its_total(name):
+    assert total_of(*SHORT_LOADS[name]) == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_fixed_step_does_not_pass_over_pulses():
+    assert total_of(*SHORT_LOADS["train"], time_step=1 / 12) == pytest.approx(0.1, rel=1e-6)
+
+
+def test_a_pulse_too_short_to_find_is_named_by_its_switch_times():
+    start, end = 123.4, 123.4001
+    total = total_of(lambda x, t: 1e3 * (start < t < end), [1e4], switch_times=[start, end])
+    assert total == pytest.approx(0.1, rel=1e-5)
+
+
+def test_a_train_of_pulses_too_short_to_find_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="may have been missed.*switch_times"):
+        total_of(lambda x, t: float((499 * t + 0.3) % 1 < 0.002), [1], time_step=0.1)
+
+
+def test_a_pulse_of_flux_at_a_random_time():
+    heater = nl.Flux(lambda x, xi, t: 50.0 * (xi[0] < t < xi[0] + 0.002))
+    problem = nl.Problem(
+        nl.Box(0, 1),
+        KERNEL,
+        boundary={"xmin": heater, "xmax": nl.Flux(0)},
+        initial=0,
+        variables=[stats.uniform(0, 0.9)],
+    )
+    outputs = {"heat": lambda x, u, volumes: u @ volumes}
+    result = nl.solve(problem, SCHEME, nl.MonteCarlo(3), times=[1], outputs=outputs, time_tol=1e-2)
+    np.testing.assert_allclose(result.outputs["heat"].values, 0.1, rtol=1e-6)
+
+
+def test_a_step_that_cannot_meet_its_tolerance_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="failed their error test"):
+        total_of(lambda x, t: (abs(t - 0.4321) + 1e-300) ** -0.9, [1], time_tol=1e-3)
+
+
+def test_a_load_of_round_off_is_not_taken_for_pulses():
+    times = []
+
+    def nothing(x, t):
+        times.append(t)
+        return np.sin(t + x[:, 0]) ** 2 + np.cos(t + x[:, 0]) ** 2 - 1
+
+    nl.solve(nl.Problem(UNIT, KERNEL, source=nothing, boundary=1.0, initial=0.0), SCHEME, times=[1], time_step=0.1)
+    assert len(times) < 2000

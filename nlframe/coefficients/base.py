@@ -8,7 +8,7 @@ import numpy as np
 
 from nlframe.arrays import Array, read_only
 from nlframe.errors import InputError
-from nlframe.functions import PointFunction, per_point
+from nlframe.functions import PointFunction, per_point, reads_points, refuse_reductions
 
 
 class Coefficient(ABC):
@@ -23,6 +23,10 @@ class Coefficient(ABC):
     @abstractmethod
     def bond(self, x: Array, y: Array, xi: Array) -> Any:
         """A for the bonds from the (n, d) points `x` to the (n, d) points `y`, as (n,) or a scalar."""
+
+    def _floor_errors(self, nodes: Array, weights: Array) -> Array | None:
+        """A rule's relative errors in the mean and the std of 1/a, if a floor puts a kink into that."""
+        return None
 
 
 class Diffusivity(Coefficient):
@@ -41,7 +45,16 @@ class Diffusivity(Coefficient):
     def _at(self, x: Array) -> Callable[[Array], Array]:
         """a at fixed points as a function of xi. Subclasses do here, once, the work that does not depend on xi."""
         name, fixed = f"{type(self).__name__}.local", read_only(x)
-        return lambda xi: per_point(name, self.local(fixed, xi), x)
+        checked = not reads_points(self.local)
+
+        def values(xi: Array) -> Array:
+            nonlocal checked
+            returned = self.local(fixed, xi)
+            found = per_point(name, returned, x)
+            checked = checked or refuse_reductions(name, returned, lambda some: self.local(some, xi), fixed)
+            return found
+
+        return values
 
     def _outline_at(self, x: Array) -> Callable[[Array], Array]:
         """Like `_at`, but it need only jump where a does, and by as much. Subclasses may leave out what is smooth."""

@@ -1,5 +1,6 @@
 """Random fields by their Karhunen-Loève expansion."""
 
+import functools
 import math
 import zlib
 from collections.abc import Callable
@@ -9,16 +10,20 @@ import numpy as np
 from scipy import stats
 
 from nlframe import checks
-from nlframe.arrays import Array, tensor_points
+from nlframe.arrays import Array, chunks, tensor_points
 from nlframe.coefficients.base import Diffusivity
 from nlframe.coefficients.spectra import spectrum_of
 from nlframe.domains.base import Domain, bounds_of
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.functions import Data, PointFunction
 from nlframe.io import collections, figures, paths
 from nlframe.io.fields import Dataset
 from nlframe.io.lattice_cells import lattice_cells
 from nlframe.parallel.resources import one_thread
+from nlframe.samplers.monte_carlo import sobol_points
+
+_FLOOR_POINTS, _FLOOR_SAMPLES = 64, 1 << 16
+_LEAST_TO_RESCALE = 0.8  # Of the variance. With less, the std of an average is over a tenth too large.
 
 
 class KarhunenLoeve(Diffusivity):
@@ -65,7 +70,7 @@ class KarhunenLoeve(Diffusivity):
             self._spectrum = spectrum_of(domain, covariance, modes, energy, resolution)
         self.eigenvalues = self._spectrum.values
         self.modes = len(self.eigenvalues)
-        self.energy = min(float(self.eigenvalues.sum() / self._spectrum.total), 1.0)
+        self.energy = self._spectrum.kept
         self.variables = (stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3)),) * self.modes
 
     @classmethod
@@ -83,11 +88,17 @@ class KarhunenLoeve(Diffusivity):
         """A lognormal field whose own mean and std, those of a and not of log a, are as given at every point.
 
         `covariance` only shapes the correlation of log a. The modes are rescaled point by point, which makes up for
-        the variance that the truncation drops.
+        the variance that the truncation drops. That inflates the variance of spatial averages by up to 1 / `energy`.
         """
         field = cls(domain, covariance, mean, modes, energy, log=True, resolution=resolution)
         field._std = _fixed_function("KarhunenLoeve.lognormal: std", std)
         field._expansion(field._picture_sites(400)[0])
+        if field.energy < _LEAST_TO_RESCALE:
+            warn(
+                f"These {field.modes} modes keep {field.energy:.0%} of the variance, and lognormal scales them up to "
+                "all of it. The field is then smoother than asked, and the variance of its spatial averages, and so "
+                f"of the solution, is up to {1 / field.energy:.1f} times too large. Use more modes."
+            )
         return field
 
     def eigenfunctions(self, x: Any) -> Array:
@@ -123,6 +134,32 @@ class KarhunenLoeve(Diffusivity):
 
     def _at(self, x: Array) -> Callable[[Array], Array]:
         return self._realise(x) if type(self).local is KarhunenLoeve.local else super()._at(x)
+
+    def _floored_resistance(self, xi: Array) -> Array:
+        """The mean of 1/a over a few points of the domain, for each of xi (K, modes), if there is a floor."""
+        assert self.floor is not None
+        mean, factors = self._expansion(self._picture_sites(_FLOOR_POINTS)[0])
+        values = mean + xi @ factors.T
+        return np.mean(1 / np.maximum(np.exp(np.minimum(values, 300)) if self.log else values, self.floor), axis=1)
+
+    @functools.cached_property
+    def _floored_moments(self) -> Array | None:
+        if self.floor is None:
+            return None
+        xi = self.variables[0].ppf(sobol_points(_FLOOR_SAMPLES, self.modes, 0))
+        mean, factors = self._expansion(self._picture_sites(_FLOOR_POINTS)[0])
+        if (mean + xi @ factors.T).min(initial=np.inf) > (math.log(self.floor) if self.log else self.floor):
+            return None
+        values = self._floored_resistance(xi)
+        return np.array([values.mean(), values.std()])
+
+    def _floor_errors(self, nodes: Array, weights: Array) -> Array | None:
+        if self._floored_moments is None:
+            return None
+        values = np.concatenate([self._floored_resistance(nodes[part]) for part in chunks(len(nodes), _FLOOR_POINTS)])
+        mean = weights @ values
+        moments = np.array([mean, math.sqrt(max(weights @ (values - mean) ** 2, 0))])
+        return abs(moments - self._floored_moments) / np.maximum(self._floored_moments, 1e-9 * mean)
 
     def _outline_at(self, x: Array) -> Callable[[Array], Array]:
         if type(self).local is not KarhunenLoeve.local:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,22 +12,31 @@ from scipy.linalg import eigh
 from nlframe.arrays import Array, chunks, noise
 from nlframe.coefficients.covariances import CovarianceMatrix, GaussianCovariance, as_matrix
 from nlframe.domains import sampling
-from nlframe.domains.base import Domain
+from nlframe.domains.base import Domain, bounds_of
 from nlframe.domains.box import Box
 from nlframe.errors import InputError, warn
 
 _ROUND_OFF = 1e-13  # Eigenvalues below this share of the first are noise.
 _POINTS_PER_MODE = 10
 _MOST_POINTS = 6000
+_CHECK_POINTS = 1024
+_ALIKE = 1.1  # Correlation lengths within this factor are resolved alike.
+_AGREEMENT = 0.02  # Between the share of the variance that the eigenvalues promise, and the one that the modes have.
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues in falling order, the sum of all (the total variance), and the eigenfunctions (n, modes) at x."""
+    """Eigenvalues in falling order, the sum of all (the total variance), and the eigenfunctions (n, modes) at x.
+
+    `kept` is the share of the variance that these modes have. They are `corrected` if those of evenly spread points
+    did not have what their eigenvalues promised.
+    """
 
     values: Array
     total: float
     functions: Callable[[Array], Array]
+    kept: float
+    corrected: bool = False
 
 
 def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: float, resolution: int | None) -> Spectrum:
@@ -36,16 +45,69 @@ def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: floa
     if type(domain) is Box and type(covariance) is GaussianCovariance and resolution is None:
         return _separable(domain, covariance, modes, energy)
     wanted = resolution or min(max(1000 if domain.dim == 1 else 2000, 20 * (modes or 0)), _MOST_POINTS)
-    points, weights = sampling.quadrature(domain, wanted)
-    limit = len(points) // _POINTS_PER_MODE
+    quadrature = sampling.quadrature(domain, wanted)
+    limit = len(quadrature[0]) // _POINTS_PER_MODE
     if modes is not None and modes > limit:
         raise InputError(
-            f"{modes} modes are more than {len(points)} quadrature points resolve (at most {limit}). "
+            f"{modes} modes are more than {len(quadrature[0])} quadrature points resolve (at most {limit}). "
             f"Ask for fewer, or pass resolution={12 * modes}."
         )
-    spectrum = _nystrom(matrix, points, weights)
-    count = _count(spectrum.values, spectrum.total, modes, energy)
-    if count > limit:
+    checked = _check_points(domain)
+    variances = [matrix(checked[part], checked[part]).diagonal() for part in chunks(len(checked), budget=32)]
+    variance = float(np.concatenate(variances).mean())
+    pairs = _nystrom(matrix, *quadrature)
+    count = _count(pairs.values, pairs.total, modes, energy)
+    promised = pairs.values[:count].sum() / pairs.total
+    if count <= limit and abs(pairs.shares(checked, variance, count)[-1] - promised) < _AGREEMENT:
+        return _spectrum(pairs, count, modes, energy)
+
+    scales = _correlation_lengths(matrix, domain, checked[0])
+    anisotropic = bool(scales.max() > _ALIKE * scales.min())
+    if anisotropic:
+        pairs = _nystrom(matrix, *sampling.quadrature(domain, wanted, scales))
+        count = _count(pairs.values, pairs.total, modes, energy)
+    found = _spectrum(pairs, count, modes, energy)
+    shares = pairs.shares(checked, variance, modes or len(pairs.points) // _POINTS_PER_MODE)
+    if abs(shares[count - 1] - found.kept) < _AGREEMENT:
+        return replace(found, corrected=True)
+
+    # The eigenvalues promise too much, so the modes are counted by the variance that they really have.
+    if modes is None:
+        count = min(int(np.searchsorted(shares, energy)) + 1, len(shares))
+        if shares[count - 1] < energy - _AGREEMENT:
+            warn(
+                f"The modes that {len(pairs.points)} quadrature points resolve keep {shares[count - 1]:.1%} of the "
+                f"variance, short of energy={energy}. Raise resolution=."
+            )
+    kept = min(float(shares[count - 1]), 1.0)
+    return Spectrum(pairs.values[:count], pairs.total, pairs.first(count), kept, modes is None or anisotropic)
+
+
+def _check_points(domain: Domain) -> Array:
+    """Points of the body that the modes were not computed from."""
+    filled = max(len(sampling.inner_sample(domain, 20_000)), 20) / 20_000
+    return sampling.inner_sample(domain, round(_CHECK_POINTS / filled))
+
+
+def _correlation_lengths(matrix: CovarianceMatrix, domain: Domain, x: Array) -> Array:
+    """How far along each axis the correlation with the point x falls to a half, up to four times the body's extent."""
+    lower, upper = bounds_of(domain)
+    shares, lengths = np.geomspace(1e-4, 1, 200), []
+    for axis, way in enumerate(np.where(x - lower > upper - x, lower - x, upper - x)):
+        values = matrix(x[None], x + np.outer([0, *shares], way * np.eye(len(x))[axis]))[0]
+        fallen = 1 - values[1:] / max(values[0], 1e-300)
+        if fallen.max() >= 0.5:
+            lengths.append(abs(way) * shares[np.argmax(fallen >= 0.5)])
+        else:  # It stays high across the body. Go on as if it fell linearly.
+            lengths.append(abs(way) * 0.5 / max(fallen.max(), 0.125 * abs(way) / (upper - lower)[axis]))
+    return np.array(lengths)
+
+
+def _spectrum(spectrum: "_Nystrom", count: int, modes: int | None, energy: float) -> Spectrum:
+    """The first `count` modes, if the points resolve so many."""
+    points = spectrum.points
+    limit = len(points) // _POINTS_PER_MODE
+    if modes is None and count > limit:
         raise InputError(
             f"energy={energy} needs about {count} modes or more, but {len(points)} quadrature points resolve only "
             f"{limit}, which keep {spectrum.values[:limit].sum() / spectrum.total:.1%}. Lower energy, or raise "
@@ -59,7 +121,8 @@ def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: floa
             f"{len(points)} quadrature points hardly resolve this covariance, so the eigenvalues are too large. "
             "Raise resolution=, or use a longer correlation length."
         )
-    return Spectrum(spectrum.values[:count], spectrum.total, spectrum.first(count))
+    kept = min(float(spectrum.values[:count].sum() / spectrum.total), 1.0)
+    return Spectrum(spectrum.values[:count], spectrum.total, spectrum.first(count), kept)
 
 
 def _count(values: Array, total: float, modes: int | None, energy: float) -> int:
@@ -97,6 +160,11 @@ class _Nystrom:
             return found
 
         return functions
+
+    def shares(self, x: Array, variance: float, count: int) -> Array:
+        """The share of the mean `variance` at the points x that the first 1, 2, ... `count` modes really have."""
+        count = min(count, int(np.sum(self.values > _ROUND_OFF * self.values[0])))
+        return np.cumsum(self.values[:count] * np.mean(self.first(count)(x) ** 2, axis=0)) / variance
 
 
 def _nystrom(matrix: CovarianceMatrix, points: Array, weights: Array) -> _Nystrom:
@@ -156,4 +224,4 @@ def _separable(box: Box, covariance: GaussianCovariance, modes: int | None, ener
                 found[part] *= table[inverse[part]]
         return found
 
-    return Spectrum(values[:count], total, functions)
+    return Spectrum(values[:count], total, functions, min(float(values[:count].sum() / total), 1.0))

@@ -32,17 +32,20 @@ def gauss_interval(lower: float, upper: float, count: int) -> tuple[Array, Array
     return lower + (points + 1) * (upper - lower) / 2, weights * (upper - lower) / 2
 
 
-def quadrature(domain: Domain, count: int) -> tuple[Array, Array]:
-    """About `count` points (n, d) and positive weights: Gauss on a box, else centroids and volumes of cut cells."""
+def quadrature(domain: Domain, count: int, scales: Array | float = 1.0) -> tuple[Array, Array]:
+    """About `count` points (n, d) and positive weights: Gauss on a box, else centroids and volumes of cut cells.
+
+    They are as dense along each axis when that is measured in its `scales`.
+    """
     lower, upper = bounds_of(domain)
     dim = len(lower)
     if type(domain) is Box:
-        rules = [gauss_interval(*axis) for axis in zip(lower, upper, _counts(upper - lower, count))]
+        rules = [gauss_interval(*axis) for axis in zip(lower, upper, _counts((upper - lower) / scales, count))]
         return tensor_points([r[0] for r in rules]), tensor_points([r[1] for r in rules]).prod(axis=1)
     filled = len(inner_sample(domain, 20_000)) / 20_000
     if filled < 1e-3:
         raise InputError("The domain is empty, or fills under 0.1 % of its bounds. Check its sign and its bounds.")
-    counts = _counts(upper - lower, count / filled)
+    counts = _counts((upper - lower) / scales, count / filled)
     cell = (upper - lower) / counts
     corners = lower + tensor_points([np.arange(n) for n in counts]) * cell
     fine = int(np.clip((1e6 / len(corners)) ** (1 / dim), 2, 16))

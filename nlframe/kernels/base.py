@@ -25,6 +25,11 @@ class Kernel(ABC):
     singularity: float = 0.0
 
     def __init__(self, horizon: float) -> None:
+        if callable(horizon) or hasattr(horizon, "cdf") or np.ndim(horizon) > 0:
+            raise InputError(
+                "The horizon must be one number: it cannot be random, or vary with place or direction. For a random "
+                "horizon, solve once for each of several values."
+            )
         self.horizon = checks.positive("The horizon", horizon)
 
     @abstractmethod

@@ -11,7 +11,7 @@ from nlframe.coefficients.base import Coefficient, Diffusivity, FunctionDiffusiv
 from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
-from nlframe.functions import per_point
+from nlframe.functions import per_point, reads_points, refuse_reductions
 from nlframe.problem.conditions import REST, by_name
 from nlframe.samplers.variables import as_tuple
 
@@ -76,6 +76,12 @@ class Material:
             )
         return values
 
+    def floor_errors(self, nodes: Array, weights: Array) -> Array | None:
+        """The largest of a rule's relative errors (mean, std) for the parts that have a floor which they reach."""
+        found = [part._floor_errors(nodes[:, share], weights) for part, share in zip(self.parts, self._shares)]
+        errors = [entry for entry in found if entry is not None]
+        return np.max(errors, axis=0) if errors else None
+
     def empty_regions(self, x: Array, total: Callable[[Array], Array]) -> list[str]:
         """The named regions that hold none of the points. `total` sums an array over all who hold some."""
         if len(self._names) == 1:
@@ -126,6 +132,8 @@ class Material:
         regions = self._regions(x)
         starts = np.repeat(np.arange(len(offsets) - 1, dtype=ends.dtype), np.diff(offsets))
 
+        checked = {number for number, part in enumerate(self.parts) if not reads_points(part.bond, 2)}
+
         def evaluate(number: int, i: Array, j: Array, xi: Array) -> Array:
             part, here, there = self.parts[number], read_only(x.take(i, axis=0)), read_only(x.take(j, axis=0))
             share = xi[self._shares[number]]
@@ -136,9 +144,13 @@ class Material:
                 ]
                 first, second = (self._check(number, part._at(end)(share), end) for end in inside)
                 return 2 / (1 / first + 1 / second)
-            return self._check(
-                number, per_point(f"{type(part).__name__}.bond", part.bond(here, there, share), here), here
-            )
+            name, returned = f"{type(part).__name__}.bond", part.bond(here, there, share)
+            values = per_point(name, returned, here)
+            if number not in checked and refuse_reductions(
+                name, returned, lambda a, b: part.bond(a, b, share), here, there
+            ):
+                checked.add(number)
+            return self._check(number, values, here)
 
         def coefficients(xi: Array) -> Array:
             values = np.empty(len(ends))

@@ -1,16 +1,20 @@
 """`Problem`."""
 
+import re
 from typing import Any
 
 from nlframe import checks
 from nlframe.coefficients.base import FunctionDiffusivity
 from nlframe.domains.base import Domain
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.functions import Data, PointFunction
 from nlframe.kernels.base import Kernel
 from nlframe.problem.conditions import Conditions
 from nlframe.problem.material import Material
 from nlframe.samplers.variables import as_tuple
+
+_SOLUTION_NAMES = ("u", "T", "temp", "temperature", "solution")
+_LIKE_TIME = re.compile(r"tau|tt|now|t\d|t_\w*|_t|\w*time\w*|seconds?", re.IGNORECASE)
 
 
 class Problem:
@@ -50,14 +54,26 @@ class Problem:
         self._source = PointFunction("The source", source)
         self._initial = None if initial is None else PointFunction("The initial value", initial)
         for function in self._functions():
-            if function.random and not self.variables:
-                raise InputError(
-                    f"{function.name} takes a second argument, xi, but the problem has no random variables. "
-                    "Pass variables=[scipy.stats.norm(), ...], or drop the argument; the time must be named t."
-                )
+            self._check_xi(function)
             if function.timed and initial is None:
                 raise InputError(f"{function.name} takes t, but the problem is steady. Give it an initial value.")
         self._frozen = True
+
+    def _check_xi(self, function: PointFunction) -> None:
+        """A parameter of any name receives xi, but some names say that something else was meant."""
+        name = function.xi_name or ""
+        limit = " The problem is linear: nothing can depend on the solution u." if name in _SOLUTION_NAMES else ""
+        if function.random and not self.variables:
+            raise InputError(
+                f"{function.name} takes a second argument, xi, but the problem has no random variables.{limit} "
+                "Pass variables=[scipy.stats.norm(), ...], or drop the argument; the time must be named t."
+            )
+        if limit or self.initial is not None and _LIKE_TIME.fullmatch(name):
+            hint = limit or " The time goes to a parameter named t."
+            warn(
+                f"{function.name} has a parameter {name!r}, which receives the random variables.{hint} "
+                "If that is meant, name it xi."
+            )
 
     def _functions(self) -> list[PointFunction]:
         plain = [part.function for part in self._material.parts if isinstance(part, FunctionDiffusivity)]

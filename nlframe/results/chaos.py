@@ -77,22 +77,32 @@ class Basis:
 
 @dataclass(frozen=True)
 class Chaos:
-    """A quantity of any shape, as `coefficients` (P, ...) in a `basis`."""
+    """A quantity of any shape, as `coefficients` (P, ...) in a `basis`. A std of up to `noise` is the solver's."""
 
     basis: Basis
     coefficients: Array
+    noise: float = 0.0
 
     def __call__(self, xi: Array) -> Array:
         """The values (M, ...) at xi (M, N)."""
         return np.tensordot(self.basis(self.basis.germs_of(xi)), self.coefficients, (0, 0))
 
     @functools.cached_property
+    def std(self) -> Array:
+        """The polynomial's standard deviation."""
+        return np.sqrt((self.coefficients[1:] ** 2).sum(axis=0))
+
+    @property
+    def is_constant(self) -> Array:
+        """Where nothing varies beyond round-off."""
+        return self.std <= 1e-12 * abs(self.coefficients[0])
+
+    @functools.cached_property
     def sobol(self) -> tuple[Array, Array]:
-        """First-order and total Sobol indices, each (N, ...). They are 0 where nothing varies beyond round-off."""
+        """First-order and total Sobol indices, each (N, ...). They are 0 where nothing varies beyond the noise."""
         active = self.basis.degrees[1:] > 0
         squares = self.coefficients[1:] ** 2
-        variance = squares.sum(axis=0)
-        variance = np.where(variance > (1e-12 * self.coefficients[0]) ** 2, variance, np.inf)
+        variance = np.where(self.is_constant | (self.std <= self.noise), np.inf, self.std**2)
         alone = active & (active.sum(axis=1, keepdims=True) == 1)
         first, total = (np.tensordot(terms.astype(float), squares, (0, 0)) / variance for terms in (alone, active))
         return first, total

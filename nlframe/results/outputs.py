@@ -7,8 +7,9 @@ import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import Array
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.results.chaos import Chaos
+from nlframe.results.tails import Tails, sign_of
 
 _SAMPLES = 1 << 17
 
@@ -64,6 +65,7 @@ class Output:
         if np.isnan(self.values).any():
             return np.full(levels.shape + self.values.shape[1:], np.nan)[()]
         if self._chaos is not None:
+            Tails(self._chaos, sign_of(self.values)).check_quantiles(levels)
             return self._chaos.quantile(levels, _SAMPLES)[()]
         weights = self._positive_weights()
 
@@ -79,13 +81,21 @@ class Output:
         if np.isnan(self.values).any():
             return self.mean
         if self._chaos is not None:
+            Tails(self._chaos, sign_of(self.values)).check_exceedance(limit)
             return self._chaos.exceedance(limit, _SAMPLES)[()]
         return self._positive_weights() @ (self.values > limit)
 
     def _indices(self) -> tuple[Array, Array]:
         if self._chaos is None:
             raise InputError("Sobol indices need a grid. Use SparseGrid, AdaptiveSparseGrid or TensorGrid.")
-        return self._chaos.sobol
+        noisy = (self._chaos.std <= self._chaos.noise) & ~self._chaos.is_constant
+        if noisy.any():
+            warn(
+                "This quantity varies by no more than the solver's noise, so its Sobol indices are NaN. If it does "
+                "depend on the variables, lower rtol or time_tol."
+            )
+        first, total = self._chaos.sobol
+        return np.where(noisy, np.nan, first), np.where(noisy, np.nan, total)
 
     @property
     def sobol(self) -> Array:

@@ -25,6 +25,7 @@ class Record:
     `sites` are the points' integer places, on a lattice. `errors` stacks the error fields of the mean and the std.
     `coefficients` are the field's in `basis`. `report` holds the figures of the summary. `outline` (m, 2, 2) bounds the
     picture of the body, and `gap_walls` (m, d, d) with `gap_normals` are the pieces of the surface at narrow gaps.
+    With the coefficients come the field's `signs`: 1 where it was positive at all nodes, -1 where negative, else 0.
     """
 
     points: Array
@@ -46,6 +47,7 @@ class Record:
     outline: Array | None = None
     gap_walls: Array | None = None
     gap_normals: Array | None = None
+    signs: Array | None = None
 
 
 _ARRAYS = [
@@ -64,6 +66,7 @@ def store(path: Path, record: Record) -> None:
         for number, output in enumerate(outputs.values()):
             arrays |= {f"{kind}_{number}_{part}": getattr(output, part) for part in _OUTPUT_PARTS}
             arrays[f"{kind}_{number}_coefficients"] = output._chaos and output._chaos.coefficients
+            arrays[f"{kind}_{number}_noise"] = output._chaos and output._chaos.noise
     archives.write_archive(
         path, "result", VERSION, {name: value for name, value in arrays.items() if value is not None}
     )
@@ -75,7 +78,8 @@ def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[s
         found: dict[str, Any] = {
             part: arrays.get(f"{kind}_{number}_{part}", np.array(None))[()] for part in _OUTPUT_PARTS
         }
-        chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"])
+        noise = float(arrays.get(f"{kind}_{number}_noise", 0.0))
+        chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"], noise)
         outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
     return outputs
 

@@ -20,6 +20,7 @@ from nlframe.results.chaos import Chaos
 from nlframe.results.outputs import ByName, probabilities
 from nlframe.results.record import Record, restore, store
 from nlframe.results.summary import summarise
+from nlframe.results.tails import Tails
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,11 @@ class Result:
     def _chaos(self) -> Chaos:
         if self._record.basis is None or self._record.coefficients is None:
             raise InputError("This needs the surrogate. Call solve with surrogate=True.")
-        return Chaos(self._record.basis, self._record.coefficients)
+        return Chaos(self._record.basis, self._record.coefficients, self.statistics.get("noise", 0.0))
+
+    @property
+    def _signs(self) -> Array:
+        return np.zeros(self.mean.shape) if self._record.signs is None else self._record.signs
 
     def _need_whole(self, what: str) -> None:
         if not self._gathered:
@@ -113,13 +118,16 @@ class Result:
 
     def quantile(self, q: Any, *, samples: int = 8192) -> Array:
         """The field that u stays below with probability q, or one for each of a list, from samples of the surrogate."""
-        return self._chaos.quantile(probabilities(q), checks.whole("samples", samples, 2))
+        levels = probabilities(q)
+        Tails(self._chaos, self._signs).check_quantiles(levels)
+        return self._chaos.quantile(levels, checks.whole("samples", samples, 2))
 
     def exceedance(self, threshold: Any, *, samples: int = 8192) -> Array:
         """The probability at each point that u is above `threshold`, a number or a field. It resolves 1 / `samples`."""
         limit = checks.floats("threshold", threshold)
         if limit.shape not in ((), self.mean.shape, self.mean.shape[-1:]) or np.isnan(limit).any():
             raise InputError(f"threshold must be a number, or a field of shape {self.mean.shape}.")
+        Tails(self._chaos, self._signs).check_exceedance(limit)
         return self._chaos.exceedance(limit, checks.whole("samples", samples, 2))
 
     def covariance(self, points: Any) -> Array:

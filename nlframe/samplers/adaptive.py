@@ -11,11 +11,15 @@ from nlframe import checks
 from nlframe.arrays import Array
 from nlframe.errors import InputError, warn
 from nlframe.samplers.base import Plan, StochasticSampler
+from nlframe.samplers.decay import Smoothness
 from nlframe.samplers.grids import rule_names
 from nlframe.samplers.monte_carlo import sobol_points
 from nlframe.samplers.smolyak import Grid, Index, combine, step
 
 _PROBES = 16
+_CHAIN = 3  # Changes along an axis that its rate is judged from.
+_SLOW, _IRREGULAR = 0.2, 0.6  # Ratios of successive changes: the least that is slow, and the most that is geometric.
+_NEGLIGIBLE = 0.03  # Of tol: so small a change says nothing of the rate.
 
 
 class Solutions(Protocol):
@@ -57,11 +61,15 @@ class Refinement:
     """One run of the Gerstner-Griebel algorithm, in batches, with a check at random nodes before it stops.
 
     Each index adds a difference rule. Indices whose successors have not been tried are `_open`; what they changed
-    is the error estimate. `noise` is the relative size of changes that are only the linear solver's.
+    is the error estimate. `noise` is the relative size of changes that are only the linear solver's. If the
+    solution is known to be kinked, a fast decay of the changes is not trusted.
     """
 
-    def __init__(self, sampler: AdaptiveSparseGrid, variables: Sequence[Any], noise: float) -> None:
+    def __init__(
+        self, sampler: AdaptiveSparseGrid, variables: Sequence[Any], noise: float, smoothness: Smoothness
+    ) -> None:
         self._sampler, self._noise = sampler, noise
+        self._kinked = smoothness is Smoothness.KINKED
         self.grid = Grid(variables, sampler._rule)
         self._changes: dict[Index, Array] = {}
         self._open: set[Index] = set()
@@ -124,8 +132,25 @@ class Refinement:
         return Plan(self.grid.nodes(), weights, weights[:, None], None, self.grid, terms)
 
     def _error(self, index: Index) -> Array:
+        """What the index changed or, if the changes along one of its axes shrink slowly, all that is still to come."""
         relative = self._changes[index] / self._scales
+        for variable, rule in index:
+            # The later half of the changes, but no fewer than it takes to see their rate.
+            count = min(rule, max(_CHAIN, rule // 2 + 1))
+            chain = np.array([self._changes[step(index, variable, -back)] for back in range(count)]) / self._scales
+            if count > 1:
+                relative = np.maximum(relative, self._still_to_come(chain, rule))
         return np.where(relative > self._noise, relative, 0.0)
+
+    def _still_to_come(self, chain: Array, rule: int) -> Array:
+        """From the changes (k, 2) along an axis, the latest first."""
+        ratios = chain[:-1] / np.maximum(chain[1:], max(self._noise, _NEGLIGIBLE * self._sampler.tol))
+        if rule > _CHAIN and (self._kinked or ratios.max() > _IRREGULAR):
+            # At a kink or a singularity, doubling the points gains only a factor of about two.
+            return chain.sum(axis=0)
+        ratio = np.minimum(ratios.max(axis=0), _IRREGULAR)
+        recent = (chain * ratio ** np.arange(len(chain))[:, None]).max(axis=0)
+        return np.where(ratio > _SLOW, recent * np.maximum(2 * ratio / (1 - ratio), 1), 0)
 
     def _refine(self, chosen: list[Index]) -> bool:
         """Try the successors of these indices; returns whether there is anything left to do."""

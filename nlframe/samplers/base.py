@@ -30,7 +30,8 @@ class Plan:
 
     Moments are accumulated once for each column of `tallies` (K, R). Column 0 is the rule itself, up to a factor.
     `estimate` says how the error is judged: "draws" by standard errors, "blocks" by the scatter of the other columns,
-    "level" by the distance to column 1.
+    "level" by the distance to column 1. A sparse grid also gives its `level`, and what a degree of each variable
+    `costs`.
     """
 
     nodes: Array
@@ -39,6 +40,8 @@ class Plan:
     estimate: Literal["draws", "blocks", "level"] | None = None
     grid: Grid | None = None
     terms: Terms = field(default_factory=dict)
+    costs: Array | None = None
+    level: int = 0
 
 
 class PlannedSampler(StochasticSampler):

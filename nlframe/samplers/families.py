@@ -19,6 +19,9 @@ from nlframe.samplers import extensions, polynomials
 from nlframe.samplers.measure import Measure
 from nlframe.samplers.variables import Variable, standardise
 
+_FINE = 40  # Points of a rule that is as good as the limit.
+_RIGHT_LIMIT = 2e-8
+
 
 class Family(ABC):
     """Rules number 0, 1, ... `last` for the standard form of a variable. Rule 0 has one point."""
@@ -89,9 +92,23 @@ class Family(ABC):
 
 
 class Gauss(Family):
-    """Gauss rules of 1, 2, 3... points."""
+    """Gauss rules of 1, 2, 3... points: the variable's own or, if those have a wrong limit, the normal's, mapped."""
 
     last = 199
+
+    def __init__(self, variable: Variable) -> None:
+        super().__init__(variable)
+        if self._exact is None and not self._measure.is_determinate() and not self._is_nearly_normal():
+            self._exact, self.mapped = "normal", True
+
+    def _is_nearly_normal(self) -> bool:
+        """Whether a fine rule gets the normal score's moments right. It does for a lognormal up to σ ≈ 0.27."""
+        if not self._measure.has_moment(2 * _FINE - 1):
+            return False
+        germs, weights = polynomials.gauss_rule(self.recurrence(_FINE))
+        s, law = self.standard(germs), self.variable.standard
+        scores = np.where(law.cdf(s) < 0.5, special.ndtri(law.cdf(s)), -special.ndtri(np.maximum(law.sf(s), 1e-300)))
+        return bool(max(abs(weights @ scores), abs(weights @ scores**2 - 1)) < _RIGHT_LIMIT)
 
     def _build(self, index: int) -> tuple[Array, Array]:
         return polynomials.gauss_rule(self.recurrence(index + 1))

@@ -67,7 +67,17 @@ class SparseGrid(PlannedSampler):
                 if not any(grid.missing(index) for index in coarse if index not in terms):
                     columns.append(grid.weights(coarse))
                 break
-        return Plan(grid.nodes(), columns[0], np.array(columns).T, "level" if len(columns) > 1 else None, grid, terms)
+        tallies = np.array(columns).T
+        return Plan(
+            grid.nodes(),
+            columns[0],
+            tallies,
+            "level" if len(columns) > 1 else None,
+            grid,
+            terms,
+            np.array(weights),
+            self.level,
+        )
 
     def __repr__(self) -> str:
         return f"SparseGrid(level={self.level}, rule={self._rule!r})"

@@ -63,6 +63,25 @@ class Measure:
         ends = [part for part, end in zip((logs[:20], logs[-20:]), self._variable.support) if math.isinf(end)]
         return all(logsumexp(part) < logsumexp(logs) - 23 for part in ends)
 
+    def is_determinate(self) -> bool:
+        """Whether the moments fix the distribution, without which Gauss rules converge to another one.
+
+        By Krein's condition they do not if the log density falls more slowly than √x in a tail, or than x in both. A
+        power law has too few moments for the question to arise.
+        """
+        growths = []
+        for side, end in zip((-1, 1), self._variable.support):
+            tail = side * self.points > 1
+            if math.isinf(end) and tail.any() and self.log_weights[tail].min() < -200:
+                depth = max(self.log_weights[tail].min(), -600)
+                x = np.array(
+                    [abs(self.points[tail][self.log_weights[tail] > share * depth]).max() for share in (0.45, 0.9)]
+                )
+                logs = self._variable.standard.logpdf(self.centre + side * self.width * np.outer(x, [1, 1.01]))
+                steepening = (logs[1, 0] - logs[1, 1]) / (logs[0, 0] - logs[0, 1])
+                growths.append(math.log(steepening) / math.log(x[1] / x[0]) if steepening > 1.1 else math.inf)
+        return not growths or min(growths) >= 0.48 and (len(growths) == 1 or max(growths) >= 0.96)
+
     def recurrence(self, count: int) -> Array:
         """The first `count` terms of the recurrence, which take moments up to order 2·count - 1."""
         if not self.has_moment(2 * count - 1):

@@ -16,7 +16,8 @@ _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
 _SINE_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet.
 _FRESH_LIMIT = 600
 _MOST_TO_FACTORISE = 5e6  # Bonds.
-_POLISHES = 3
+_POLISHES = 6
+_DEEPEST_POLISH = 1e-6  # Of the residual, in one round.
 
 
 @dataclass
@@ -30,6 +31,8 @@ class Statistics:
     retries: int = 0
     residual: float = 0.0
     steps: int = 0
+    unmet_steps: int = 0
+    unseen_loads: int = 0
 
 
 @dataclass
@@ -55,6 +58,8 @@ class LinearSolver:
         patch = operator.patch
         self._comm, self.statistics = patch.comm, Statistics()
         self._width = self._comm.sum(len(patch.bonds)) / patch.unknowns
+        self._noise = EPS * max(2, math.sqrt(self._width) / 2)  # In a row's product, relative to its largest term.
+        self._inertia: Array | None = None
         banded = patch.points.shape[1] == 1 and self._width <= 24
         small = self._comm.size == 1 and (banded or patch.unknowns <= 64)
         self.is_direct = engine.user_direct or small and not engine.has_options
@@ -70,9 +75,9 @@ class LinearSolver:
         self.engine.refresh()
         self._version += 1
         self._totals = abs(self.operator.totals)
-        self._shift = 0.0
+        self._shift, self._inertia = 0.0, None
         if shift:
-            added = shift * self.operator.patch.measures.masses
+            self._inertia = added = shift * self.operator.patch.measures.masses
             self._totals += added
             if not self.is_direct:
                 self._shift = self._comm.sum(np.sum(added / self._totals)) / self.operator.patch.unknowns
@@ -144,7 +149,7 @@ class LinearSolver:
 
     def _round_off(self, u: Array) -> float:
         """The round-off in computing a residual."""
-        return EPS * max(2, math.sqrt(self._width) / 2) * self._comm.norm(self._totals * u)
+        return self._noise * self._comm.norm(self._totals * u)
 
     def _target(self, u: Array, load: float) -> float:
         """The residual to reach: rtol, or the round-off in computing it, so long as that is still small."""
@@ -153,29 +158,48 @@ class LinearSolver:
     def _wish(self, b: Array, u: Array, load: float) -> float:
         """The residual at which the flows are as good as rtol.
 
-        Dirichlet data load a row by their whole value, of which only the difference from u is a flow. Beside a good
-        conductor, or a wall that nearly meets a point, that is a tiny part.
+        Dirichlet data load a row by their whole value, of which only the difference from u is a flow, and so does the
+        last time step. With a large offset, beside a good conductor, or where a wall nearly meets a point, that is a
+        tiny part.
         """
-        flows = self._comm.norm(b - self.operator.anchoring * u) if self.operator.has_dirichlet_load else load
-        return self._tolerance * load if flows >= load else max(self._tolerance * flows, self._round_off(u))
+        if self.operator.has_dirichlet_load:
+            b = b - self.operator.anchoring * u
+        if self._inertia is not None:
+            b = b - self._inertia * (self._comm.sum(u.sum()) / self.operator.patch.unknowns)
+        elif not self.operator.has_dirichlet_load:
+            return self._tolerance * load
+        return self._tolerance * min(load, self._comm.norm(b))
+
+    def _significant(self, r: Array, u: Array) -> Array:
+        """The residual of the rows in which it stands out from their own round-off."""
+        return np.where(abs(r) > 2 * self._noise * self._totals * abs(u), r, 0)
 
     def _polish(self, b: Array, u: Array, r: Array, size: float, load: float) -> tuple[Array, Array, float, int]:
-        """Go on from an acceptable solution towards the wish, while that helps. Also returns the iterations."""
-        total = 0
+        """Go on from an acceptable solution towards the wish, while that helps. Also returns the iterations.
+
+        A good conductor's round-off can hide all of a poor one's residual, so it is left out row by row.
+        """
+        total, wish = 0, self._wish(b, u, load)
+        if size <= wish:
+            return u, r, size, total
+        left = self._significant(r, u)
+        length = self._comm.norm(left)
         for _ in range(_POLISHES):
-            wish = self._wish(b, u, load)
-            if size <= wish:
+            if length <= wish:
                 break
             try:
-                correction, iterations, _failure = self._correct(r, size, 0.5 * wish / size)
+                correction, iterations, _failure = self._correct(
+                    left, length, max(0.5 * wish / length, _DEEPEST_POLISH)
+                )
             except Breakdown:
                 break
-            total += iterations
-            residual = b - self.engine.multiply(u + correction)
-            length = self._comm.norm(residual)
-            if not length < size:
+            total, trial = total + iterations, u + correction
+            residual = b - self.engine.multiply(trial)
+            left, before = self._significant(residual, trial), length
+            length = self._comm.norm(left)
+            if not length < before:
                 break
-            u, r, size = u + correction, residual, length
+            u, r, size, wish = trial, residual, self._comm.norm(residual), self._wish(b, trial, load)
         return u, r, size, total
 
     def solve(self, b: Array, guess: Array | None = None) -> tuple[Array, float, int]:
@@ -203,7 +227,11 @@ class LinearSolver:
                 failure, rounds = self._retry(remedies.pop(0)), 0
                 continue
             try:
-                aim = 0.9 * min(target, self._wish(b, u, load)) if rounds == 0 else 0.1 * target
+                aim = (
+                    0.9 * min(target, max(self._wish(b, u, load), _DEEPEST_POLISH * size))
+                    if rounds == 0
+                    else 0.1 * target
+                )
                 correction, iterations, failure = self._correct(r, size, aim / size)
             except Breakdown as error:
                 failure = str(error)

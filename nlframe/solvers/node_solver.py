@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array, read_only
+from nlframe.arrays import Array, noise, read_only
 from nlframe.discretization.connectivity import is_floating
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import diameter
 from nlframe.errors import InputError
 from nlframe.problem.problem import Problem
-from nlframe.solvers import petsc_options
+from nlframe.solvers import petsc_options, switching
 from nlframe.solvers.balance import GROSS, NET, Balance
 from nlframe.solvers.engine import Breakdown, Engine
 from nlframe.solvers.guess import Guesser
@@ -38,11 +38,13 @@ class NodeSolver:
         self._initial = None if problem._initial is None else problem._initial.at(self.patch.places[: self.patch.rows])
         self._guesser: Guesser | None = None
         self._pinned = self._first_row() if self.floating and schedule is None else np.zeros(self.patch.rows)
+        self._samples = 0, np.zeros(0, dtype=int), np.zeros(0, dtype=int)
         self.balance = Balance(problem, operator)
         self.one_sided = self.patch.comm.any(self.patch.measures.one_sided.any())
         self._conserves = problem._material.local and not self.one_sided
         self._response: Array | None = None
-        self._solved = 0
+        self._solved, self._schedule = 0, schedule
+        self._events: switching.Events | None = None
 
     def _first_row(self) -> Array:
         """1 at the row with the lowest key among those that hold a fair part of a cell, and 0 at the others."""
@@ -50,6 +52,25 @@ class NodeSolver:
         fair = masses >= 0.1 * patch.comm.max(masses.max(initial=0))
         keys = np.where(fair, patch.keys[: patch.rows], np.inf)
         return (keys == -patch.comm.max(-keys.min(initial=np.inf))).astype(float)
+
+    def sample(self, count: int) -> None:
+        """Put u at so many interior points into every reading, after the flows. They are the same on any ranks."""
+        patch = self.patch
+        lots = np.where(patch.measures.interior, noise(patch.keys[: patch.rows], 16), np.inf)
+        drawn = np.sort(np.concatenate(patch.comm.allgather(np.sort(lots)[:count])))[:count]
+        rows = np.flatnonzero(np.isin(lots, drawn[np.isfinite(drawn)]))
+        self._samples = count, np.searchsorted(drawn, lots[rows]), rows
+
+    @property
+    def reading_length(self) -> int:
+        """A reading has the flows, the samples, and the balance's net and gross."""
+        return self.balance.length + self._samples[0]
+
+    def _with_samples(self, reading: Array, u: Array) -> Array:
+        count, slots, rows = self._samples
+        if count == 0:
+            return reading
+        return np.concatenate([reading[:NET], self.patch.comm.sum(np.bincount(slots, u[rows], count)), reading[NET:]])
 
     def fill(self, xi: Array) -> None:
         """Make the matrix that of this node."""
@@ -86,7 +107,7 @@ class NodeSolver:
         if self._stepper is not None:
             return self._in_time(self._stepper, xi)
         u = self._balanced(xi) if self.floating else self._steady(self.operator.load(xi))
-        return self.operator.shown(u, xi)[None], self.balance(u, xi)[:, None]
+        return self.operator.shown(u, xi)[None], self._reading(u, xi, 0.0)[:, None]
 
     def _in_time(self, stepper: Stepper, xi: Array) -> tuple[Array, Array]:
         """An operator that need not conserve can lose heat between the output times, so its balance is summed over
@@ -98,13 +119,46 @@ class NodeSolver:
             if not self._conserves:
                 sums[:] += dt * self._reading(u, xi, t)[[NET, GROSS]]
 
-        states = stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t), on_step)
+        states = stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t), self._stops(xi), on_step)
         for u, t in zip(states, self.times.tolist()):
             fields.append(self.operator.shown(u, xi, t))
             readings.append(self._reading(u, xi, t))
             if not self._conserves:
                 readings[-1][[NET, GROSS]] = sums / (t or 1)
         return np.array(fields), np.column_stack(readings)
+
+    def events(self, xi: Array) -> switching.Events:
+        """Where the load switches or varies fast, for the matrix last filled. It is sought once unless it is random."""
+        schedule, patch = self._schedule, self.patch
+        assert schedule is not None
+        timed = [data for data in (self.problem._source, *self.problem._conditions.data) if data.timed]
+        if not timed or schedule.times[-1] == 0:
+            return switching.Events(np.zeros(0))
+        if self._events is None or any(data.random for data in timed):
+            places = patch.points[: patch.rows] / diameter(self.problem.domain)
+            weights = switching.weights_at(places, patch.keys[: patch.rows]) * patch.measures.scales
+
+            def sums(times: Array) -> Array:
+                return patch.comm.sum(np.array([self._load_sums(weights, xi, t) for t in times.tolist()]))
+
+            self._events = switching.find_events(sums, schedule.times, schedule.switches)
+            self.linear.statistics.unseen_loads += self._events.unseen
+        return self._events
+
+    def _load_sums(self, weights: Array, xi: Array, t: float) -> Array:
+        """The source's sums, and the boundary data's."""
+        source, *others = self.operator.load_parts(xi, t)
+        return np.array([weights @ source, weights @ sum(others) if others else np.zeros(len(weights))])
+
+    def _stops(self, xi: Array) -> Array:
+        """Times at which steps must end. A fixed step is left alone unless the load varies within it."""
+        schedule, events = self._schedule, self.events(xi)
+        assert schedule is not None
+        stops = events.stops
+        if schedule.step is not None:
+            short = np.flatnonzero(np.diff(stops) < schedule.step)
+            stops = stops[np.union1d(short, short + 1)]
+        return np.union1d(stops, switching.around(schedule.switches, float(schedule.times[-1])))
 
     def readings(self, solution: Array, xi: Array) -> Array:
         """The readings for a solution that `solve` gave earlier."""
@@ -114,9 +168,9 @@ class NodeSolver:
 
     def _reading(self, u: Array, xi: Array, t: float) -> Array:
         if self._stepper is None:
-            return self.balance(u, xi)
+            return self._with_samples(self.balance(u, xi), u)
         rate = self.operator.load(xi, t) - self.operator.without_extra(self.linear.engine.multiply(u), u)
-        return self.balance(u, xi, t, rate)
+        return self._with_samples(self.balance(u, xi, t, rate), u)
 
     def _steady(self, b: Array) -> Array:
         if self.linear.is_direct:

@@ -2,27 +2,48 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.errors import SolveError
 from nlframe.solvers.linear import LinearSolver
+from nlframe.solvers.switching import INSTANT, PIECES
 
 _MIDDLE = 2 - math.sqrt(2)  # The first stage ends at this share of the step.
 _IMPLICIT = _MIDDLE / 2
 _EXPLICIT = math.sqrt(2) / 4
 _MOST_STEPS = 1_000_000
+_ROUND_OFF = 1e-12  # Of u: the error estimate cannot fall below this.
+# Of the time to the next output: the shortest step, and shorter ones to try if steps at that length spoil the output.
+_SHORTEST = (1e-5, 1e-10, 1e-16)
+
+
+Load = Callable[[float], Array]
+OnStep = Callable[[Array, float, float], None]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The output times, and either a fixed `step` or the relative error to aim for."""
+    """The output times, and either a fixed `step` or the relative error to aim for. The load may jump at `switches`."""
 
     times: Array
     step: float | None
     tolerance: float
+    switches: Array
+
+
+@dataclass(frozen=True)
+class _State:
+    """u at the time t, its `rate` masses·du/dt, its last `trend`, the step `proposed` next, and u's `peak` scale."""
+
+    u: Array
+    t: float
+    rate: Array
+    trend: Array
+    proposed: float
+    peak: float
 
 
 class Stepper:
@@ -35,7 +56,7 @@ class Stepper:
         self._total_mass = self._comm.sum(self._mass.sum())
         # A row with no mass follows its neighbours, and has no error of its own.
         self._per_mass = np.divide(1, self._mass, out=np.zeros(patch.rows), where=self._mass > 0)
-        self._shift = math.nan
+        self._shift, self._steps = math.nan, 0
 
     def _set_shift(self, shift: float) -> None:
         if not abs(shift - self._shift) <= 1e-12 * shift:
@@ -72,39 +93,67 @@ class Stepper:
         norm = self._comm.norm
         size = norm(u)
         scale = max(norm(u - self._comm.sum(u.sum()) / self._count), min(size, norm(u - initial)))
-        return max(self._schedule.tolerance**1.5 * max(scale, 1e-3 * peak), 10 * self._rtol * size, 1e-300), scale
+        return max(
+            self._schedule.tolerance**1.5 * max(scale, 1e-3 * peak), 10 * self._rtol * scale, _ROUND_OFF * size, 1e-300
+        ), scale
 
-    def run(
-        self, initial: Array, load: Callable[[float], Array], on_step: Callable[[Array, float, float], None]
-    ) -> Iterator[Array]:
-        """The solution at each output time. `on_step` is told each step's u, its end and its length."""
-        self._shift = math.nan
+    def _rate(self, u: Array, load: Array) -> Array:
+        return load - self._solver.operator.without_extra(self._solver.engine.multiply(u), u)
+
+    def run(self, initial: Array, load: Load, stops: Array, on_step: OnStep) -> Iterator[Array]:
+        """The solution at each output time. Steps end at the `stops`; `on_step` gets each one's u, end and length."""
+        self._shift, self._steps = math.nan, 0
         self._set_shift(0.0)
-        u, t, peak, steps = initial, 0.0, 0.0, 0
-        rate, trend = load(0.0) - self._solver.engine.multiply(u), np.zeros(len(u))
-        fixed, times = self._schedule.step, self._schedule.times.tolist()
-        proposed = fixed or 1e-3 * next((time for time in times if time > 0), 1.0)
+        times, rate = self._schedule.times.tolist(), load(0.0) - self._solver.engine.multiply(initial)
+        proposed = self._schedule.step or 1e-3 * next((time for time in times if time > 0), 1.0)
+        state = _State(initial, 0.0, rate, np.zeros(len(initial)), proposed, 0.0)
         for end in times:
-            # Whatever happens faster than this is damped, not resolved. Without a floor, a jump stalls the steps.
-            shortest = 1e-5 * (end - t)
-            while t < end:
-                count = math.ceil((end - t) / max(proposed, 0 if fixed else shortest) * (1 - 1e-9))
-                dt = (end - t) / count
-                new, new_rate, error = self._step(u, rate, trend, t, dt, load)
-                self._solver.statistics.steps += 1
-                if fixed is None:
-                    if (steps := steps + 1) > _MOST_STEPS:
-                        raise SolveError(
-                            f"{steps:,} time steps reached only t = {t:g}. Raise time_tol, or give time_step."
-                        )
-                    allowed, scale = self._allowed(new, initial, peak)
-                    excess = self._comm.norm(error) / allowed
-                    growth = min(max(0.85 * (excess + 1e-9) ** (-1 / 3), 0.1), 4.0)
-                    # The cap keeps a quiet spell from stepping over what comes after it.
-                    proposed = min(dt * growth if growth < 4 else max(proposed, 4 * dt), times[-1] / 40)
-                    if excess > 1 and dt > 1.01 * shortest:
-                        continue
-                    peak = max(peak, scale)
-                u, rate, trend, t = new, new_rate, (new - u) / dt, end if count == 1 else t + dt
-                on_step(u, t, dt)
-            yield u
+            start, ends = state, [*stops[(stops > state.t) & (stops < end)].tolist(), end]
+            # A jump in the data can fail the error test however short the step. Such a step stands only if its error
+            # is small against the solution at the output.
+            for shortest in _SHORTEST:
+                state, unmet = start, 0.0
+                for stop in ends:
+                    state, error = self._advance(state, stop, shortest * (end - start.t), initial, load, on_step)
+                    unmet += error
+                if (
+                    not unmet
+                    or unmet * math.sqrt(self._schedule.tolerance) <= self._allowed(state.u, initial, state.peak)[0]
+                ):
+                    break
+            else:
+                self._solver.statistics.unmet_steps += 1
+            yield state.u
+
+    def _advance(
+        self, state: _State, end: float, shortest: float, initial: Array, load: Load, on_step: OnStep
+    ) -> tuple[_State, float]:
+        """The state at `end`, and the summed errors of the steps that failed their test at the `shortest` length."""
+        u, t, rate, trend, proposed, peak = vars(state).values()
+        fixed, last, unmet = self._schedule.step, float(self._schedule.times[-1]), 0.0
+        if t < end < t + INSTANT * max(end, 1e-6 * last):  # The load jumps here.
+            return replace(state, t=end, rate=self._rate(u, load(end))), unmet
+        while t < end:
+            shortest = max(shortest, INSTANT * t)
+            count = math.ceil((end - t) / max(proposed, 0 if fixed else shortest) * (1 - 1e-9))
+            dt = (end - t) / count
+            new, new_rate, error = self._step(u, rate, trend, t, dt, load)
+            self._solver.statistics.steps += 1
+            if fixed is None:
+                self._steps += 1
+                if self._steps > _MOST_STEPS:
+                    raise SolveError(
+                        f"{self._steps:,} time steps reached only t = {t:g}. Raise time_tol, or give time_step."
+                    )
+                allowed, scale = self._allowed(new, initial, peak)
+                excess = self._comm.norm(error) / allowed
+                growth = min(max(0.85 * (excess + 1e-9) ** (-1 / 3), 0.1), 4.0)
+                proposed = min(dt * growth if growth < 4 else max(proposed, 4 * dt), last / PIECES)
+                if excess > 1 and dt > 1.01 * shortest:
+                    continue
+                if excess > 1:
+                    unmet += excess * allowed
+                peak = max(peak, scale)
+            u, rate, trend, t = new, new_rate, (new - u) / dt, end if count == 1 else t + dt
+            on_step(u, t, dt)
+        return _State(u, t, rate, trend, proposed, peak), unmet

@@ -53,7 +53,11 @@ def _profile(job: Job) -> dict[str, Checksum | None]:
     settings = [*vars(job.discretization).values(), getattr(problem.domain, "cloud", None)]
     clouds = [value for value in settings if isinstance(value, PointCloud)]
     chain = np.arange(len(x), dtype=np.int32)
-    schedule = [] if job.schedule is None else [*job.schedule.times, job.schedule.step or 0, job.schedule.tolerance]
+    schedule = (
+        []
+        if job.schedule is None
+        else [*job.schedule.times, job.schedule.step or 0, job.schedule.tolerance, *job.schedule.switches]
+    )
     profile = {
         "domain": checksum([*np.ravel(bounds_of(problem.domain)), *inside.ravel()]),
         "kernel": checksum([problem.kernel.horizon, *problem._gamma.unit_values(np.array([0.3, 0.7]))]),

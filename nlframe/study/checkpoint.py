@@ -15,7 +15,7 @@ from nlframe.arrays import Array, read_only
 from nlframe.errors import warn
 from nlframe.results.moments import Moments
 from nlframe.solvers.node_solver import NodeSolver
-from nlframe.study import identity, pieces
+from nlframe.study import corrections, identity, pieces
 from nlframe.study.job import Job
 from nlframe.study.ledger import Ledger
 from nlframe.study.output_reader import OutputReader
@@ -55,12 +55,30 @@ class Checkpoint:
                 job, solver, reader, studies[0]["probes"] if studies else identity.probe_nodes(job)
             )
         for text, version in sorted({(part.study, part.version) for part in parts}):
-            correction = identity.correction_since_version_1(job, solver.patch) if version == 1 else None
+            correction = None
+            if version == 1:
+                correction = corrections.of_nodes(job) or corrections.of_system(job, solver.patch)
             identity.check_same_study(json.loads(text), self._study, folder, correction)
         complete = pieces.complete_pieces(parts)
+        with team.guard():
+            self._check_version_1(next((piece for piece in complete if piece[0].version == 1), None))
         with world.guard():
             self._load(complete)
         self._tidy(parts, complete, [entry for entry in found if isinstance(entry, Path)])
+
+    def _check_version_1(self, piece: list[Part] | None) -> None:
+        """Refuse a piece for a correction that the study's description does not show, by trying its first node."""
+        if piece is None:
+            return
+        correction, plan = corrections.of_nodes(self._job), self._job.plan
+        if correction is None and self._job.keeps_solutions:
+            stored = pieces.read_piece(piece, self._keys, ("solutions",), ("nodes",))
+            correction = corrections.of_solution(self._job, self._solver, stored["nodes"][0], stored["solutions"][0])
+        elif correction is None and plan is not None and piece[0].numbers[0] < len(plan.nodes):
+            first = pieces.read_piece(piece, self._keys, ("shift",), ())["shift"]
+            correction = corrections.of_solution(self._job, self._solver, plan.nodes[piece[0].numbers[0]], first)
+        if correction is not None:
+            raise corrections.refusal(self._folder, correction)
 
     def _load(self, complete: list[list[Part]]) -> None:
         across, plan = self._team.across, self._job.plan
@@ -87,7 +105,7 @@ class Checkpoint:
     def _read(self, piece: list[Part], fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
         if piece[0].version > 1:
             return pieces.read_piece(piece, self._keys, fields, (*shared, "outputs", "readings"))
-        shape = (len(piece[0].numbers), self._solver.balance.length, self._job.times)
+        shape = (len(piece[0].numbers), self._solver.reading_length, self._job.times)
         return pieces.read_piece(piece, self._keys, fields, (*shared, "outputs")) | {"readings": np.full(shape, np.nan)}
 
     def _tidy(self, parts: list[Part], complete: list[list[Part]], damaged: list[Path]) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from nlframe.arrays import Array, noise, read_only
-from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study.agreement import checksum, differ, typical_node
+from nlframe.study.corrections import refusal
 from nlframe.study.job import Job
 from nlframe.study.output_reader import OutputReader
 
@@ -51,6 +51,7 @@ def identify(job: Job, solver: NodeSolver, reader: OutputReader, probes: list[li
         "number of variables": len(job.problem.variables),
         "rtol": job.rtol,
         "times": schedule and [schedule.times.tolist(), schedule.step, schedule.tolerance],
+        "switch_times": schedule and schedule.switches.tolist(),
         "outputs": list(job.outputs),
         "names of the conditions": job.problem._conditions.names,
         "choice of surrogate or adaptive sampler": job.keeps_solutions,
@@ -98,18 +99,6 @@ def _effects(job: Job, solver: NodeSolver, xi: Array) -> dict[str, Array]:
     }
 
 
-def correction_since_version_1(job: Job, patch: Patch) -> str | None:
-    """How this study's method differs from the one that checkpoints of version 1 were computed by, if it can."""
-    conditions = job.problem._conditions
-    if patch.correction is not None:
-        return patch.correction
-    if any(not data.constant and not fixed for data, fixed in zip(conditions.data, conditions.fixes_value)):
-        return "flux data that the spacing does not resolve are now integrated over the wall, and not sampled"
-    if conditions.is_wall.any() and not job.problem._material.local:
-        return "a two-point coefficient now gives a bond to a mirror image the same value as its twin, which conserves"
-    return None
-
-
 def check_same_study(stored: dict[str, Any], current: dict[str, Any], folder: object, correction: str | None) -> None:
     """Refuse a checkpoint of another study, or of this one by a method that has since had this `correction`."""
     changed = [name for name, value in stored["exact"].items() if current["exact"].get(name) != value]
@@ -117,11 +106,7 @@ def check_same_study(stored: dict[str, Any], current: dict[str, Any], folder: ob
         name.split("/")[0] for name, value in stored["close"].items() if differ(value, current["close"].get(name))
     ]
     if changed and correction is not None:
-        raise InputError(
-            f"The checkpoint in {folder} was computed by an earlier nlframe, whose method has since been corrected: "
-            f"{correction}. It differs from this study in the {changed[0]}, so its nodes cannot be mixed with new "
-            "ones. It was left untouched. Give another folder to compute the study again."
-        )
+        raise refusal(folder, f"{correction}. It differs from this study in the {changed[0]}")
     if changed:
         raise InputError(
             f"The checkpoint in {folder} belongs to a different study: it differs in the {changed[0]}. It was left "

@@ -1,5 +1,6 @@
 """`Job`: the arguments of `solve`, checked before any long work."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from nlframe import checks
+from nlframe.arrays import Array
 from nlframe.discretization.base import Discretization
 from nlframe.errors import InputError
 from nlframe.problem.problem import Problem
 from nlframe.samplers.adaptive import AdaptiveSparseGrid
 from nlframe.samplers.base import Plan, StochasticSampler, plan_for
+from nlframe.samplers.decay import Smoothness
 from nlframe.solvers.stepping import Schedule
 
 _MOST_STEPS = 1e8
+_MOST_SAMPLES = 2e6
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,26 @@ class Job:
     def keeps_solutions(self) -> bool:
         """Whether every node's solution is needed at the end, and not just the moments."""
         return self.surrogate or self.plan is None
+
+    @functools.cached_property
+    def smoothness(self) -> Smoothness:
+        """What is known of the solution's dependence on xi. A user's function of xi may have any shape."""
+        problem, material = self.problem, self.problem._material
+        if material.floor_errors(np.zeros((1, len(problem.variables))), np.ones(1)) is not None:
+            return Smoothness.KINKED
+        fields_only = material.centred and not any(function.random for function in problem._functions())
+        return Smoothness.ANALYTIC if fields_only else Smoothness.UNKNOWN
+
+    @property
+    def sampled_points(self) -> int:
+        """At how many points every node's solution is kept, to judge a grid's error from."""
+        if self.plan is None or self.plan.grid is None:
+            return 0
+        return int(np.clip(_MOST_SAMPLES / len(self.plan.weights) / self.times, 4, 48))
+
+    def in_time(self, values: Array, axis: int) -> Any:
+        """The values without their time axis, if the problem is steady."""
+        return values.squeeze(axis)[()] if self.schedule is None else values
 
     @property
     def times(self) -> int:
@@ -66,17 +90,18 @@ def make_plan(problem: Problem, sampler: Any, surrogate: bool) -> Plan | None:
     return plan
 
 
-def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any) -> Schedule | None:
+def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any, switches: Any) -> Schedule | None:
     """The time arguments, checked against the problem."""
     if times is None:
         if problem.initial is not None:
             raise InputError(
                 "The problem has an initial value but solve has no times. Pass times=[...], or drop initial."
             )
-        if step is not None:
-            raise InputError(
-                "time_step was given without times. Pass times=[...] and give the problem an initial value."
-            )
+        for name, given in (("time_step", step), ("switch_times", switches)):
+            if given is not None:
+                raise InputError(
+                    f"{name} was given without times. Pass times=[...] and give the problem an initial value."
+                )
         return None
     if problem.initial is None:
         raise InputError("times were given but the problem has no initial value. Pass Problem(..., initial=...).")
@@ -89,7 +114,10 @@ def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any) -> Sc
         raise InputError(f"times must increase, but {values[back[0] + 1]:g} follows {values[back[0]]:g}. Sort them.")
     if step is not None and values[-1] / checks.positive("time_step", step) > _MOST_STEPS:
         raise InputError(f"time_step={step:g} takes {values[-1] / step:.3g} steps. Raise it, or leave it to nlframe.")
-    return Schedule(values, None if step is None else float(step), fraction("time_tol", tolerance))
+    jumps = np.unique(checks.floats("switch_times", [] if switches is None else switches))
+    if not np.isfinite(jumps).all():
+        raise InputError(f"switch_times must be a list of finite times, not {switches!r:.80}.")
+    return Schedule(values, None if step is None else float(step), fraction("time_tol", tolerance), jumps)
 
 
 def fraction(name: str, value: Any) -> float:

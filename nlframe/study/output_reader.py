@@ -8,33 +8,41 @@ import numpy as np
 
 from nlframe.arrays import Array, read_only
 from nlframe.discretization.patch import Patch
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
+from nlframe.functions import bound_names
 from nlframe.results.outputs import ByName
 from nlframe.study.job import Job
 
+_OFFERED = {"x", "u", "xi", "t", "time", "volumes", "flows"}
 
-def _extra_parameters(name: str, function: Callable[..., Any]) -> set[str]:
-    """Which of `xi`, `t`, `volumes` and `flows` an output asks for by name.
 
-    A `volumes` or `flows` that the function binds to a value of its own is left alone.
+def _parameters(name: str, function: Callable[..., Any]) -> tuple[list[str], set[str]]:
+    """What an output is handed by position, and by name.
+
+    The first two are x and u, whatever their names, unless all names are known ones and say otherwise, as (u, xi) does.
+    What a partial has bound is left alone, and so is a `time`, `volumes` or `flows` that has a value of its own.
     """
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
-        return set()
-    later = list(signature.parameters.values())[2:]
-    unbound = {
-        parameter.name for parameter in later if parameter.default is parameter.empty or parameter.default is None
-    }
-    extras = {"xi", "t"} & {parameter.name for parameter in later} | {"volumes", "flows"} & unbound
+        return ["x", "u"], set()
+    parameters = [p for p in signature.parameters.values() if p.name not in bound_names(function)]
+    leading, names = ["x", "u"], [p.name for p in parameters if p.default is p.empty and p.kind is not p.KEYWORD_ONLY]
+    if (names[:1] == ["u"] or "xi" in names[:2]) and _OFFERED.issuperset(names):
+        leading = names
+    elif "xi" in names[:2]:
+        warn(f"The output {name!r} takes {signature}, but the first two receive x and u. Write it as (x, u, xi).")
+    later = parameters[len(leading) :]
+    unbound = {p.name for p in later if p.default is p.empty or p.default is None}
+    extras = {"xi", "t"} & {p.name for p in later} | {"time", "volumes", "flows"} & unbound
     try:
-        signature.bind(None, None, **dict.fromkeys(extras))
+        signature.bind(*leading, **dict.fromkeys(extras))
     except TypeError:
         raise InputError(
             f"The output {name!r} takes {signature}. Write it as (x, u), with xi, t, volumes or flows after those if "
             "needed."
         ) from None
-    return extras
+    return leading, extras
 
 
 class OutputReader:
@@ -44,12 +52,17 @@ class OutputReader:
         self._functions, self._patch, self._conditions = job.outputs, patch, job.problem._conditions
         self._nothing = np.zeros((len(job.outputs), job.times))
         self._times = [0.0] if job.schedule is None else job.schedule.times.tolist()
-        self._extras = {name: _extra_parameters(name, function) for name, function in job.outputs.items()}
+        self._parameters = {name: _parameters(name, function) for name, function in job.outputs.items()}
         self._rows = np.flatnonzero(patch.measures.interior) if job.outputs else np.zeros(0, dtype=int)
         if job.outputs:
             self._order = np.argsort(patch.comm.concatenate(patch.keys[self._rows], everywhere=False))
             self._x = read_only(self._gathered(patch.points.T).T)
             self._volumes = self._gathered(patch.measures.volumes)
+
+    def reads_xi(self, name: str) -> bool:
+        """Whether this output can depend on the node other than through the solution."""
+        leading, extras = self._parameters[name]
+        return bool({"xi", "flows"} & {*leading, *extras})
 
     def _gathered(self, values: Array) -> Array:
         """Values by row, along the last axis, as the first rank's whole."""
@@ -67,8 +80,9 @@ class OutputReader:
 
     def _number(self, name: str, u: Array, flows: Array, xi: Array, t: float) -> float:
         named = ByName(zip(self._conditions.names, flows.tolist()))
-        offered = {"xi": xi, "t": t, "volumes": self._volumes, "flows": named}
-        value = np.asarray(self._functions[name](self._x, u, **{key: offered[key] for key in self._extras[name]}))
+        offered = {"x": self._x, "u": u, "xi": xi, "t": t, "time": t, "volumes": self._volumes, "flows": named}
+        leading, extras = self._parameters[name]
+        value = np.asarray(self._functions[name](*map(offered.get, leading), **{key: offered[key] for key in extras}))
         if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value):
             got = f"shape {value.shape}" if value.size != 1 else repr(value.item())
             raise InputError(f"The output {name!r} returned {got}. It must return one finite number, such as u.max().")

@@ -20,11 +20,12 @@ from nlframe.results.result import Result
 from nlframe.samplers.adaptive import AdaptiveSparseGrid, Refinement
 from nlframe.samplers.base import StochasticSampler
 from nlframe.solvers.node_solver import node_solver
-from nlframe.solvers.petsc_options import gather_options
+from nlframe.solvers.petsc_options import gather_options, start_petsc
 from nlframe.study import folder, groups
 from nlframe.study.agreement import check_same_job
 from nlframe.study.checkpoint import Checkpoint
 from nlframe.study.collect import Collector
+from nlframe.study.estimates import FieldError
 from nlframe.study.job import Job, fraction, make_plan, make_schedule, named_functions
 from nlframe.study.output_reader import OutputReader
 from nlframe.study.progress import progress_bar
@@ -50,6 +51,7 @@ def solve(
     time_step: float | None = None,
     time_tol: float = 1e-4,
     memory_limit: float | None = None,
+    switch_times: Any = None,
 ) -> Result:
     """Solve the problem at each of the sampler's nodes, and return the statistics of the solution. Collective.
 
@@ -66,12 +68,14 @@ def solve(
     gather           False leaves each rank its own part of the fields
     progress         whether to draw a bar; by default only on a terminal
     time_step        the longest time step; by default steps adapt to keep the relative error near `time_tol`
+    switch_times     times at which a load is switched, if it is on or off for too short a time to be found
     memory_limit     bytes per rank above which a job is refused; by default the rank's share of its host
 
     An error on any rank is raised on all: `InputError` for bad input, `SolveError` for a failure at a node.
     """
     started, outer = time.perf_counter(), Communicator.of(comm)
     with outer.duplicate() as world:
+        start_petsc(world)
         checks.instance("The problem", problem, Problem, "Problem(domain, kernel, source=1.0)")
         checks.instance("The discretization", discretization, Discretization, "Meshfree(spacing=0.01)")
         size, memory = discretization.size(problem), resources.memory_per_rank(world)
@@ -86,7 +90,7 @@ def solve(
             options=gather_options(petsc_options),
             outputs=named_functions(outputs),
             surrogate=bool(surrogate),
-            schedule=make_schedule(problem, times, time_step, time_tol),
+            schedule=make_schedule(problem, times, time_step, time_tol, switch_times),
             checkpoint=None if checkpoint is None else paths.as_path(checkpoint),
             gather=bool(gather),
             plan=make_plan(problem, sampler, bool(surrogate)),
@@ -110,26 +114,26 @@ def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must return what self.on_lattice or self.on_points returns.")
             solver = stack.enter_context(node_solver(job.problem, patch, job.rtol, job.options, job.schedule))
+            solver.sample(job.sampled_points)
             reader = OutputReader(job, patch)
         with team.world.guard():
             saver, terminated = None, threading.Event()
             if job.checkpoint is not None:
                 saver = Checkpoint(job, job.checkpoint, team, solver, reader)
                 terminated = stack.enter_context(folder.catching_sigterm())
-            ready, plan, estimate = time.perf_counter(), job.plan, {}
+            ready, plan, error = time.perf_counter(), job.plan, None
             with progress_bar(None if plan is None else len(plan.weights), progress, team.world.rank) as bar:
                 sweep = Sweep(job, team, solver, reader, saver, bar, terminated)
                 if plan is None:
                     assert isinstance(job.sampler, AdaptiveSparseGrid)
-                    refinement = Refinement(job.sampler, job.problem.variables, job.rtol)
+                    refinement = Refinement(job.sampler, job.problem.variables, job.rtol, job.smoothness)
                     plan = refinement.run(sweep)
-                    mean, std = refinement.errors.tolist()
-                    estimate = {"error": {"mean": mean, "std": std, "method": "latest refinements and random nodes"}}
+                    error = FieldError(refinement.errors, "latest refinements and random nodes")
                 else:
                     sweep.solve(plan.nodes)
             solved = time.perf_counter()
-            record = Collector(job, plan, team, solver, sweep.everything()).record()
+            record = Collector(job, plan, team, solver, sweep.everything()).record(error, reader)
             sweep.stop_if_terminated()
             seconds = {"set-up": ready - started, "solves": solved - ready, "statistics": time.perf_counter() - solved}
-            record.report.update(estimate, resumed=sweep.resumed, seconds=team.world.broadcast(seconds))
+            record.report.update(resumed=sweep.resumed, seconds=team.world.broadcast(seconds))
     return record

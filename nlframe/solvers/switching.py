@@ -1,0 +1,137 @@
+"""Finding where a load switches or varies fast, so that no time step passes over it.
+
+The load is looked at through a few sums, at many more times than there will be steps.
+"""
+
+import bisect
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe.arrays import EPS, Array, noise
+
+PIECES = 40  # No adaptive step is longer than this part of the run.
+INSTANT = 1e-13  # Of the time itself: a shorter interval is a jump.
+_SAMPLES = (1024, 8192, 65_536)  # Over the run. The next is tried if the narrowest pulse is under three of them wide.
+_MOST_LOOKS = 400_000
+# Of a sum's range: how far it may depart from a parabola over the longest step, and over any. In between, what counts
+# is the departure times the step's length. Smaller jumps, as a moving source makes, are left to the steps' error test.
+_SMOOTH, _CONSPICUOUS = 1e-3, 0.15
+_ROUND_OFF = 1e-11  # Of a sum's size.
+_WAVES = np.array([[2.3, 1.1, -1.7], [-1.3, 2.9, 0.7], [0.9, -1.9, 3.1]])  # In radians across the body; no two alike.
+_CLOSING_IN = 0.25 ** np.arange(1, 20)  # Further samples, at these parts of the way to the start and each output time.
+_MOST_TIMES_TO_CLOSE_IN = 32
+
+
+@dataclass(frozen=True)
+class Events:
+    """Times at which steps must end, and whether some of its variation may be `unseen`."""
+
+    stops: Array
+    unseen: bool = False
+
+
+class _Scan:
+    def __init__(self, sums: Callable[[Array], Array], end: float) -> None:
+        self._sums, self._end = sums, end
+        self._times: list[float] = []
+        self._values: dict[float, Array] = {}
+        self._ranges, self._round_off = np.zeros(0), np.zeros(0)
+
+    def look(self, times: Array) -> None:
+        new = [t for t in dict.fromkeys(times.tolist()) if t not in self._values]
+        if new:
+            self._values.update(zip(new, self._sums(np.array(new))))
+            for t in new:
+                bisect.insort(self._times, t)
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self._times) > _MOST_LOOKS
+
+    def _is_smooth(self, start: float, end: float) -> bool:
+        middle = (start + end) / 2
+        self.look(np.array([start, (start + middle) / 2, middle, (middle + end) / 2, end]))
+        times = self._times[bisect.bisect_left(self._times, start) : bisect.bisect_right(self._times, end)]
+        s = (np.array(times)[:, None, None] - middle) / (end - middle)
+        first, centre, last = (self._values[t] for t in (start, middle, end))
+        parabola = centre + s * (last - first) / 2 + s**2 * ((first + last) / 2 - centre)
+        share = min(_SMOOTH * self._end / PIECES / (end - start), _CONSPICUOUS)
+        departures = abs([self._values[t] for t in times] - parabola)
+        return bool((departures <= share * self._ranges + self._round_off).all())
+
+    def _divide(self, start: float, end: float) -> list[tuple[float, float, bool]]:
+        """Intervals on which the load is smooth, and those, marked, in which it jumps."""
+        if self.exhausted or self._is_smooth(start, end):
+            return [(start, end, False)]
+        if end - start < INSTANT * max(end, 1e-6 * self._end) / 2:
+            return [(start, end, True)]
+        return self._divide(start, (start + end) / 2) + self._divide((start + end) / 2, end)
+
+    def has_narrow_pulse(self, samples: Array, marks: Array) -> bool:
+        """Whether one of the `samples` stands out from those two before and two after it, with no mark in between."""
+        values = np.array([self._values[t] for t in samples.tolist()])
+        rise, fall = values[2:-2] - values[:-4], values[2:-2] - values[4:]
+        height = np.where(rise * fall > 0, np.minimum(abs(rise), abs(fall)), 0)
+        stands_out = (height > _CONSPICUOUS * self._ranges + self._round_off).any(axis=(1, 2))
+        marks_before = np.searchsorted(marks, samples)
+        return bool((stands_out & (marks_before[:-4] == marks_before[4:])).any())
+
+    def events(self) -> Events:
+        values = np.array(list(self._values.values()))
+        sizes = abs(values).max(axis=(0, 2))[:, None]
+        self._ranges = np.ptp(values, axis=0).max(axis=1)[:, None]
+        self._round_off = _ROUND_OFF * sizes + EPS * sizes.max()
+        stops: list[float] = []
+        edges = np.linspace(0, self._end, PIECES + 1).tolist()
+        for piece in zip(edges, edges[1:]):
+            intervals, since = self._divide(*piece), piece[0]
+            for start, end, jump in intervals if len(intervals) > 1 else ():
+                if jump:
+                    stops += [start, end]
+                    since = end
+                elif start > since and not self._is_smooth(since, end):
+                    stops += [since, start, end]
+                    since = start
+        return Events(np.unique(stops), self.exhausted)
+
+
+def weights_at(x: Array, keys: Array) -> Array:
+    """The weights (4, n) of the sums, at places x in units of the body's size.
+
+    The first sees a change of size and the others a change of place. A little noise keeps any pattern from cancelling.
+    """
+    waves = np.sin(_WAVES[:, : x.shape[1]] @ x.T + np.arange(len(_WAVES))[:, None])
+    return np.vstack([np.ones(len(x)), waves]) + 0.1 * np.array([noise(keys, stream) for stream in (12, 13, 14, 15)])
+
+
+def around(switches: Array, end: float) -> Array:
+    """The stops for a load that jumps at these times: just before each, and just after."""
+    inside = switches[(switches > 0) & (switches < end)]
+    return np.unique([inside * (1 - INSTANT / 4), inside * (1 + INSTANT / 4)])
+
+
+def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -> Events:
+    """`sums` gives, at m times, (m, parts, k) sums of the load. `times` are the outputs'; `switches` are known jumps.
+
+    Each part is judged against its own range, since boundary data can be far larger than a source.
+    """
+    end = float(times[-1])
+    scan, marks = _Scan(sums, end), np.unique(np.concatenate([[0], times, switches[(switches > 0) & (switches < end)]]))
+    parts = _CLOSING_IN if len(marks) <= _MOST_TIMES_TO_CLOSE_IN else np.array([0.5])
+    ways = np.diff(marks)[:, None] * parts
+    scan.look(np.concatenate([marks, (marks[:-1, None] + ways).ravel(), (marks[1:, None] - ways).ravel()]))
+    scan.look(marks[1] * _CLOSING_IN)
+    found = None
+    for count in _SAMPLES:
+        # Uneven, so that a periodic load cannot hide between them.
+        samples = (np.arange(count) + 0.5 + 0.4 * noise(np.arange(count), 9)) * end / count
+        scan.look(samples)
+        earlier, found = found, scan.events()
+        nothing_new = earlier is not None and len(found.stops) <= len(earlier.stops)
+        # A narrow pulse that was hit by chance may have siblings.
+        if found.unseen or nothing_new or not scan.has_narrow_pulse(samples, marks):
+            return found
+    assert found is not None
+    return Events(found.stops, True)

@@ -1,0 +1,80 @@
+"""The sampling error of a study's field."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlframe.arrays import Array
+from nlframe.errors import warn
+from nlframe.results.chaos import Chaos
+from nlframe.samplers import decay
+from nlframe.samplers.base import Plan
+from nlframe.samplers.decay import Smoothness
+from nlframe.study.job import Job
+
+_METHODS = {"draws": "standard error", "blocks": "scatter of 8 blocks", "level": "change from the level below"}
+_DECAY = "decay of the coefficients"
+_STALLED = 0.25  # The share of the variance at points whose coefficients have stalled, above which the field's have.
+
+
+@dataclass(frozen=True)
+class FieldError:
+    """The relative errors of the mean and the std, and by what `method`."""
+
+    relative: Array
+    method: str
+
+    def as_report(self) -> dict[str, Any]:
+        """As a result keeps it."""
+        return {"mean": float(self.relative[0]), "std": float(self.relative[1]), "method": self.method}
+
+    def or_larger(self, other: "FieldError | None") -> "FieldError":
+        """The larger of each, under the name of whichever doubts the std more."""
+        if other is None:
+            return self
+        return FieldError(
+            np.maximum(self.relative, other.relative), max(self, other, key=lambda e: e.relative[1]).method
+        )
+
+
+def of_plan(plan: Plan, relative: Array) -> FieldError:
+    """The estimate that a plan's own tallies give."""
+    return FieldError(relative, _METHODS[str(plan.estimate)])
+
+
+def verdict_on(chaos: Chaos, plan: Plan, smoothness: Smoothness) -> decay.Verdict | None:
+    """What the decay of a quantity's coefficients says, entry by entry; None on a grid of one node.
+
+    For a smooth quantity the change from the level below is the sharper bound, so the errors are 0 if there is one.
+    """
+    coefficients = chaos.coefficients.reshape(len(chaos.coefficients), -1)
+    if len(coefficients) == 1 or np.isnan(coefficients).any():
+        return None
+    verdict = decay.judge(chaos.basis.degrees, coefficients**2, plan.costs, plan.level, smoothness)
+    if plan.estimate is None:
+        return verdict
+    smooth = verdict.steady | (smoothness is Smoothness.ANALYTIC)
+    return replace(verdict, mean=np.where(smooth, 0, verdict.mean), std=np.where(smooth, 0, verdict.std))
+
+
+def from_samples(samples: Chaos, plan: Plan, smoothness: Smoothness, quiet: bool) -> FieldError | None:
+    """From the polynomials of u at a few points. A `quiet` field varies by no more than the solver's noise."""
+    verdict = verdict_on(samples, plan, smoothness)
+    if verdict is None:
+        return None
+    squares = samples.coefficients.reshape(len(samples.coefficients), -1) ** 2
+    variances = squares[1:].sum(axis=0)
+    if not quiet and variances @ verdict.stalled > _STALLED * variances.sum():
+        warn(
+            "The solution's polynomial coefficients do not decay on this grid, so neither the moments nor the error "
+            "estimate can be trusted. Raise the level or, for a kink or a narrow peak, use QuasiMonteCarlo."
+        )
+    norms = np.maximum([squares[0].sum(), variances.sum()], 1e-300)
+    return FieldError(np.sqrt([verdict.mean @ verdict.mean, verdict.std @ verdict.std] / norms), _DECAY)
+
+
+def from_floors(job: Job, plan: Plan) -> FieldError | None:
+    """A floor can lie beyond all nodes, where no solution shows it. The rule's error for the material itself does."""
+    errors = job.problem._material.floor_errors(plan.nodes, plan.weights)
+    return None if errors is None else FieldError(errors, "error of the rule for the floored field")

@@ -1,0 +1,139 @@
+"""The statistics of the few numbers that are kept for every node: outputs, flows, and samples of the field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array
+from nlframe.errors import SolveError, warn
+from nlframe.parallel.communicator import Communicator
+from nlframe.results.chaos import Basis, Chaos
+from nlframe.results.moments import Estimates, Moments, estimates_of
+from nlframe.results.outputs import Output
+from nlframe.samplers.base import Plan
+from nlframe.solvers.balance import GROSS, NET
+from nlframe.solvers.node_solver import NodeSolver
+from nlframe.study import balance, estimates
+from nlframe.study.job import Job
+from nlframe.study.ledger import Ledger
+from nlframe.study.output_reader import OutputReader
+from nlframe.study.team import Team
+
+_ROUND_OFF = 1e-11  # Of u, after a solve.
+_STEPPING = 0.1  # Of time_tol: how much the error of adaptive steps varies from node to node.
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The std that the solver alone can give u, the same over u's size, and whether u is `quiet`: no more than that."""
+
+    of_field: float
+    relative: float
+    quiet: bool
+
+
+def noise_of(job: Job, world: Communicator, mean: Array, variance: Array) -> Noise:
+    """Collective. The solver's tolerance is relative to the differences within u, and not to its offset."""
+    high, low, largest = world.max([mean.max(initial=-np.inf), -mean.min(initial=np.inf), variance.max(initial=0)])
+    tolerance, size = job.rtol, max(high, low, 1e-300)
+    if job.schedule is not None and job.schedule.step is None:
+        tolerance = max(tolerance, _STEPPING * job.schedule.tolerance)
+    noise = float(tolerance * (high + low) + _ROUND_OFF * size)
+    return Noise(noise, noise / size, bool(largest <= noise**2))
+
+
+def checked_variance(
+    job: Job,
+    plan: Plan,
+    world: Communicator,
+    moments: Estimates,
+    what: str,
+    places: Array | None = None,
+    scale: float = 0.0,
+) -> tuple[Array, list[str]]:
+    """The variance, with negative values made zero, and a complaint unless they are only the solver's noise.
+
+    That noise is rtol times the mean or, if it is larger, the `scale`. Collective.
+    """
+    variance = moments.variance
+    if world.any(not (np.isfinite(variance).all() and np.isfinite(moments.mean).all())):
+        raise SolveError(f"The moments of {what} overflow. Rescale the problem.")
+    largest, size = world.max([variance.max(initial=0), abs(moments.mean).max(initial=scale)])
+    noise = 1e-9 * largest + abs(plan.weights).sum() * (job.rtol * size) ** 2
+    lowest = variance.min(initial=0)
+    at = "" if places is None or lowest == 0 else f" at {checks.place(places[variance.min(axis=0).argmin()])}"
+    lowest, at = min(world.allgather((lowest, at)))
+    complaint = (
+        f"The variance of {what} comes out negative, down to {lowest:.3g}{at} (its largest value is "
+        f"{largest:.3g}), and is reported as 0 there. The grid does not resolve the dependence on the "
+        "variables: raise the level, or use QuasiMonteCarlo."
+    )
+    return np.maximum(variance, 0), [complaint] if lowest < -noise else []
+
+
+class Quantities:
+    """The `outputs` and `flows`, the `doubts` about the flows, their `basis`, the balance's `readings` at all nodes,
+    and the `field_error` that the samples show. Building this is collective over all ranks.
+    """
+
+    def __init__(
+        self, job: Job, plan: Plan, team: Team, ledger: Ledger, solver: NodeSolver, reader: OutputReader, noise: Noise
+    ) -> None:
+        self._job, self._plan, self._team, self._ledger = job, plan, team, ledger
+        self.readings = self._table(ledger.readings, solver.reading_length)
+        self._values = np.concatenate([self._table(ledger.outputs, len(job.outputs)), self.readings[:, :NET]], axis=1)
+        self.basis, self._expansions = None, self._values
+        if plan.grid is not None:
+            degrees, expansions = plan.grid.project(plan.terms, lambda k: self._values[k], self._values[0].size)
+            self.basis, self._expansions = Basis.of(plan.grid, degrees), expansions.reshape(-1, *self._values.shape[1:])
+
+        self.outputs, self.flows, self.doubts = {}, {}, balance.missing_flows(self.readings)
+        for column, name in enumerate(job.outputs):
+            level = np.inf if noise.quiet else noise.relative * abs(self._values[:, column]).max()
+            self.outputs[name], complaints = self._output(
+                column, f"the output {name!r}", 0.0 if reader.reads_xi(name) else level
+            )
+            for complaint in complaints:
+                warn(complaint)
+        # A flow's noise is the sum of all rows' residuals.
+        gross, names = np.nan_to_num(self.readings[:, GROSS]).max(), job.problem._conditions.names
+        for column, name in enumerate(names, len(job.outputs)):
+            what, scale = f"the flow through {name!r}", gross * solver.patch.unknowns**0.5
+            self.flows[name], complaints = self._output(column, what, job.rtol * scale, scale)
+            self.doubts += complaints
+        self.field_error = None
+        if self.basis is not None and job.sampled_points:
+            samples = Chaos(self.basis, self._expansions[:, len(job.outputs) + len(names) :])
+            self.field_error = estimates.from_samples(samples, plan, job.smoothness, noise.quiet)
+
+    def _table(self, entries: list[Array], width: int) -> Array:
+        """The ledgers' entries for all nodes, (K, width, times)."""
+        values = np.zeros((len(self._plan.weights), width, self._job.times))
+        if width and self._ledger.numbers and self._team.group.rank == 0:
+            values[self._ledger.numbers] = entries
+        return self._team.world.sum(values)
+
+    def _output(self, column: int, what: str, noise: float, scale: float = 0.0) -> tuple[Output, list[str]]:
+        """A column's statistics, and any complaint about them. Missing values make them all NaN."""
+        job, plan, values = self._job, self._plan, self._values[:, column]
+        moments = estimates_of(Moments.of_table(plan, values), plan)
+        variance, errors, complaints = moments.variance, moments.errors, list[str]()
+        if not np.isnan(values).any():
+            variance, complaints = checked_variance(job, plan, self._team.world, moments, what, scale=scale)
+        chaos = None
+        if self.basis is not None:
+            chaos = Chaos(self.basis, job.in_time(self._expansions[:, column], 1), noise)
+            if (verdict := estimates.verdict_on(chaos, plan, job.smoothness)) is not None:
+                errors = np.maximum([verdict.mean, verdict.std], 0 if errors is None else errors)
+        mean_error, std_error = (None, None) if errors is None else job.in_time(errors, 1)
+        output = Output(
+            mean=job.in_time(moments.mean, 0),
+            variance=job.in_time(variance, 0),
+            mean_error=mean_error,
+            std_error=std_error,
+            values=job.in_time(values, 1),
+            _weights=plan.weights,
+            _chaos=chaos,
+        )
+        return output, complaints
