@@ -19,6 +19,7 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 DOORS = {"petsc4py": "solvers", "mpi4py": "parallel", "meshio": "io", "igl": "domains", "numba": "compiled"}
+DOORS |= {"manifold3d": "domains", "vtkmodules": "io", "h5py": "io", "netCDF4": "io"}
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "nlframe").rglob("*.py")}
 
 

@@ -97,7 +97,8 @@ def test_an_open_surface_is_refused():
 
 def test_parts_that_touch_are_joined_or_refused():
     square = CUBE[:4, :2]
-    joined = written("a.vtu", np.vstack([square, square + [1, 0]]), [("quad", [range(4), range(4, 8)])])
+    with pytest.warns(nl.NlframeWarning, match="2 doubled nodes on an inner seam"):
+        joined = written("a.vtu", np.vstack([square, square + [1, 0]]), [("quad", [range(4), range(4, 8)])])
     assert joined.signed_distance([[1, 0.5]]) == pytest.approx(-0.5)
     with pytest.raises(nl.InputError, match="without sharing nodes"):
         written("b.vtu", np.vstack([square, square + [1, 0.3]]), [("quad", [range(4), range(4, 8)])])

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -10,7 +11,7 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
-from nlframe.io import fields
+from nlframe.io import fields, xdmf
 from tests.helpers import DISK, cell_sizes, jittered, read_with_vtk, surface, write_annulus
 
 SUFFIXES = [".vtu", ".vtk", ".xdmf", ".pvtu", ".csv", ".npz"]
@@ -109,6 +110,44 @@ def test_a_failed_write_leaves_the_earlier_files(name, monkeypatch):
     with pytest.raises(nl.InputError, match="No space left"):
         result.write(name, {"more": result.mean})
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_long_arrays_of_an_xdmf_go_into_a_file_beside_it(monkeypatch):
+    monkeypatch.setattr(xdmf, "_LONGEST_TEXT", 100)
+    result = solved(times=[0.1, 0.5], time_step=0.1)
+    result.write("out/a:b.xdmf")
+    assert sorted(os.listdir("out")) == ["a:b.xdmf", "a_b.xdmf.h5"]
+    assert np.array_equal(read_with_vtk("out/a:b.xdmf", 0.5)[1]["mean"], result.mean[1])
+    assert np.array_equal(nl.read_points("out/a:b.xdmf").data["std"], result.std)
+    earlier = Path("out/a:b.xdmf").read_text()
+    result.write("out/a:b.xdmf")
+    Path("out/a:b.xdmf").write_text(earlier)
+    with pytest.raises(nl.InputError, match="a_b.xdmf.h5, which is missing, damaged or from another run"):
+        nl.read_points("out/a:b.xdmf")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("times", [None, [0.5, 1.0]])
+def test_every_format_opens_in_vtk_at_a_million_points(times):
+    from vtkmodules.vtkIOInfovis import vtkDelimitedTextReader
+
+    problem = nl.Problem(nl.Box([0, 0], [1, 1]), nl.ConstantKernel(2.1e-3), source=1.0, initial=times and 0.0)
+    result = nl.solve(problem, nl.Meshfree(1e-3), times=times, time_step=times and 0.5)
+    name, last = ("mean@1.0", result.mean[-1]) if times else ("mean", result.mean)
+    assert len(last) > 10**6
+    for suffix in (".vtu", ".vtk", ".pvtu", ".xdmf", ".pvd", ".csv"):
+        result.write(f"out/r{suffix}")
+        if suffix == ".csv":
+            table = vtkDelimitedTextReader(file_name="out/r.csv", have_headers=True, detect_numeric_columns=True)
+            found = np.asarray(table().GetColumnByName(name))
+        elif suffix == ".pvd":
+            found = read_with_vtk(Path("out", ElementTree.parse("out/r.pvd").findall(".//DataSet")[-1].get("file")))
+            found = found[1]["mean"]
+        else:
+            data = read_with_vtk(f"out/r{suffix}", times[-1] if times and suffix == ".xdmf" else None)[1]
+            found = data["mean" if suffix == ".xdmf" else name]
+        assert np.array_equal(found, last), suffix
+        shutil.rmtree("out")
 
 
 def test_plots_show_the_fields():

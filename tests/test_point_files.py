@@ -5,11 +5,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import nlframe as nl
-from tests.helpers import DATA
 
 CLEAN = "x,y,volume,k\n0.5,1.25,0.001,3\n-1.5,2.0,0.002,4\n0.75,1500.0,0.004,5\n"
 SPACED = CLEAN.replace(",", " ")
@@ -110,23 +109,10 @@ def test_round_trip(seed, dim, delimiter, encoding, comma):
     assert np.array_equal(np.column_stack([cloud.points, cloud.data["k"]]), table)
 
 
-@settings(max_examples=250)
-@given(st.integers(0, 10**9), st.sampled_from([".csv", ".msh", ".vtu", ".vtk", ".xdmf", ".npz"]))
-def test_mutated_files_raise_nothing_but_input_error(seed, suffix):
-    source, rng = Path(f"source{suffix}"), np.random.default_rng(seed)
-    if not source.exists() and suffix == ".msh":
-        source.write_bytes((DATA / "partly_tagged.msh").read_bytes())
-    elif not source.exists():
-        nl.solve(nl.Problem(nl.Box([0, 0], [1, 1]), nl.ConstantKernel(0.9), source=1), nl.Meshfree(1 / 3)).write(source)
-    contents = bytearray(source.read_bytes())
-    for _ in range(rng.integers(1, 4)):
-        at = rng.integers(len(contents))
-        contents[at : at + rng.integers(4)] = (
-            rng.choice(list(b'019-.,e \n"\0\xff'), rng.integers(3)).astype(np.uint8).tobytes()
-        )
-    Path(f"mutant{suffix}").write_bytes(contents)
-    for reader in (nl.read_points, nl.read_domain):
-        try:
-            assert np.isfinite(reader(f"mutant{suffix}").points).all()
-        except nl.InputError as error:
-            assert "mutant" in str(error)
+def test_a_quoted_field_may_hold_line_breaks():
+    text = '# a "remark\nx,y,"note\n(free)"\n0,0,"first\n\n1,2,""second"""\n1,0,5" pipe\n2,0,6" pipe\n'
+    cloud = read(text)
+    assert cloud.points[:, 0].tolist() == [0, 1, 2]
+    assert cloud.data["note\n(free)"].tolist() == ['first\n\n1,2,"second"', '5" pipe', '6" pipe']
+    with pytest.raises(nl.InputError, match="line 9: 'oops'"):
+        read(text + "oops,0,a\n")

@@ -17,7 +17,7 @@ from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, PointFunction
 from nlframe.io import collections, figures, paths
-from nlframe.io.fields import Dataset
+from nlframe.io.dataset import Dataset
 from nlframe.io.lattice_cells import lattice_cells
 from nlframe.parallel.resources import one_thread
 from nlframe.samplers.monte_carlo import sobol_points

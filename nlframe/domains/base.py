@@ -9,6 +9,7 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import Array, lengths, read_only
 from nlframe.domains import implicit
+from nlframe.domains.names import Names
 from nlframe.errors import InputError
 from nlframe.functions import per_point
 
@@ -174,11 +175,11 @@ class Combination(Domain):
 
     @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.parts[0].boundaries + self.parts[1].boundaries))
+        return Names.of_all([part.boundaries for part in self.parts])
 
     @functools.cached_property
     def regions(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for part in self._bodies() for name in part.regions))
+        return Names.of_all([part.regions for part in self._bodies()])
 
     def _bodies(self) -> tuple[Domain, ...]:
         return self.parts[:1] if self._operator == "-" else self.parts

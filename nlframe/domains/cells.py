@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import Array, lengths, sum_by
+from nlframe.domains.surface import facet_normals
 
 Nodes = tuple[tuple[int, ...], ...]
 
@@ -85,6 +86,23 @@ def split_faces(corners: Array, middles: Array | None) -> Array:
         return corners[:, {1: _nodes("0"), 2: _nodes("01"), 3: _nodes("012"), 4: _nodes("012 023")}[corners.shape[1]]]
     patterns = {2: "02 21", 3: "035 314 542 345", 4: "047 154 265 376 456 467"}
     return np.hstack([corners, middles])[:, _nodes(patterns[corners.shape[1]])]
+
+
+def triangles_of(points: Array, fans: Array, cell_of: Array) -> Array:
+    """The `fans` of triangles of polygons in space, with those that fold over, as at an inner corner, cut anew."""
+    normals = facet_normals(points[fans])
+    totals = sum_by(cell_of, normals, cell_of.max() + 1)
+    folded = np.unique(cell_of[np.sum(normals * totals[cell_of], axis=1) < 0])
+    triangles = fans.copy()
+    for cell in folded.tolist():
+        import manifold3d
+
+        rows = slice(*np.searchsorted(cell_of, [cell, cell + 1]))
+        ring = np.concatenate([fans[rows][0, :2], fans[rows][:, 2]])
+        axis = int(abs(totals[cell]).argmax())
+        plane = np.roll(points[ring], -axis, axis=1)[:, 1:] * [1, np.sign(totals[cell, axis])]
+        triangles[rows] = ring[manifold3d.triangulate([plane])]
+    return triangles
 
 
 def simplex_volumes(corners: Array) -> Array:

@@ -1,29 +1,29 @@
 """Domains from meshes of cells, and from closed surfaces."""
 
 import functools
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import Array, lengths
-from nlframe.domains import cells, implicit
+from nlframe.arrays import Array
+from nlframe.domains import cells, implicit, joints, shells, solids
 from nlframe.domains.base import diameter
 from nlframe.domains.faceted import FacetedDomain
-from nlframe.domains.skin import Block, blocks_of, oriented_shells, outer_skin, simplices_of
+from nlframe.domains.names import Names
+from nlframe.domains.skin import Block, blocks_of, outer_skin, simplices_of
 from nlframe.domains.surface import SimplexTree, Surface, row_labels
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.io import paths
-from nlframe.io.meshes import MeshData, read_mesh
+from nlframe.io.mesh_data import MeshData
+from nlframe.io.meshes import read_mesh
 
 
 def read_domain(path: paths.PathLike) -> "MeshDomain":
-    """The body in a mesh file of any format that meshio reads, or inside a closed surface such as an STL file.
+    """The body in a mesh file (Gmsh, Abaqus, Exodus, VTK, Nastran, MED...), or inside closed surfaces such as an STL's.
 
-    Physical groups, element sets and node sets become the domain's `boundaries` and `regions`.
+    Groups, blocks, sets, surfaces and the names of solids become the domain's `boundaries` and `regions`.
     """
     file = paths.existing(path)
     return MeshDomain(read_mesh(file), str(file))
@@ -39,7 +39,7 @@ class MeshDomain(FacetedDomain):
     """What `read_domain` returns. `points` and `cells` are the mesh, less the nodes that no cell uses."""
 
     def __init__(self, mesh: MeshData, source: str) -> None:
-        self.source = source
+        self.source, self._unlisted = source, mesh.unlisted
         everything = blocks_of(mesh)
         top = max((block.shape.dim for block in everything), default=0)
         if unknown := [kind for kind, nodes in mesh.cells if nodes.size and not cells.shape_of(kind, nodes.shape[1])]:
@@ -47,21 +47,27 @@ class MeshDomain(FacetedDomain):
         if top == 0:
             raise InputError(f"{source} has no cells. For bare points use CloudDomain(read_points(path)).")
         body = [block for block in everything if block.shape.dim == top]
-        used = np.unique(np.concatenate([block.nodes.ravel() for block in body]))
-        self.points = flatten(mesh.points[used])
-        compact = np.full(len(mesh.points), -1)
-        compact[used] = np.arange(len(used))
-        self.cells = [(block.kind, compact[block.nodes]) for block in body]
-        renumber = np.where(compact >= 0, _merge_coincident(self.points)[compact], -1)
-        everything = [Block(b.position, b.kind, b.shape, renumber[b.nodes]) for b in everything]
-        body = [block for block in everything if block.shape.dim == top]
-        self._simplices, self._cell_of = simplices_of(body)
+        is_used = np.zeros(len(mesh.points), dtype=bool)
+        for block in body:
+            is_used[block.nodes] = True
+        self.points = flatten(mesh.points[is_used])
+        compact = np.where(is_used, np.cumsum(is_used) - 1, -1)
+        stored = [replace(block, nodes=compact[block.nodes]) for block in body]
+        self.cells = [(block.kind, block.nodes) for block in stored]
+        parts = None if mesh.parts is None else mesh.parts[is_used]
+        firsts = joints.first_in_place(self.points, parts)
+        self._body = stored
+        if (firsts != np.arange(len(firsts))).any():
+            self._body = [replace(block, nodes=firsts[block.nodes]) for block in stored]
         self._regions: dict[str, Array] = {}
         self._located: tuple[Array, Array] | None = None
         if top == self.points.shape[1]:
-            self._from_cells(mesh, body, [block for block in everything if block.shape.dim == top - 1], renumber)
+            renumber = np.where(is_used, firsts[compact], -1)
+            marks = [replace(b, nodes=renumber[b.nodes]) for b in everything if b.shape.dim == top - 1]
+            self._from_cells(mesh, marks, renumber)
+            self._report_seam(joints.seam_nodes(stored, firsts, parts))
         elif top == 2 and self.points.shape[1] == 3:
-            self._from_shell(_flags(mesh, body))
+            self._from_shells(_flags(mesh, body))
         else:
             raise InputError(
                 f"{source} has {top}-D cells whose nodes span {self.points.shape[1]}-D. A mesh of lines must lie along "
@@ -70,7 +76,8 @@ class MeshDomain(FacetedDomain):
         if not self.volume > 0:
             raise InputError(f"{source}: its cells have no volume. Export it again.")
 
-    def _from_cells(self, mesh: MeshData, body: list[Block], marks: list[Block], renumber: Array) -> None:
+    def _from_cells(self, mesh: MeshData, marks: list[Block], renumber: Array) -> None:
+        body = self._body
         firsts = np.cumsum([0] + [len(block.nodes) for block in body])
         originals = np.concatenate([first + _originals(block) for first, block in zip(firsts, body)])
         for name, flags in _flags(mesh, body).items():
@@ -83,47 +90,66 @@ class MeshDomain(FacetedDomain):
             name: np.isin(skin.corners, renumber[nodes[(nodes >= 0) & (nodes < len(renumber))]]).all(axis=1)
             for name, nodes in mesh.point_sets.items()
         }
-        named |= {name: np.isin(skin.labels, skin.marks[flags]) for name, flags in _flags(mesh, marks).items()}
+        for name, flags in _flags(mesh, marks).items():
+            named[name] = np.isin(skin.labels, skin.marks[flags])
         super().__init__(
             Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named
         )
         self._owners = skin.owners
-        self._refuse_overlaps(skin.facets, skin.corners)
-
-    def _refuse_overlaps(self, facets: Array, face_corners: Array) -> None:
-        """Parts that touch without sharing nodes would leave a wall inside the body."""
-        if self.dim == 1:
-            return
-        centres = self.points[facets].mean(axis=1)
-        size = lengths(np.ptp(self.points[face_corners], axis=1))
-        beyond = centres + 1e-4 * size[:, None] * self._surface.normals
-        found = self._tree.containing(beyond)
-        inside = (found >= 0) & (self._cell_of[found] != self._owners)
-        # The flat simplices of a curved or warped cell can reach past its neighbour's surface, but they share nodes.
-        inside &= (self._simplices[found][:, :, None] == face_corners[:, None]).any(axis=2).sum(axis=1) < self.dim - 1
-        if inside.any():
+        overlap = joints.find_overlap(self.points, body, skin, self._surface.normals)
+        if overlap is not None:
             raise InputError(
-                f"{self.source}: parts of the mesh touch or overlap near {checks.place(centres[np.argmax(inside)])} "
-                "without sharing nodes. Make it conforming (in Gmsh: Coherence, or BooleanFragments)."
+                f"{self.source}: parts of the mesh touch or overlap near {checks.place(overlap)} without sharing "
+                "nodes and faces. Make it conforming (in Gmsh: Coherence, or BooleanFragments; in Abaqus/CAE: merge the "
+                "instances), or export the parts' surfaces as STL, whose solids are united."
+            )
+        outside = sum(np.count_nonzero((block.nodes[:, : block.shape.corners] < 0).any(axis=1)) for block in marks)
+        if outside and self.dim > 1:
+            warn(
+                f"{self.source} has {outside} {'shell' if self.dim == 3 else 'line'} cells that lie off its "
+                f"{self.dim}-D cells. They are left out of the body. If they are part of it, mesh them as solids."
             )
 
-    def _from_shell(self, named: dict[str, Array]) -> None:
-        proper = (self._simplices != np.roll(self._simplices, 1, axis=1)).all(axis=1)
-        triangles = oriented_shells(self.points, self._simplices[proper], self.source)
-        flags = {name: cell_flags[self._cell_of[proper]] for name, cell_flags in named.items()}
-        super().__init__(Surface(self.points, triangles), flags)
+    def _report_seam(self, nodes: Array) -> None:
+        if len(nodes):
+            warn(
+                f"{self.source} has {len(nodes)} doubled nodes on an inner seam, as at "
+                f"{checks.place(self.points[nodes[0]])}. They are joined, so the body conducts across it. If it is a "
+                "crack, cut a slit there with `-`; if not, merge the nodes in the mesher."
+            )
+
+    def _from_shells(self, named: dict[str, Array]) -> None:
+        """The first group that a cell is in stands for its solid."""
+        fans, cell_of = self._split
+        triangles = cells.triangles_of(self.points, fans, cell_of)
+        solid_of = np.argmax([*named.values(), np.ones(cell_of.max() + 1, dtype=bool)], axis=0)[cell_of]
+        closed = shells.closed_shells(self.points, triangles, solid_of, self.source)
+        body = solids.body_of(self.points, closed, solid_of, self.source)
+        if body.points is not self.points:
+            self.points, self.cells = body.points, [("triangle", body.triangles)]
+        flags = {name: cell_flags[cell_of[body.origins]] for name, cell_flags in named.items()}
+        super().__init__(Surface(body.points, body.triangles), flags)
+
+    @functools.cached_property
+    def _split(self) -> tuple[Array, Array]:
+        """The cells as simplices, and each one's cell."""
+        return simplices_of(self._body)
 
     @functools.cached_property
     def _tree(self) -> SimplexTree:
-        return SimplexTree(self.points, self._simplices)
+        return SimplexTree(self.points, self._split[0])
 
     @functools.cached_property
     def _centres(self) -> KDTree:
-        return KDTree(self.points[self._simplices].mean(axis=1))
+        return KDTree(self.points[self._split[0]].mean(axis=1))
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[str, ...]:
+        return Names.of(self._named, self._unlisted)
 
     @functools.cached_property
     def regions(self) -> tuple[str, ...]:
-        return tuple(self._regions)
+        return Names.of(self._regions, self._unlisted)
 
     def in_region(self, name: str, x: Array) -> Array:
         if self._located is None or not np.array_equal(self._located[0], x):
@@ -135,18 +161,19 @@ class MeshDomain(FacetedDomain):
         if len(x) == 0:
             return np.zeros(0, dtype=np.int64)
         x = x + 1e-9 * diameter(self) * implicit.diagonals(self.dim)[-1]
+        simplices, cell_of = self._split
         if self.dim == 1:
-            starts = self.points[self._simplices, 0].min(axis=1)
+            starts = self.points[simplices, 0].min(axis=1)
             order = np.argsort(starts)
             found = order[np.maximum(np.searchsorted(starts[order], x[:, 0]) - 1, 0)]
             found[self._surface.signed_distance(x) > 0] = -1
         else:
             found = self._tree.containing(x)
-        cell, lost = self._cell_of[found], np.flatnonzero(found < 0)
+        cell, lost = cell_of[found], np.flatnonzero(found < 0)
         outside = self._surface.signed_distance(x[lost]) > 0
         cell[lost[outside]] = self._owners[self._surface.closest(x[lost[outside]])[0]]
         if not outside.all():
-            cell[lost[~outside]] = self._cell_of[self._centres.query(x[lost[~outside]])[1]]
+            cell[lost[~outside]] = cell_of[self._centres.query(x[lost[~outside]])[1]]
         return cell
 
     def __repr__(self) -> str:
@@ -154,14 +181,6 @@ class MeshDomain(FacetedDomain):
             f"<{self.dim}-D domain from {self.source}; boundaries: {checks.listing(self.boundaries)}; "
             f"regions: {checks.listing(self.regions)}>"
         )
-
-
-def _merge_coincident(points: Array) -> Array:
-    """For each point, the first one at the same place."""
-    pairs: Any = KDTree(points).query_pairs(1e-11 * np.ptp(points, axis=0).max(), output_type="ndarray")
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
-    labels = connected_components(graph, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
 
 
 def _originals(block: Block) -> Array:
@@ -172,9 +191,14 @@ def _originals(block: Block) -> Array:
 
 def _flags(mesh: MeshData, blocks: list[Block]) -> dict[str, Array]:
     """For each group that has cells in these blocks, a flag per cell."""
-    found = {
-        name: np.concatenate([np.isin(np.arange(len(block.nodes)), members[block.position]) for block in blocks])
-        for name, members in mesh.groups.items()
-        if any(len(members[block.position]) for block in blocks)
-    }
-    return {name: flags for name, flags in found.items() if flags.any()}
+    places = np.full(mesh.firsts[-1], -1)
+    count = 0
+    for block in blocks:
+        places[block.first : block.first + len(block.nodes)] = count + np.arange(len(block.nodes))
+        count += len(block.nodes)
+    found = {}
+    for name, members in mesh.groups.items():
+        own = places[members[(members >= 0) & (members < len(places))]]
+        if (own >= 0).any():
+            found[name] = np.bincount(own[own >= 0], minlength=count) > 0
+    return found

@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
 from nlframe.arrays import Array, chunks, lengths, read_only
-from nlframe.domains import cells, meshed, skin
+from nlframe.domains import cells, joints, meshed, skin
 from nlframe.domains.ball import ball_volume
 from nlframe.errors import InputError
 from nlframe.io import paths
-from nlframe.io.meshes import MeshData
+from nlframe.io.mesh_data import MeshData
 from nlframe.io.point_files import read_point_file
 from nlframe.io.tables import role_of
 
@@ -191,6 +191,13 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
             data["block_id"] = values.astype(np.int64) if (values == values.round()).all() else values
         elif name == "interior" and values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all():
             data[name] = values.astype(bool)
+    if mesh is not None and mesh.parts is not None:  # Pieces and instances each have the points between them.
+        firsts = joints.first_in_place(points, mesh.parts)
+        kept = firsts == np.arange(len(points))
+        if volumes is not None and not any(role_of(name) == "volume" for name in table.columns):
+            volumes = np.bincount(firsts, volumes, len(points))
+        points, data = points[kept], {name: values[kept] for name, values in data.items()}
+        volumes = None if volumes is None else volumes[kept]
     cloud = PointCloud.__new__(PointCloud)
     cloud._setup(points, volumes, data, str(file), table.lines)
     return cloud

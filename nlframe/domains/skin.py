@@ -1,30 +1,32 @@
-"""From a mesh's cells, or a file's triangles, to a closed surface that faces outwards."""
+"""From a mesh's cells to a closed surface that faces outwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe import checks
 from nlframe.arrays import Array, lengths
 from nlframe.domains import cells
-from nlframe.domains.surface import facet_normals, row_labels, triangle_edges
-from nlframe.errors import InputError
-from nlframe.io.meshes import MeshData
+from nlframe.domains.surface import facet_normals, row_labels
+from nlframe.io.mesh_data import MeshData
 
 
 @dataclass(frozen=True)
 class Block:
-    """Cells of one kind. `position` is the block's place in the file's list."""
+    """Cells of one kind. `first` is the number that the mesh's groups know the first one by."""
 
-    position: int
+    first: int
     kind: str
     shape: cells.Shape
     nodes: Array
 
+    def taking(self, flags: Array) -> "Block":
+        """Just the flagged cells."""
+        return replace(self, nodes=self.nodes[flags])
+
 
 def blocks_of(mesh: MeshData) -> list[Block]:
     """The mesh's non-empty blocks of known kinds."""
-    found = [(k, kind, nodes) for k, (kind, nodes) in enumerate(mesh.cells) if nodes.size]
+    found = [(k, kind, nodes) for k, (kind, nodes) in zip(mesh.firsts.tolist(), mesh.cells) if nodes.size]
     return [Block(k, kind, shape, nodes) for k, kind, nodes in found if (shape := cells.shape_of(kind, nodes.shape[1]))]
 
 
@@ -37,8 +39,14 @@ def simplices_of(blocks: list[Block]) -> tuple[Array, Array]:
     )
 
 
-def _face_keys(corners: Array) -> Array:
-    return np.pad(np.sort(corners, axis=1), ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1)
+def face_keys(corners: Array) -> Array:
+    """Four numbers that are the same for one face however it is listed: its distinct corners in order, after -1s."""
+    keys = np.sort(np.pad(corners, ((0, 0), (4 - corners.shape[1], 0)), constant_values=-1), axis=1)
+    repeats = (keys[:, :-1] == keys[:, 1:]) & (keys[:, 1:] >= 0)  # A collapsed cell, such as a brick made a wedge.
+    if repeats.any():
+        keys[:, :-1][repeats] = -1
+        keys.sort(axis=1)
+    return keys
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Blo
         for corners, middles in cells.faces_of(block.kind, block.shape, nodes, points):
             faces.append((corners, middles, nodes[:, : block.shape.corners], first + keep))
         first += len(block.nodes)
-    keys = [_face_keys(face[0]) for face in faces] + [_face_keys(b.nodes[:, : b.shape.corners]) for b in marks]
+    keys = [face_keys(face[0]) for face in faces] + [face_keys(b.nodes[:, : b.shape.corners]) for b in marks]
     ends = np.cumsum([len(key) for key in keys])
     labels, count = row_labels(np.concatenate(keys)), ends[len(faces) - 1]
     uses, pieces = np.bincount(labels[:count]), []
@@ -80,30 +88,3 @@ def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Blo
         pieces.append([column[real] for column in (facets, owner[each], padded, label[each], sides)])
     facets, owners, corners, facet_labels, sides = (np.concatenate(column) for column in zip(*pieces))
     return Skin(facets, owners, corners, facet_labels, sides, labels[count:])
-
-
-def oriented_shells(points: Array, triangles: Array, source: str) -> Array:
-    """The triangles turned outwards, or inwards where their shell is a cavity in another.
-
-    An open surface is refused.
-    """
-    import igl
-
-    if len(triangles) == 0:
-        raise InputError(f"{source}: its triangles have no area. Export it again.")
-    edges = triangle_edges(triangles)
-    if (loose := (np.bincount(edges.ravel())[edges] % 2 == 1).any(axis=1)).any():
-        raise InputError(
-            f"{source} is an open surface: the triangle at "
-            f"{checks.place(points[triangles[np.argmax(loose)]].mean(axis=0))} has an edge with no neighbour. Close "
-            "the surface or, for a 2-D problem, put the mesh in the x-y plane."
-        )
-    triangles, shell = igl.bfs_orient(np.ascontiguousarray(triangles))
-    shell, centred = shell.ravel(), points - points.mean(axis=0)
-    corners = centred[triangles]
-    sign = np.sign(np.bincount(shell, np.sum(corners[:, 0] * facet_normals(corners), axis=1)))
-    samples = corners[np.unique(shell, return_index=True)[1]].mean(axis=1)
-    for number in range(len(sign)) if len(sign) > 1 else ():
-        within = abs(igl.winding_number(centred, triangles[shell == number], samples)) > 0.75
-        sign[within & (np.arange(len(sign)) != number)] *= -1
-    return np.where((sign[shell] < 0)[:, None], triangles[:, ::-1], triangles)

@@ -8,10 +8,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from nlframe.errors import InputError
-from nlframe.io import fields, paths
-from nlframe.io.fields import Dataset
+from nlframe.io import fields, paths, xdmf
+from nlframe.io.dataset import Dataset, storable
+from nlframe.io.text import write_xml
 
-SUFFIXES = (*fields.WRITERS, ".pvd", ".pvtu")
+SUFFIXES = (*fields.WRITERS, ".xdmf", ".pvd", ".pvtu")
 
 
 def _series_index(times: list[float], files: list[Path]) -> ElementTree.Element:
@@ -27,7 +28,7 @@ def _piece_index(dataset: Dataset, files: list[Path]) -> ElementTree.Element:
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     data = ElementTree.SubElement(grid, "PPointData")
     for name, values in dataset.flattened().items():
-        kind = "Float64" if fields.storable(values).dtype == float else "UInt8"
+        kind = "Float64" if storable(values).dtype == float else "UInt8"
         ElementTree.SubElement(data, "PDataArray", type=kind, Name=name)
     ElementTree.SubElement(
         ElementTree.SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
@@ -60,7 +61,7 @@ def _stage(stack: ExitStack, path: Path, dataset: Dataset, rank: int, holders: l
         else:
             index = _stage(stack, frame, dataset.at_step(step), rank, holders)
             if rank == 0:
-                fields.write_xml(draft(frame), index)
+                write_xml(draft(frame), index)
     return _series_index(times, frames)
 
 
@@ -71,9 +72,11 @@ def write_whole(path: Path, dataset: Dataset, token: str) -> None:
     def write(draft: Path) -> None:
         if suffix in fields.WRITERS:
             fields.WRITERS[suffix](draft, dataset)
-            return
-        with ExitStack() as stack:
-            fields.write_xml(draft, _stage(stack, path, dataset, 0, None))
+        elif suffix == ".xdmf":
+            xdmf.write(draft, dataset, path)
+        else:
+            with ExitStack() as stack:
+                write_xml(draft, _stage(stack, path, dataset, 0, None))
 
     paths.write_shared(path, token, write)
 
@@ -84,7 +87,7 @@ def write_piece(path: Path, dataset: Dataset, rank: int, holders: list[int], agr
         with ExitStack() as stack:
             index = _stage(stack, path, dataset, rank, holders)
             if rank == 0:
-                fields.write_xml(last.enter_context(paths.staged(path)), index)
+                write_xml(last.enter_context(paths.staged(path)), index)
             agree()
         agree()
 
@@ -99,3 +102,11 @@ def members(path: Path) -> list[tuple[float, Path]]:
     if not found or any(file.suffix.lower() in (".pvd", path.suffix.lower()) for _, file in found):
         raise InputError(f"{path} lists no data files. Write it again.")
     return found
+
+
+def steps(path: Path) -> list[list[Path]]:
+    """The files of a .pvd, time by time. One with no time is a step of its own."""
+    by_time: dict[float, list[Path]] = {}
+    for time, file in members(path):
+        by_time.setdefault(time, []).append(file)
+    return list(by_time.values())

@@ -2,17 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
 from nlframe.errors import InputError
-from nlframe.io import archives, collections, fields, meshes, paths
-from nlframe.io.meshes import MeshData
+from nlframe.io import archives, collections, fields, meshes, paths, xdmf
+from nlframe.io.mesh_data import MeshData
 from nlframe.io.tables import Table, read_table
 from nlframe.io.text import read_text
-
-GHOST = "vtkGhostType"  # VTK's mark for a point that another piece owns.
+from nlframe.io.vtk_pieces import GHOST
 
 
 def read_point_file(path: Path, columns: Sequence[str] | None = None) -> tuple[Table, MeshData | None]:
@@ -20,14 +18,18 @@ def read_point_file(path: Path, columns: Sequence[str] | None = None) -> tuple[T
     suffix = path.suffix.lower()
     if suffix == ".npz":
         return _read_npz(path), None
-    if suffix in (".pvd", ".pvtu"):
-        parts = [read_point_file(paths.existing(file))[0] for _, file in collections.members(path)]
-        return (_join_times if suffix == ".pvd" else _join_pieces)(path, parts), None
-    if suffix == ".xdmf" and (steps := _own_xdmf(path)):
-        return steps, None
+    if suffix == ".pvd":
+        return _join_times(path, [_step(path, files) for files in collections.steps(path)]), None
+    if suffix == ".xdmf" and (own := xdmf.read_own(path)):
+        steps = [Table(points, columns) for points, columns in own.steps]
+        return _join_times(path, steps) if own.is_series else steps[0], None
     tecplot = suffix == ".dat" and "ZONE" in read_text(path)[:4096].upper().split()
-    if meshes.formats_of(path) and (suffix != ".dat" or tecplot):
+    if meshes.is_mesh_file(path) and (suffix != ".dat" or tecplot):
         mesh = meshes.read_mesh(path)
+        if GHOST in mesh.point_data and suffix != ".vtu":  # The pieces say which of them owns each point.
+            own = mesh.point_data[GHOST] == 0
+            columns = {name: values[own] for name, values in mesh.point_data.items() if name != GHOST}
+            return _without_repeats(Table(mesh.points[own], columns)), None
         return Table(mesh.points, mesh.point_data), mesh
     return read_table(path, columns), None
 
@@ -44,20 +46,19 @@ def _read_npz(path: Path) -> Table:
     return Table(points, per_point)
 
 
-def _own_xdmf(path: Path) -> Table | None:
-    """What `write` wrote. meshio reads neither a time series nor vertices among other cells this way."""
-    try:
-        root = ElementTree.parse(path).getroot()
-        steps = []
-        for grid in root.findall(".//Grid[@Name='nlframe']"):
-            points = np.array(grid.findtext("Geometry/DataItem", "").split(), dtype=float).reshape(-1, 3)
-            texts = {node.attrib["Name"]: node.findtext("DataItem", "") for node in grid.findall("Attribute")}
-            steps.append(Table(points, {name: np.array(text.split(), dtype=float) for name, text in texts.items()}))
-    except (ElementTree.ParseError, ValueError, LookupError):
-        return None
-    if not steps:
-        return None
-    return steps[0] if root.find(".//Time") is None else _join_times(path, steps)
+def _step(path: Path, files: list[Path]) -> Table:
+    if len(files) > 1:
+        raise InputError(
+            f"{path} has several parts at one time. Merge them (in ParaView: Merge Blocks), and save again."
+        )
+    table, mesh = read_point_file(paths.existing(files[0]))
+    return table if mesh is None or mesh.parts is None else _without_repeats(table)
+
+
+def _without_repeats(table: Table) -> Table:
+    """Two pieces can both have the points between them."""
+    kept = np.sort(np.unique(table.points, axis=0, return_index=True)[1])
+    return Table(table.points[kept], {name: values[kept] for name, values in table.columns.items()})
 
 
 def _check_alike(path: Path, alike: bool) -> None:
@@ -71,11 +72,3 @@ def _join_times(path: Path, steps: list[Table]) -> Table:
     _check_alike(path, all(np.array_equal(s.points, first.points) and n == shapes[0] for s, n in zip(steps, shapes)))
     columns = {name: np.array([step.columns[name] for step in steps]) for name in first.columns}
     return Table(first.points, {**columns, **{k: v for k, v in first.columns.items() if k == "interior"}})
-
-
-def _join_pieces(path: Path, pieces: list[Table]) -> Table:
-    _check_alike(path, all(piece.columns.keys() == pieces[0].columns.keys() for piece in pieces))
-    points = np.concatenate([piece.points for piece in pieces])
-    columns = {name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns}
-    own = columns.pop(GHOST, np.zeros(len(points))) == 0
-    return Table(points[own], {name: values[own] for name, values in columns.items()})

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +17,8 @@ _DELIMITERS = (";", "\t", ",", "|", None)
 # A row that starts with a spreadsheet's error, such as #DIV/0!, is a damaged point and no comment.
 _COMMENT = re.compile(r"(?!\s*#(?:N/A|NV|[A-Z][A-Z/0]+[!?]|#+[,;\t]))\s*(#|%|//|!)+")
 _TRAILING_COMMENT = re.compile(r"\s+(#\s|//|!\s).*")
+_QUOTED_FIELD = r'(?<![^,;|\s])"(?:[^"]|"")*+"(?=[,;|\s]|\Z)'
+_RECORD = re.compile(rf"([ \t]*(?:#|%|//|!).*|(?:{_QUOTED_FIELD}|.)*+)\n?")
 _UNIT = re.compile(r"\s*[\[(]([^\])]*)[\])]$")
 _AXIS = re.compile(r"(?:(?:coord(?:inate)?s?|pos(?:ition)?)[ _.:-]?)?([xyz])(?:[ _-]?(?:coord(?:inate)?|pos))?")
 _BOOLEANS = {"true": True, "false": False}
@@ -87,10 +89,21 @@ def _counts_rows(lines: list[tuple[int, str]], position: int) -> bool:
     return wider and line.isascii() and line.isdigit() and len(line) < 12 and left - 2 <= int(line) <= left
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. One goes on over a line break that lies within a quoted field."""
+    if '"' not in text:
+        yield from enumerate(text.split("\n"), 1)
+        return
+    number = 1
+    for record in _RECORD.finditer(text):
+        yield number, record[1]
+        number += record[0].count("\n")
+
+
 class _Reader:
     def __init__(self, path: Path, names: Sequence[str] | None) -> None:
         self.path = path
-        lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')]
+        lines = [(n, line) for n, line in _records(read_text(path)) if line.strip(' \t,;|"')]
         start = self._first_row(lines)
         self.delimiter = max(_DELIMITERS, key=lambda delimiter: self._fit(lines[start : start + 50], delimiter))
         header = self._header(lines[:start])

@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 from nlframe.errors import InputError
 
@@ -53,3 +54,9 @@ def to_float(token: str) -> float:
     """A token that matches `NUMBER`: with a decimal point or comma, and an exponent as C or Fortran writes it."""
     token = token.lower().replace(",", ".").replace("d", "e").replace("q", "e")
     return float(re.sub(r"(?<=\d)([+-]\d{3})$", r"e\1", token))
+
+
+def write_xml(path: Path, root: ElementTree.Element) -> None:
+    """Write an XML document; names in it are escaped."""
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

@@ -11,9 +11,9 @@ from nlframe.arrays import EPS, Array
 from nlframe.domains.meshed import MeshDomain
 from nlframe.domains.outline import Outline
 from nlframe.errors import InputError
-from nlframe.io.fields import Dataset
+from nlframe.io.dataset import Dataset
 from nlframe.io.lattice_cells import lattice_cells, vertex_cells
-from nlframe.io.point_files import GHOST
+from nlframe.io.vtk_pieces import GHOST
 from nlframe.parallel.communicator import Communicator
 from nlframe.results.record import Record
 

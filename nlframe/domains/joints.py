@@ -1,0 +1,101 @@
+"""Where a mesh's nodes or parts meet: doubled nodes, seams, and parts that touch without sharing nodes."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from nlframe.arrays import Array, chunks, lengths
+from nlframe.domains.skin import Block, Skin, face_keys, simplices_of
+from nlframe.domains.surface import SimplexTree, row_labels
+
+_SAME_PLACE = 1e-11  # Of the mesh's size.
+_SAME_PLACE_IN_TWO_PARTS = 1e-6  # Parts are placed by shifts and angles of some seven digits.
+_JUST_BEYOND = 1e-4  # Of a face's size.
+_BINS = {2: 1024, 3: 160}  # Along each axis, of the grid that finds the cells near the surface.
+
+
+def close_pairs(points: Array, reach: float) -> Array:
+    """The pairs (m, 2) of points within `reach` of each other."""
+    pairs: Any = KDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray")
+    return pairs
+
+
+def first_of_cluster(count: int, pairs: Array) -> Array:
+    """For each of `count` points, the first one that the `pairs` connect it to."""
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    labels = connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def first_in_place(points: Array, parts: Array | None) -> Array:
+    """For each point, the first one at the same place."""
+    size = np.ptp(points, axis=0).max()
+    pairs = close_pairs(points, size * (_SAME_PLACE if parts is None else _SAME_PLACE_IN_TWO_PARTS))
+    if parts is not None:
+        gaps = lengths(points[pairs[:, 0]] - points[pairs[:, 1]])
+        pairs = pairs[(parts[pairs[:, 0]] != parts[pairs[:, 1]]) | (gaps <= size * _SAME_PLACE)]
+    return first_of_cluster(len(points), pairs)
+
+
+def seam_nodes(stored: list[Block], firsts: Array, parts: Array | None) -> Array:
+    """The doubled nodes of faces that two cells of one part share only once each node becomes its `firsts`."""
+    doubled = np.bincount(firsts)[firsts] > 1
+    faces = []
+    for block in stored if doubled.any() else ():
+        nodes = block.nodes[doubled[block.nodes[:, : block.shape.corners]].any(axis=1)]
+        faces += [face_keys(nodes[:, face]) for face in block.shape.faces]
+    if not sum(map(len, faces)):
+        return np.zeros(0, dtype=np.int64)
+    before = np.concatenate(faces)
+    after = face_keys(np.where(before >= 0, firsts[before], -1))
+    owners = np.zeros(len(before), dtype=np.int64) if parts is None else parts[before.max(axis=1)]
+    places, versions = row_labels(np.column_stack([after, owners])), row_labels(before)
+    is_first = np.zeros(len(before), dtype=bool)
+    is_first[np.unique(versions, return_index=True)[1]] = True
+    split = np.bincount(places, is_first)[places] > 1
+    nodes = before[split & (np.count_nonzero(after >= 0, axis=1) >= stored[0].shape.dim)]
+    nodes = nodes[nodes >= 0]
+    return np.unique(firsts[nodes[doubled[nodes]]])
+
+
+def find_overlap(points: Array, body: list[Block], skin: Skin, normals: Array) -> Array | None:
+    """A place where a face of the surface lies against or within another cell, if there is one."""
+    dim = points.shape[1]
+    if dim == 1:
+        return None
+    centres = points[skin.facets].mean(axis=1)
+    beyond = centres + _JUST_BEYOND * lengths(np.ptp(points[skin.corners], axis=1))[:, None] * normals
+    near = [_may_hold(points, block, beyond) for block in body]
+    if not any(flags.any() for flags in near):
+        return None
+    simplices, cell_of = simplices_of([block.taking(flags) for block, flags in zip(body, near)])
+    found = SimplexTree(points, simplices).containing(beyond)
+    inside = (found >= 0) & (np.flatnonzero(np.concatenate(near))[cell_of[found]] != skin.owners)
+    # The flat simplices of a curved or warped cell can reach past its neighbour's surface, but they share nodes.
+    inside &= (simplices[found][:, :, None] == skin.corners[:, None]).any(axis=2).sum(axis=1) < dim - 1
+    return centres[np.argmax(inside)] if inside.any() else None
+
+
+def _may_hold(points: Array, block: Block, x: Array) -> Array:
+    """Which cells' bounding boxes meet a bin with one of the places x in it. Few do, which keeps the tree small."""
+    dim, lower = points.shape[1], points.min(axis=0)
+    count = min(_BINS[dim], 2 + int(2 * len(block.nodes) ** (1 / dim)))
+
+    def bins(places: Array) -> Array:
+        return np.clip((places - lower) / np.ptp(points, axis=0) * count, 0, count - 1).astype(np.int16)
+
+    # The count of occupied bins below each corner of the grid. A box's count follows from those at its corners.
+    below = np.zeros((count + 1,) * dim, dtype=np.int32)
+    below[tuple(bins(x).T + 1)] = 1
+    for axis in range(dim):
+        np.cumsum(below, axis=axis, out=below)
+    of_points, occupied = bins(points), np.zeros(len(block.nodes), dtype=np.int64)
+    for part in chunks(len(block.nodes), block.shape.corners):
+        corners = of_points[block.nodes[part, : block.shape.corners]]
+        ends = corners.min(axis=1), corners.max(axis=1) + 1
+        for sides in np.ndindex((2,) * dim):
+            occupied[part] += (-1) ** (dim - sum(sides)) * below[tuple(ends[s][:, k] for k, s in enumerate(sides))]
+    return occupied > 0

@@ -1,0 +1,130 @@
+"""From a file's loose triangles to closed shells: mending them, and telling one from another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import Array, lengths
+from nlframe.domains.joints import close_pairs, first_of_cluster
+from nlframe.domains.surface import facet_normals, row_labels, triangle_edges
+from nlframe.errors import InputError
+
+_SINGLE = float(np.finfo(np.float32).eps)
+_GAP = 2e-6  # Of the size: a gap that single precision leaves.
+_WIDEST_GAP = 1e-4  # Of the size, however far from the origin the body lies.
+_SIX_DIGITS = 8  # Times as wide are the gaps of a text file with six digits.
+_FEWEST = 4  # Triangles that can close.
+
+
+@dataclass(frozen=True)
+class Shell:
+    """A closed surface: its `triangles`, turned outwards, and the `numbers` that they have in the file.
+
+    Its `sense` in the file was 1 for outwards, -1 for inwards, or 0 if its triangles disagreed.
+    """
+
+    triangles: Array
+    numbers: Array
+    sense: int
+    volume: float
+
+
+def round_off(points: Array) -> float:
+    """The width of a gap that is only the file's round-off."""
+    size = float(np.ptp(points, axis=0).max())
+    return min(_GAP * size + 2 * _SINGLE * float(abs(points).max()), _WIDEST_GAP * size)
+
+
+def closed_shells(points: Array, triangles: Array, solids: Array, source: str) -> list[Shell]:
+    """The distinct shells. `solids` says which of the file's solids each triangle is in. An open surface is refused."""
+    welded, numbers = _mended(points, triangles, solids, source)
+    centred = points - points.mean(axis=0)
+    shells: dict[tuple[bytes, str], Shell] = {}
+    for run in np.split(numbers, _ends_of_closed_runs(welded[numbers])):
+        for shell in _shells_of(centred, welded[run], run, source) if len(run) else ():
+            same = np.unique(shell.triangles).tobytes(), f"{shell.volume:.9e}"
+            shells.setdefault(same, shell)
+    return list(shells.values())
+
+
+def _loose(triangles: Array) -> Array:
+    """Which triangles have an edge with no partner."""
+    edges = triangle_edges(triangles)
+    return (np.bincount(edges.ravel())[edges] % 2 == 1).any(axis=1)
+
+
+def _mended(points: Array, triangles: Array, solids: Array, source: str) -> tuple[Array, Array]:
+    """The triangles with gaps welded, and the numbers of those to keep: by the first remedy that closes the surface."""
+    gap, open_at = round_off(points), None
+    for reach in (gap, 0.0, _SIX_DIGITS * gap):
+        welded = first_of_cluster(len(points), close_pairs(points, reach))[triangles]
+        proper = np.flatnonzero((welded != np.roll(welded, 1, axis=1)).all(axis=1))
+        if len(proper) == 0:
+            raise InputError(f"{source}: its triangles have no area. Export it again.")
+        lowest_first = np.take_along_axis(welded, (welded.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
+        # Two solids may each have the same facet, and two that touch have it in opposite senses.
+        for keys in (np.column_stack([lowest_first, solids]), np.arange(len(welded))[:, None], np.sort(welded, axis=1)):
+            kept = proper[np.sort(np.unique(row_labels(keys[proper]), return_index=True)[1])]
+            loose = _loose(welded[kept])
+            if not loose.any():
+                return welded, kept
+            open_at = points[welded[kept[np.argmax(loose)]]].mean(axis=0)
+    assert open_at is not None
+    raise InputError(
+        f"{source} is an open surface: the triangle at {checks.place(open_at)} has an edge with no neighbour. Close "
+        "the surface or, for a 2-D problem, put the mesh in the x-y plane."
+    )
+
+
+def _ends_of_closed_runs(triangles: Array) -> Array:
+    """Programs write one body after another, so bodies that share edges part where all edges so far have partners."""
+    edges = triangle_edges(triangles)
+    marks = np.random.default_rng(0).integers(1, 2**63, edges.max() + 1)
+    unpaired = np.bitwise_xor.accumulate(np.bitwise_xor.reduce(marks[edges], axis=1))
+    return np.flatnonzero(unpaired == 0) + 1
+
+
+def _shells_of(points: Array, triangles: Array, numbers: Array, source: str) -> list[Shell]:
+    """The shells in a closed run of triangles."""
+    import igl
+
+    if len(triangles) < _FEWEST:
+        return []
+    turned, patch = igl.bfs_orient(np.ascontiguousarray(triangles))
+    order = np.argsort(patch.ravel(), kind="stable")
+    patches = np.split(order, np.flatnonzero(np.diff(patch.ravel()[order])) + 1)
+    closed = [not _loose(triangles[members]).any() for members in patches]
+    shells = [_shell(points, triangles[m], turned[m], numbers[m]) for m, whole in zip(patches, closed) if whole]
+    if not all(closed):
+        walls = _outer_walls(points, triangles, [m for m, whole in zip(patches, closed) if not whole], source)
+        shells.append(_shell(points, triangles[walls], triangles[walls], numbers[walls]))
+    return [shell for shell in shells if shell.volume > 0]
+
+
+def _outer_walls(points: Array, triangles: Array, patches: list[Array], source: str) -> Array:
+    """Of patches that meet more than two to an edge, the triangles with the body on one side only."""
+    import igl
+
+    members = np.sort(np.concatenate(patches))
+    corners = points[triangles[[part[0] for part in patches]]]
+    normals = facet_normals(corners)
+    step = round_off(points) * normals / np.maximum(lengths(normals), 1e-300)[:, None]
+    windings = [igl.winding_number(points, triangles[members], corners.mean(axis=1) + side * step) for side in (1, -1)]
+    if not np.allclose(windings, np.round(windings), atol=0.05):
+        raise InputError(
+            f"{source}: more than two triangles meet in one edge, and their senses do not say what is inside. Unite "
+            "the bodies in the program that made them, or export each as a solid of its own."
+        )
+    outer = (abs(windings[0]) < 0.5) != (abs(windings[1]) < 0.5)
+    return np.sort(np.concatenate([members[:0], *(part for part, keep in zip(patches, outer) if keep)]))
+
+
+def _shell(points: Array, stored: Array, turned: Array, numbers: Array) -> Shell:
+    """`turned` are the `stored` triangles in one common sense."""
+    corners = points[turned]
+    normals = facet_normals(corners)
+    volume = float(np.sum((corners[:, 0] - corners[:1, 0]) * normals) / 3)
+    agreement = np.sign(volume) * np.sum(normals * facet_normals(points[stored]), axis=1)
+    sense = int((agreement >= 0).all()) - int((agreement <= 0).all())
+    return Shell(turned if volume > 0 else turned[:, ::-1], numbers, sense, abs(volume))
