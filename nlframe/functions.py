@@ -1,6 +1,5 @@
 """Calling users' functions of position, and checking what they return."""
 
-import dis
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,48 +10,19 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import Array, read_only
 from nlframe.errors import InputError
+from nlframe.reductions import ReductionCheck
 
 Data = float | Callable[..., Any]
 
 TIME_NAMES = ("t", "time")
+SOLUTION_NAMES = ("u", "T", "temp", "temperature", "solution")
+LINEAR_ONLY = "The problem is linear: nothing can depend on the solution u."
 SCALAR_ONLY = "The material is isotropic: a tensor, or a value for each direction, is not supported."
 
 
 def bound_names(function: Callable[..., Any]) -> set[str]:
     """The parameters that a `functools.partial` has already given their values."""
     return set(function.keywords) if isinstance(function, functools.partial) else set()
-
-
-def reads_points(function: Callable[..., Any], count: int = 1) -> bool:
-    """Whether a function may read its first `count` arguments. One that does not is spared further calls."""
-    plain = function.__func__ if inspect.ismethod(function) else function
-    first = 1 if inspect.ismethod(function) else 0
-    if not inspect.isfunction(plain) or plain.__code__.co_argcount < first + count:
-        return True
-    code = plain.__code__
-    operands = [step.argval for step in dis.get_instructions(code) if "FAST" in step.opname]
-    used = {name for operand in operands for name in (operand if isinstance(operand, tuple) else [operand])}
-    return not used.union(code.co_cellvars).isdisjoint(code.co_varnames[first : first + count])
-
-
-def refuse_reductions(name: str, returned: Any, function: Callable[..., Any], *points: Array) -> bool:
-    """Refuse one number for all points if it depends on them, as np.linalg.norm(x) does.
-
-    Returns whether that is settled. A zero may hide the dependence behind another factor.
-    """
-    if np.ndim(returned) > 0 or len(points[0]) < 2:
-        return len(points[0]) > 1
-    try:
-        first, again, last = (function(*(x[part] for x in points)) for part in (slice(1), slice(1), slice(-2, None)))
-        depends = first == again and not np.allclose([first, last], returned, rtol=1e-12, atol=0)
-    except Exception:  # It needs all of its points, and so is no such slip.
-        return True
-    if depends:
-        raise InputError(
-            f"{name} returned one number for {len(points[0])} points, and that number depends on them. Give reductions "
-            "their axis, as in np.linalg.norm(x, axis=1), and take coordinates as x[:, 0]."
-        )
-    return bool(returned != 0)
 
 
 def per_point(name: str, returned: Any, x: Array) -> Array:
@@ -83,10 +53,13 @@ class PointFunction:
     def __init__(self, name: str, data: Any) -> None:
         self.name = name
         self._positional: list[str] = ["x"]
+        self._x_name = "x"
         self._keywords: dict[str, str] = {}
         self.xi_name: str | None = None
         """What the function calls the parameter that receives xi."""
-        self._checked = not callable(data) or not reads_points(data)
+        self.keeps_own_time = False
+        """Whether it has a parameter `time` with a default, which it keeps."""
+        self._check = ReductionCheck(name, data)
         if callable(data):
             self._data = data
             self._read_signature()
@@ -103,6 +76,8 @@ class PointFunction:
         self.vanishes = self.constant and self._data == 0
         self.random = "xi" in roles
         self.timed = "t" in roles
+        self.by_name = "time" in self._keywords or bool({"t", "xi"} & bound_names(data))
+        """Whether it takes `time`, or is a partial with a t or xi of its own."""
 
     def _read_signature(self) -> None:
         if isinstance(self._data, np.ufunc):
@@ -117,11 +92,13 @@ class PointFunction:
             or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY
         ):
             raise self._bad_signature()
+        self._x_name = parameters[0].name
         for parameter in parameters[1:]:
             required = parameter.default is parameter.empty
             if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
                 continue
             if not required and (parameter.name not in ("t", "xi") or parameter.name in bound_names(self._data)):
+                self.keeps_own_time |= parameter.name == "time" and "time" not in bound_names(self._data)
                 continue
             role = "t" if parameter.name in TIME_NAMES else "xi"
             if role == "xi":
@@ -151,9 +128,10 @@ class PointFunction:
             return data(points, *(given[role] for role in self._positional[1:]), **keywords)
 
         returned = call(read_only(x))
+        if self._x_name in SOLUTION_NAMES and np.shape(returned) == x.shape:
+            raise InputError(f"{self.name} takes {self._x_name!r}, which receives the (n, d) points. {LINEAR_ONLY}")
         values = per_point(self.name, returned, x)
-        if not self._checked:
-            self._checked = refuse_reductions(self.name, returned, call, read_only(x))
+        self._check(returned, call, read_only(x))
         return values
 
     def at(self, x: Array) -> Callable[..., Array]:

@@ -1,5 +1,7 @@
 """Small studies that format version 1 got wrong, and two that it got right. tests/data holds a checkpoint of each."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
 
@@ -52,3 +54,30 @@ def contrast(**arguments):
 
 def offset(**arguments):
     return _between_hot_walls(1.0, **arguments)
+
+
+def random_pulses(**arguments):
+    """The first node has no load."""
+    problem = nl.Problem(
+        LINE,
+        KERNEL,
+        source=lambda x, xi, t: max(xi[0], 0) * ((24 * t) % 1 < 0.1),
+        boundary=nl.Flux(0),
+        initial=0,
+        variables=[stats.norm()],
+    )
+    return nl.solve(problem, SCHEME, nl.SparseGrid(1, "nested"), times=[1], **arguments)
+
+
+def swapped(**arguments):
+    problem = nl.Problem(LINE, KERNEL, source=lambda x, xi: xi[0], variables=[stats.uniform(1, 1)])
+    return nl.solve(problem, SCHEME, nl.TensorGrid(2), outputs={"peak": lambda u, xi: u.max()}, **arguments)
+
+
+def instances(**arguments):
+    """Two squares, of which the second was not moved to its place."""
+    part = "*Node\n1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n*Element, type=CPS4\n1, 1, 2, 3, 4\n"
+    placed = "*Instance, name={}, part=square\n{}, 0, 0\n*End Instance\n"
+    assembly = f"*Assembly, name=all\n{placed.format('a', 0)}{placed.format('b', 1)}*End Assembly\n"
+    Path("two.inp").write_text(f"*Part, name=square\n{part}*End Part\n{assembly}")
+    return nl.solve(nl.Problem(nl.read_domain("two.inp"), KERNEL, source=1.0), SCHEME, **arguments)

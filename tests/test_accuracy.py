@@ -39,3 +39,22 @@ def test_a_constant_added_to_all_dirichlet_data_is_added_to_u(domain, contrast, 
     plain, raised = (halves(domain, contrast, offset, **arguments) for offset in (0.0, 1e4))
     np.testing.assert_allclose(raised.mean - 1e4, plain.mean, atol=1e-5 * plain.mean.max())
     np.testing.assert_allclose(raised.std, plain.std, atol=1e-4 * plain.std.max())
+
+
+@pytest.mark.parametrize("times", [None, [0.05]])
+def test_an_offset_costs_nothing_beside_a_conductor_that_touches_no_wall(times):
+    def std(contrast, offset):
+        wall = nl.Dirichlet(offset, on="surface")
+        problem = nl.Problem(
+            nl.Box([0, 0], [1, 1]),
+            nl.ConstantKernel(2.8 / 24),
+            lambda x, xi: np.where(abs(x - 0.5).max(axis=1) < 0.2, contrast, xi[0]),
+            source=1.0,
+            boundary={"xmin": wall, "xmax": wall, "rest": nl.Flux(0)},
+            variables=[stats.uniform(0.8, 0.4)],
+            initial=times and offset,
+        )
+        return nl.solve(problem, nl.Meshfree(1 / 24), nl.TensorGrid(3), times=times, time_step=times and 0.01).std
+
+    reference = std(1e6, 0.0)
+    np.testing.assert_allclose(std(1e10, 300.0), reference, atol=1e-3 * reference.max())

@@ -7,7 +7,7 @@ import nlframe as nl
 from tests.helpers import ROOT
 
 LAYERS = [
-    {"version", "errors", "arrays", "checks", "functions", "fitting", "compiled"},
+    {"version", "errors", "arrays", "checks", "reductions", "functions", "fitting", "compiled"},
     {"io", "parallel"},
     {"domains", "kernels", "samplers"},
     {"coefficients"},

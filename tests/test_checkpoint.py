@@ -172,7 +172,8 @@ def test_stored_checkpoints_of_version_1_resume(name, surrogate):
 
 @pytest.mark.parametrize(
     ("name", "correction"),
-    [("lognormal", "wrong limit"), ("layers", "each axis"), ("pulses", "pulses"), ("contrast", "offset")],
+    [("lognormal", "wrong limit"), ("layers", "each axis"), ("pulses", "pulses"), ("contrast", "offset")]
+    + [("random_pulses", "pulses"), ("swapped", "named for"), ("instances", "read whole")],
 )
 def test_a_wrong_checkpoint_of_version_1_names_its_correction_and_is_left_alone(name, correction):
     shutil.copytree(DATA / f"checkpoint-v1-{name}", "saved")

@@ -72,6 +72,14 @@ def test_a_polynomials_unreliable_tail_is_warned_of():
             quantity.exceedance(0.0)
 
 
+def test_the_tail_of_the_lowest_polynomial_is_warned_of_but_not_that_of_an_exact_one():
+    with pytest.warns(nl.NlframeWarning, match="unreliable"):
+        lognormal_value(1).outputs["value"].quantile(0.99)
+    outputs = {"value": lambda x, u, xi: xi[0]}
+    line = nl.solve(*through_load(lambda xi: xi[0], [stats.norm(2, 1)]), nl.SparseGrid(2), outputs=outputs)
+    assert line.outputs["value"].quantile(0.01) == pytest.approx(2 + special.ndtri(0.01), abs=1e-3)
+
+
 def test_a_polynomials_reliable_tail_is_not():
     value, levels = lognormal_value(10).outputs["value"], np.array([0.01, 0.5, 0.99])
     np.testing.assert_allclose(value.quantile(levels), np.exp(special.ndtri(levels)), rtol=0.01)
@@ -87,9 +95,43 @@ def test_solver_noise_has_no_sobol_indices(tmp_path):
         variables=[stats.uniform(1, 5)] * 2,
     )
     outputs = {"u": lambda x, u: u[17], "own": lambda x, u, xi: u[17] + 1e-6 * xi[0]}
+    outputs |= {"net": lambda flows: flows["xmin"] + flows["xmax"], "ratio": lambda flows: 1 / flows["xmin"]}
     nl.solve(problem, nl.Meshfree(0.05), nl.SparseGrid(2), outputs=outputs, surrogate=True, rtol=1e-6).save("a.npz")
     result = nl.load_result("a.npz")
-    with pytest.warns(nl.NlframeWarning, match="solver's noise"):
-        assert np.isnan(result.outputs["u"].sobol).all()
+    for name in ("u", "net"):
+        with pytest.warns(nl.NlframeWarning, match="solver's noise"):
+            assert np.isnan(result.outputs[name].sobol).all()
+    assert result.outputs["own"].sobol[0] > result.outputs["ratio"].sobol[1] > 0.1
     assert not result.sobol.any()
     assert result.flows["xmin"].sobol == pytest.approx([0.8, 0.2], abs=1e-3)
+
+
+def test_an_output_that_cancels_has_no_sobol_indices_and_a_merely_small_one_has():
+    problem = nl.Problem(
+        UNIT,
+        nl.ConstantKernel(0.14),
+        lambda x, xi: xi[0] + x[:, 1] * xi[1],
+        source=lambda x: x[:, 0] - 0.5,
+        boundary=nl.Flux(0),
+        variables=[stats.uniform(1, 1)] * 2,
+    )
+    outputs = {"total": lambda x, u, volumes: u @ volumes, "small": lambda x, u: 1e-20 * u.max()}
+    outputs["plain"] = lambda x, u: u.max()
+    found = nl.solve(problem, nl.Meshfree(0.05), nl.SparseGrid(3), outputs=outputs).outputs
+    with pytest.warns(nl.NlframeWarning, match="solver's noise"):
+        assert np.isnan(found["total"].sobol).all()
+    assert found["small"].sobol == pytest.approx(found["plain"].sobol)
+
+
+@pytest.mark.parametrize("sampler", [nl.SparseGrid(2), nl.SparseGrid(8), nl.TensorGrid(12)])
+@pytest.mark.parametrize("shape", [0.55, 0.7])
+def test_nodes_that_leave_out_much_of_a_skewed_law_are_warned_of(shape, sampler):
+    law = stats.weibull_min(shape, loc=0.1)
+    with pytest.warns(nl.NlframeWarning, match="beyond its outermost node"):
+        nl.solve(*through_load(lambda xi: 1 / xi[0], [law]), sampler)
+    result = nl.solve(*through_load(lambda xi: xi[0], [law]), sampler)
+    assert centre(result, result.mean) == pytest.approx(law.mean())
+
+
+def test_two_nodes_do_not_vouch_for_a_std_of_zero():
+    assert nl.solve(*through_load(lambda xi: xi[0] ** 2, [NORMAL]), nl.SparseGrid(1)).error.std == 1

@@ -32,6 +32,7 @@ class TwoPoint(nl.Coefficient):
         {"boundary": lambda x: np.max(x)},
         {"boundary": {"rest": nl.Flux(lambda x: np.linalg.norm(x))}},
         {"coefficient": lambda x: 1 + np.sum(x**2)},
+        {"coefficient": lambda x: np.where(np.linalg.norm(x - 0.5) < 0.15, 10, 1)},
         {"coefficient": Local()},
         {"coefficient": TwoPoint()},
     ],
@@ -49,6 +50,30 @@ def test_one_number_that_does_not_depend_on_the_points_is_a_constant():
 def heated(source, **arguments):
     problem = nl.Problem(LINE, KERNEL, source=source, boundary=nl.Flux(0), initial=0.0, variables=UNIFORM)
     return nl.solve(problem, SCHEME, nl.TensorGrid(2), times=[1], **arguments)
+
+
+def test_a_reduction_is_refused_though_the_first_time_or_node_hides_it():
+    with pytest.raises(nl.InputError, match="axis=1"):
+        heated(lambda x, t: 1 + t * np.linalg.norm(x))
+    problem = nl.Problem(DISK, KERNEL, lambda x, xi: np.exp(0.1 * xi[0] * np.linalg.norm(x)), variables=[stats.norm()])
+    with pytest.raises(nl.InputError, match="axis=1"):
+        nl.solve(problem, SCHEME, nl.AdaptiveSparseGrid(0.1))
+
+
+def test_a_reduction_within_an_array_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="depends on the other points.*axis=1"):
+        nl.solve(nl.Problem(DISK, KERNEL, source=lambda x: x[:, 0] * np.linalg.norm(x)), SCHEME)
+
+
+def test_a_time_with_a_default_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="keeps its default"):
+        heated(lambda x, time=0.0: time)
+
+
+def test_outputs_take_what_they_name_in_any_order():
+    outputs = {"t": lambda t, u: t * u.max(), "heat": lambda volumes, u: u @ volumes, "in": lambda flows: flows["rest"]}
+    found = heated(3.0, outputs=outputs).outputs
+    assert [found[name].mean[0] for name in outputs] == pytest.approx([3, 3, 0])
 
 
 def test_a_parameter_named_time_receives_the_time():
@@ -84,6 +109,7 @@ def test_an_output_that_starts_with_u_receives_u():
         (lambda: nl.Problem(UNIT, KERNEL, np.eye(2)), "isotropic: a tensor"),
         (lambda: nl.Problem(UNIT, KERNEL, lambda x: np.tile(np.eye(2), (len(x), 1, 1))), "isotropic: a tensor"),
         (lambda: nl.Problem(UNIT, KERNEL, lambda x, u: 1 + u), "linear: nothing can depend on the solution"),
+        (lambda: nl.Problem(UNIT, KERNEL, lambda u: 1 + u**2), "linear: nothing can depend on the solution"),
         (lambda: nl.ConstantKernel(stats.uniform(0.1, 0.1)), "cannot be random"),
         (lambda: nl.FractionalKernel(lambda xi: xi[0], 0.5), "cannot be random"),
     ],

@@ -137,6 +137,9 @@ SHORT_LOADS = {
     "on around an output": (lambda x, t: float(5 < t < 5.1), [5.05, 1e4]),
     "train": (lambda x, t: float((24 * t) % 1 < 0.1), [1]),
     "sparse train": (lambda x, t: 10 * float((7 * t + 0.3) % 1 < 0.01), [1]),
+    "thin train from the start": (lambda x, t: 1e2 / 21 * (t % 1 < 0.001), [20.7]),
+    "thin train of an odd period": (lambda x, t: 80 * (24 * t % 1 < 0.00125), [1 - 1e-6]),
+    "after a far stronger flash": (lambda x, t: 50 * (3 < t < 3.001) + 0.05 * (50.2 < t < 51.2), [3.0005, 100]),
     "smooth flash": (lambda x, t: 0.1 * stats.norm.pdf(t, 0.613, 1e-3), [1]),
     "on top of a ramp": (lambda x, t: t - 0.5 + 50 * float(0.31 < t < 0.312), [1]),
     "in one place": (lambda x, t: 100 * x[:, 0] * float(0.31 < t < 0.312), [1]),
@@ -161,6 +164,18 @@ def test_a_pulse_too_short_to_find_is_named_by_its_switch_times():
 def test_a_train_of_pulses_too_short_to_find_is_warned_of():
     with pytest.warns(nl.NlframeWarning, match="may have been missed.*switch_times"):
         total_of(lambda x, t: float((499 * t + 0.3) % 1 < 0.002), [1], time_step=0.1)
+
+
+def test_a_train_at_round_times_is_found_however_thin_and_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="may have been missed"):
+        total = total_of(lambda x, t: 1e6 * (0.5 < t % 1 < 0.500001), [20], time_step=1)
+    assert total == pytest.approx(20, rel=1e-5)
+
+
+def test_the_search_can_be_spared():
+    times = []
+    total = total_of(lambda x, t: times.append(t) or 2 * t, [1], time_step=0.1, switch_times=False)
+    assert (total, len(times) < 50) == (pytest.approx(1), True)
 
 
 def test_a_pulse_of_flux_at_a_random_time():

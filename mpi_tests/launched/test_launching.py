@@ -142,9 +142,21 @@ def test_a_ranks_child_can_solve_and_its_signals_stay_its_own(run):
     assert (status, printed.count("the pipe is Python's")) == (0, 2), printed
 
 
-def test_a_child_can_import_nlframe_before_its_rank_has_solved(run):
-    before = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import nlframe'], check=True)"
-    status, printed = run(2, *script(before=before))
+CHILDREN = """
+import multiprocessing, subprocess, sys
+import nlframe as nl
+SOLVE = "nl.solve(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.3)), nl.Meshfree(0.1)).statistics['ranks']"
+subprocess.run([sys.executable, "-c", f"import nlframe as nl; assert {SOLVE} == 1"], check=True, timeout=100)
+assert eval(SOLVE) == 2
+forked = multiprocessing.get_context("fork").Process(target=lambda: sys.exit(eval(SOLVE) - 1))
+forked.start()
+forked.join()
+assert (forked.exitcode, eval(SOLVE)) == (0, 2)
+"""
+
+
+def test_a_child_solves_alone_before_its_rank_has_solved_and_when_forked(run):
+    status, printed = run(2, "-c", CHILDREN)
     assert status == 0, printed
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from nlframe.arrays import Array, read_only
 from nlframe.errors import InputError
-from nlframe.functions import PointFunction, per_point, reads_points, refuse_reductions
+from nlframe.functions import PointFunction, per_point
+from nlframe.reductions import ReductionCheck
 
 
 class Coefficient(ABC):
@@ -45,13 +46,12 @@ class Diffusivity(Coefficient):
     def _at(self, x: Array) -> Callable[[Array], Array]:
         """a at fixed points as a function of xi. Subclasses do here, once, the work that does not depend on xi."""
         name, fixed = f"{type(self).__name__}.local", read_only(x)
-        checked = not reads_points(self.local)
+        check = ReductionCheck(name, self.local)
 
         def values(xi: Array) -> Array:
-            nonlocal checked
             returned = self.local(fixed, xi)
             found = per_point(name, returned, x)
-            checked = checked or refuse_reductions(name, returned, lambda some: self.local(some, xi), fixed)
+            check(returned, lambda some: self.local(some, xi), fixed)
             return found
 
         return values

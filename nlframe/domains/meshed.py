@@ -100,8 +100,8 @@ class MeshDomain(FacetedDomain):
         if overlap is not None:
             raise InputError(
                 f"{self.source}: parts of the mesh touch or overlap near {checks.place(overlap)} without sharing "
-                "nodes and faces. Make it conforming (in Gmsh: Coherence, or BooleanFragments; in Abaqus/CAE: merge the "
-                "instances), or export the parts' surfaces as STL, whose solids are united."
+                "nodes and faces. Make it conforming (in Gmsh: Coherence, or BooleanFragments; in Abaqus/CAE: merge "
+                "the instances), or export the parts' surfaces as STL, whose solids are united."
             )
         outside = sum(np.count_nonzero((block.nodes[:, : block.shape.corners] < 0).any(axis=1)) for block in marks)
         if outside and self.dim > 1:

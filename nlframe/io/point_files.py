@@ -28,8 +28,8 @@ def read_point_file(path: Path, columns: Sequence[str] | None = None) -> tuple[T
         mesh = meshes.read_mesh(path)
         if GHOST in mesh.point_data and suffix != ".vtu":  # The pieces say which of them owns each point.
             own = mesh.point_data[GHOST] == 0
-            columns = {name: values[own] for name, values in mesh.point_data.items() if name != GHOST}
-            return _without_repeats(Table(mesh.points[own], columns)), None
+            data = {name: values[own] for name, values in mesh.point_data.items() if name != GHOST}
+            return _without_repeats(Table(mesh.points[own], data)), None
         return Table(mesh.points, mesh.point_data), mesh
     return read_table(path, columns), None
 

@@ -71,6 +71,8 @@ def world() -> Any:
                 "repeat the whole job. Install mpi4py and petsc4py (the extra [petsc]), or run without mpirun."
             )
         return None
+    if _is_child_of_rank():  # A forked child has its parent's world, but is no part of it.
+        return mpi().COMM_SELF
     if launched > 1 and mpi().COMM_WORLD.size == 1:
         raise InputError(
             f"The launcher started {launched} ranks, but MPI sees only one: this mpirun belongs to a different MPI "
@@ -106,7 +108,8 @@ def _abort_on_uncaught_errors() -> None:
             sys.stderr.flush()
         finally:
             started = sys.modules.get("mpi4py.MPI")
-            if started is not None and started.Is_initialized() and not started.Is_finalized():
+            running = started is not None and started.Is_initialized() and not started.Is_finalized()
+            if started is not None and running and not _is_child_of_rank():
                 started.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
@@ -114,6 +117,7 @@ def _abort_on_uncaught_errors() -> None:
 
 # MPI itself is started only by the first solve: a child of a rank has the rank's variables, and would die of it.
 if launched_ranks() > 1:
+    os.environ[_OWNER] = str(os.getpid())
     _abort_on_uncaught_errors()
     _show_warnings_once(_first_number(_RANK_VARIABLES, 0))
     if "mpi4py.MPI" in sys.modules:

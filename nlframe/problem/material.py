@@ -11,8 +11,9 @@ from nlframe.coefficients.base import Coefficient, Diffusivity, FunctionDiffusiv
 from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
-from nlframe.functions import per_point, reads_points, refuse_reductions
+from nlframe.functions import per_point
 from nlframe.problem.conditions import REST, by_name
+from nlframe.reductions import ReductionCheck
 from nlframe.samplers.variables import as_tuple
 
 
@@ -132,7 +133,7 @@ class Material:
         regions = self._regions(x)
         starts = np.repeat(np.arange(len(offsets) - 1, dtype=ends.dtype), np.diff(offsets))
 
-        checked = {number for number, part in enumerate(self.parts) if not reads_points(part.bond, 2)}
+        reductions = [ReductionCheck(f"{type(part).__name__}.bond", part.bond, 2) for part in self.parts]
 
         def evaluate(number: int, i: Array, j: Array, xi: Array) -> Array:
             part, here, there = self.parts[number], read_only(x.take(i, axis=0)), read_only(x.take(j, axis=0))
@@ -146,10 +147,7 @@ class Material:
                 return 2 / (1 / first + 1 / second)
             name, returned = f"{type(part).__name__}.bond", part.bond(here, there, share)
             values = per_point(name, returned, here)
-            if number not in checked and refuse_reductions(
-                name, returned, lambda a, b: part.bond(a, b, share), here, there
-            ):
-                checked.add(number)
+            reductions[number](returned, lambda a, b: part.bond(a, b, share), here, there)
             return self._check(number, values, here)
 
         def coefficients(xi: Array) -> Array:

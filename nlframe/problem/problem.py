@@ -7,13 +7,12 @@ from nlframe import checks
 from nlframe.coefficients.base import FunctionDiffusivity
 from nlframe.domains.base import Domain
 from nlframe.errors import InputError, warn
-from nlframe.functions import Data, PointFunction
+from nlframe.functions import LINEAR_ONLY, SOLUTION_NAMES, Data, PointFunction
 from nlframe.kernels.base import Kernel
 from nlframe.problem.conditions import Conditions
 from nlframe.problem.material import Material
 from nlframe.samplers.variables import as_tuple
 
-_SOLUTION_NAMES = ("u", "T", "temp", "temperature", "solution")
 _LIKE_TIME = re.compile(r"tau|tt|now|t\d|t_\w*|_t|\w*time\w*|seconds?", re.IGNORECASE)
 
 
@@ -57,12 +56,14 @@ class Problem:
             self._check_xi(function)
             if function.timed and initial is None:
                 raise InputError(f"{function.name} takes t, but the problem is steady. Give it an initial value.")
+            if function.keeps_own_time and initial is not None and not function.timed:
+                warn(f"{function.name} has a parameter `time` that keeps its default. To receive the time, name it t.")
         self._frozen = True
 
     def _check_xi(self, function: PointFunction) -> None:
         """A parameter of any name receives xi, but some names say that something else was meant."""
         name = function.xi_name or ""
-        limit = " The problem is linear: nothing can depend on the solution u." if name in _SOLUTION_NAMES else ""
+        limit = f" {LINEAR_ONLY}" if name in SOLUTION_NAMES else ""
         if function.random and not self.variables:
             raise InputError(
                 f"{function.name} takes a second argument, xi, but the problem has no random variables.{limit} "

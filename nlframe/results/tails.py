@@ -15,6 +15,8 @@ _OF_STD = 0.25  # A quantile that the missing terms can move by so much of the s
 _OF_ITSELF = 0.25  # So is one that they move by so much of itself, if the quantity has one sign.
 _OF_CHANCE = 0.5  # So is a probability that they change by so much.
 _DOUBTFUL_SHARE = 0.2  # Of the entries.
+_UNSEEN_RATE = 0.15  # With one degree nothing shows how fast they fall. This doubts what lies beyond 5 and 95 %.
+_EXACT = 1e-6  # Of the std: last terms so small show that the polynomial is the quantity, whatever its sign.
 _REMEDY = "Raise the grid's level, or take it from QuasiMonteCarlo with outputs=."
 
 
@@ -33,10 +35,10 @@ class Tails:
         varying = np.flatnonzero(~np.ravel(chaos.is_constant) & (std > max(chaos.noise, 0.1 * std.max(initial=0))))
         self._entries = varying[:: len(varying) // _MOST_ENTRIES + 1]
         self._shape, self._std, flat = chaos.coefficients.shape[1:], std[self._entries], flat[:, self._entries]
-        self._signs = np.ravel(signs)[self._entries]
         last, top = _last_terms(basis.degrees), int(basis.degrees.sum(axis=1).max())
-        # With one degree, nothing shows how fast they fall.
-        rate = (np.sqrt((flat[last] ** 2).sum(axis=0)) / self._std) ** (1 / (top - 1)) if top > 1 else 0.0
+        share = np.sqrt((flat[last] ** 2).sum(axis=0)) / self._std
+        rate = share ** (1 / (top - 1)) if top > 1 else _UNSEEN_RATE
+        self._signs = np.where(share > _EXACT, np.ravel(signs)[self._entries], 0)
         both = np.stack([flat, flat * (1 - rate * last[:, None])], axis=1)
         self._samples = Chaos(basis, both).over_samples(_SAMPLES, lambda samples, _: samples.T)
 

@@ -22,6 +22,8 @@ from nlframe.solvers.petsc_engine import PetscEngine
 from nlframe.solvers.scipy_engine import ScipyEngine
 from nlframe.solvers.stepping import Schedule, Stepper
 
+_LITTLE = 0.5  # Of the data's size.
+
 
 class NodeSolver:
     """Solves a problem on one group of ranks, carrying what it learns from node to node. Collective throughout."""
@@ -106,8 +108,22 @@ class NodeSolver:
         self.fill(xi)
         if self._stepper is not None:
             return self._in_time(self._stepper, xi)
-        u = self._balanced(xi) if self.floating else self._steady(self.operator.load(xi))
+        if self.floating:
+            u = self._balanced(xi)
+        else:
+            offset = self._offset([self.operator.dirichlet(xi, 0.0)]) if self.operator.has_dirichlet_load else 0.0
+            u = offset + self._steady(self.operator.load(xi, offset=offset))
         return self.operator.shown(u, xi)[None], self._reading(u, xi, 0.0)[:, None]
+
+    def _offset(self, data: list[Array]) -> float:
+        """The level of data that vary little beside it, as temperatures in kelvin do, or else 0.
+
+        It is taken off before the solve. A good conductor would magnify its round-off by the contrast.
+        """
+        values = np.concatenate(data)
+        high, negated_low = self.patch.comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)])
+        spread = high + negated_low
+        return float(high - spread / 2) if 0 <= spread < _LITTLE * abs(high) else 0.0
 
     def _in_time(self, stepper: Stepper, xi: Array) -> tuple[Array, Array]:
         """An operator that need not conserve can lose heat between the output times, so its balance is summed over
@@ -115,12 +131,16 @@ class NodeSolver:
         """
         sums, fields, readings = np.zeros(2), [], []
 
-        def on_step(u: Array, t: float, dt: float) -> None:
-            if not self._conserves:
-                sums[:] += dt * self._reading(u, xi, t)[[NET, GROSS]]
+        initial, times = self.initial(xi), self.times.tolist()
+        offset = self._offset([initial, *(self.operator.dirichlet(xi, t) for t in (0.0, *times))])
 
-        states = stepper.run(self.initial(xi), lambda t: self.operator.load(xi, t), self._stops(xi), on_step)
-        for u, t in zip(states, self.times.tolist()):
+        def on_step(change: Array, t: float, dt: float) -> None:
+            if not self._conserves:
+                sums[:] += dt * self._reading(offset + change, xi, t)[[NET, GROSS]]
+
+        changes = stepper.run(initial - offset, lambda t: self.operator.load(xi, t, offset), self._stops(xi), on_step)
+        for change, t in zip(changes, times):
+            u = offset + change
             fields.append(self.operator.shown(u, xi, t))
             readings.append(self._reading(u, xi, t))
             if not self._conserves:
@@ -132,7 +152,7 @@ class NodeSolver:
         schedule, patch = self._schedule, self.patch
         assert schedule is not None
         timed = [data for data in (self.problem._source, *self.problem._conditions.data) if data.timed]
-        if not timed or schedule.times[-1] == 0:
+        if not timed or not schedule.searched or schedule.times[-1] == 0:
             return switching.Events(np.zeros(0))
         if self._events is None or any(data.random for data in timed):
             places = patch.points[: patch.rows] / diameter(self.problem.domain)
@@ -143,6 +163,7 @@ class NodeSolver:
 
             self._events = switching.find_events(sums, schedule.times, schedule.switches)
             self.linear.statistics.unseen_loads += self._events.unseen
+            self.linear.statistics.unmet_steps += self._events.singular
         return self._events
 
     def _load_sums(self, weights: Array, xi: Array, t: float) -> Array:

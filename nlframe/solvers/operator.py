@@ -24,8 +24,8 @@ class Operator:
 
     `values` holds the entries in the columns of own unknowns, then those in the ghosts' columns, as PETSc's AIJ
     format has them, and is shared with the back end. `totals` is each row's sum over its bonds, and `anchoring` the
-    load that it would get from Dirichlet data of 1. `source(xi, t)` and `flux(xi, t)` give those data. Nothing here is
-    collective, except `everywhere` and `shown`.
+    load that it would get from Dirichlet data of 1. `source`, `dirichlet` and `flux` give those data at (xi, t).
+    Nothing here is collective, except `everywhere` and `shown`.
     """
 
     def __init__(self, problem: Problem, patch: Patch) -> None:
@@ -46,7 +46,7 @@ class Operator:
         self._filled = False
         self.source = problem._source.at(patch.places[: patch.rows])
         self.flux = FluxData(problem, patch.surface.cells, patch.closure.supply)
-        self._data = self._bind_data()
+        self.dirichlet = self._bind_data()
         self._unit_data = patch.closure.values.data @ np.ones(len(patch.closure.sites))
         self.watch(np.zeros(0, dtype=int))
 
@@ -146,9 +146,9 @@ class Operator:
         """Make the matrix the last one filled, plus `extra` on its diagonal."""
         self.values[self._diagonal_slots] = self._diagonal + extra
 
-    def load_parts(self, xi: Array, t: float = 0.0) -> list[Array]:
-        """The right-hand side's parts: from the source, then from the Dirichlet data and the flux, unless 0."""
-        closure, data, fluxes = self.patch.closure, self._data(xi, t), self.flux(xi, t)[1]
+    def load_parts(self, xi: Array, t: float = 0.0, offset: float = 0.0) -> list[Array]:
+        """The load's parts for u - offset: the source's, then the Dirichlet data's and the flux's, unless 0."""
+        closure, data, fluxes = self.patch.closure, self.dirichlet(xi, t) - offset, self.flux(xi, t)[1]
         parts = [self.patch.measures.masses * self.source(xi, t)]
         if data.any():
             parts.append(-(self._to_collar @ (closure.values.data @ data)))
@@ -156,13 +156,13 @@ class Operator:
             parts.append(closure.supply.matrix @ fluxes)
         return parts
 
-    def load(self, xi: Array, t: float = 0.0) -> Array:
-        """The right-hand side, for the matrix last filled."""
-        first, *others = self.load_parts(xi, t)
+    def load(self, xi: Array, t: float = 0.0, offset: float = 0.0) -> Array:
+        """The right-hand side for u - offset, for the matrix last filled."""
+        first, *others = self.load_parts(xi, t, offset)
         return sum(others, first)
 
     def _outer(self, values: Values, unknowns: Array, xi: Array, t: float) -> Array:
-        data = self._data(xi, t)
+        data = self.dirichlet(xi, t)
         outer = values.data @ data if data.any() else np.zeros(values.data.shape[0])
         return outer + values.coupling @ unknowns if values.coupling.nnz else outer
 

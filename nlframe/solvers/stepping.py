@@ -26,12 +26,16 @@ OnStep = Callable[[Array, float, float], None]
 
 @dataclass(frozen=True)
 class Schedule:
-    """The output times, and either a fixed `step` or the relative error to aim for. The load may jump at `switches`."""
+    """The output times, and either a fixed `step` or the relative error to aim for.
+
+    The load may jump at `switches`, and is `searched` for further jumps and pulses.
+    """
 
     times: Array
     step: float | None
     tolerance: float
     switches: Array
+    searched: bool
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ The load is looked at through a few sums, at many more times than there will be 
 """
 
 import bisect
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +15,14 @@ from nlframe.arrays import EPS, Array, noise
 PIECES = 40  # No adaptive step is longer than this part of the run.
 INSTANT = 1e-13  # Of the time itself: a shorter interval is a jump.
 _SAMPLES = (1024, 8192, 65_536)  # Over the run. The next is tried if the narrowest pulse is under three of them wide.
+_MOST_ROUND_TIMES = 500
+_JUST_AFTER = 1e-10  # Of the run.
 _MOST_LOOKS = 400_000
-# Of a sum's range: how far it may depart from a parabola over the longest step, and over any. In between, what counts
+# Of a sum's scale: how far it may depart from a parabola over the longest step, and over any. In between, what counts
 # is the departure times the step's length. Smaller jumps, as a moving source makes, are left to the steps' error test.
 _SMOOTH, _CONSPICUOUS = 1e-3, 0.15
+_FAINTEST = 1e-6  # Of a sum's range: the least scale, by which a pulse beside a far stronger one is judged.
+_IN_JUMPS = 1e-5  # Of the load's integral: how much may be left to the instants of its jumps.
 _ROUND_OFF = 1e-11  # Of a sum's size.
 _WAVES = np.array([[2.3, 1.1, -1.7], [-1.3, 2.9, 0.7], [0.9, -1.9, 3.1]])  # In radians across the body; no two alike.
 _CLOSING_IN = 0.25 ** np.arange(1, 20)  # Further samples, at these parts of the way to the start and each output time.
@@ -26,10 +31,13 @@ _MOST_TIMES_TO_CLOSE_IN = 32
 
 @dataclass(frozen=True)
 class Events:
-    """Times at which steps must end, and whether some of its variation may be `unseen`."""
+    """Times at which steps must end, whether some of the load's variation may be `unseen`, and whether it is
+    `singular`: so large at a jump that the instant matters.
+    """
 
     stops: Array
     unseen: bool = False
+    singular: bool = False
 
 
 class _Scan:
@@ -37,7 +45,7 @@ class _Scan:
         self._sums, self._end = sums, end
         self._times: list[float] = []
         self._values: dict[float, Array] = {}
-        self._ranges, self._round_off = np.zeros(0), np.zeros(0)
+        self._level = self._ranges = self._usual = self._round_off = np.zeros(0)
 
     def look(self, times: Array) -> None:
         new = [t for t in dict.fromkeys(times.tolist()) if t not in self._values]
@@ -58,8 +66,13 @@ class _Scan:
         first, centre, last = (self._values[t] for t in (start, middle, end))
         parabola = centre + s * (last - first) / 2 + s**2 * ((first + last) / 2 - centre)
         share = min(_SMOOTH * self._end / PIECES / (end - start), _CONSPICUOUS)
-        departures = abs([self._values[t] for t in times] - parabola)
-        return bool((departures <= share * self._ranges + self._round_off).all())
+        values = np.array([self._values[t] for t in times])
+        return bool((abs(values - parabola) <= share * self._scales(values).max(axis=0) + self._round_off).all())
+
+    def _scales(self, values: Array) -> Array:
+        """What each of these looks is judged against: the sums' usual variation or, within a pulse, its height."""
+        heights = abs(values - self._level).max(axis=2, keepdims=True)
+        return np.minimum(np.maximum(self._usual, 2 * heights), self._ranges)
 
     def _divide(self, start: float, end: float) -> list[tuple[float, float, bool]]:
         """Intervals on which the load is smooth, and those, marked, in which it jumps."""
@@ -69,32 +82,50 @@ class _Scan:
             return [(start, end, True)]
         return self._divide(start, (start + end) / 2) + self._divide((start + end) / 2, end)
 
-    def has_narrow_pulse(self, samples: Array, marks: Array) -> bool:
-        """Whether one of the `samples` stands out from those two before and two after it, with no mark in between."""
-        values = np.array([self._values[t] for t in samples.tolist()])
-        rise, fall = values[2:-2] - values[:-4], values[2:-2] - values[4:]
+    def narrow_pulses(self, samples: Array, reach: int) -> Array:
+        """The spans (m, 2) in which a look stands out from the `samples` that are `reach` before and after it."""
+        times = np.array(self._times)
+        after = np.searchsorted(samples, times, side="right") + reach - 1
+        times, after = times[after < len(samples)], after[after < len(samples)]
+        values, sampled = (np.array([self._values[t] for t in some.tolist()]) for some in (times, samples))
+        before = np.searchsorted(samples, times) - reach
+        earlier = np.where((before >= 0)[:, None, None], sampled[before], 0)  # There is no load before the start.
+        rise, fall = values - earlier, values - sampled[after]
         height = np.where(rise * fall > 0, np.minimum(abs(rise), abs(fall)), 0)
-        stands_out = (height > _CONSPICUOUS * self._ranges + self._round_off).any(axis=(1, 2))
-        marks_before = np.searchsorted(marks, samples)
-        return bool((stands_out & (marks_before[:-4] == marks_before[4:])).any())
+        found = np.flatnonzero((height > _CONSPICUOUS * self._scales(values) + self._round_off).any(axis=(1, 2)))
+        starts, ends = np.where(before >= 0, samples[before], 0)[found], samples[after[found]]
+        apart = times[found][1:] > ends[:-1]
+        firsts, lasts = np.append(True, apart)[: len(found)], np.append(apart, True)[: len(found)]
+        return np.column_stack([starts[firsts], ends[lasts]])
 
-    def events(self) -> Events:
+    def events(self, samples: Array) -> Events:
+        """The evenly spread `samples` say what is usual."""
         values = np.array(list(self._values.values()))
         sizes = abs(values).max(axis=(0, 2))[:, None]
         self._ranges = np.ptp(values, axis=0).max(axis=1)[:, None]
         self._round_off = _ROUND_OFF * sizes + EPS * sizes.max()
+        low, self._level, high = np.quantile([self._values[t] for t in samples.tolist()], [0.05, 0.5, 0.95], axis=0)
+        self._usual = np.maximum(2 * (high - low).max(axis=1)[:, None], _FAINTEST * self._ranges)
         stops: list[float] = []
+        in_jumps = np.zeros(len(sizes))
         edges = np.linspace(0, self._end, PIECES + 1).tolist()
         for piece in zip(edges, edges[1:]):
             intervals, since = self._divide(*piece), piece[0]
             for start, end, jump in intervals if len(intervals) > 1 else ():
                 if jump:
                     stops += [start, end]
+                    in_jumps += (end - start) * abs(self._values[end] - self._values[start]).max(axis=1)
                     since = end
                 elif start > since and not self._is_smooth(since, end):
                     stops += [since, start, end]
                     since = start
-        return Events(np.unique(stops), self.exhausted)
+        singular = in_jumps.sum() > _IN_JUMPS * self._gross() if in_jumps.any() else False
+        return Events(np.unique(stops), self.exhausted, bool(singular))
+
+    def _gross(self) -> float:
+        """The integral of the sums' size over the run. The lesser end of each interval stands for it."""
+        sizes = np.array([abs(self._values[t]).max(axis=1).sum() for t in self._times])
+        return float(np.minimum(sizes[1:], sizes[:-1]) @ np.diff(self._times))
 
 
 def weights_at(x: Array, keys: Array) -> Array:
@@ -112,6 +143,19 @@ def around(switches: Array, end: float) -> Array:
     return np.unique([inside * (1 - INSTANT / 4), inside * (1 + INSTANT / 4)])
 
 
+def _round_times(end: float) -> Array:
+    """Just after the multiples of 0.05, 1, 500 or the like, which is when people switch things on."""
+    power = 10.0 ** math.ceil(math.log10(end / _MOST_ROUND_TIMES))
+    step = power / 2 if end / power <= _MOST_ROUND_TIMES / 2 else power
+    times = np.arange(0, end, step) + _JUST_AFTER * end
+    return times[times < end]
+
+
+def _without(spans: Array, times: Array) -> Array:
+    """The spans that hold none of the sorted times."""
+    return spans[np.searchsorted(times, spans[:, 0]) == np.searchsorted(times, spans[:, 1], side="right")]
+
+
 def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -> Events:
     """`sums` gives, at m times, (m, parts, k) sums of the load. `times` are the outputs'; `switches` are known jumps.
 
@@ -123,15 +167,21 @@ def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -
     ways = np.diff(marks)[:, None] * parts
     scan.look(np.concatenate([marks, (marks[:-1, None] + ways).ravel(), (marks[1:, None] - ways).ravel()]))
     scan.look(marks[1] * _CLOSING_IN)
+    scan.look(_round_times(end))
     found = None
     for count in _SAMPLES:
         # Uneven, so that a periodic load cannot hide between them.
         samples = (np.arange(count) + 0.5 + 0.4 * noise(np.arange(count), 9)) * end / count
         scan.look(samples)
-        earlier, found = found, scan.events()
-        nothing_new = earlier is not None and len(found.stops) <= len(earlier.stops)
-        # A narrow pulse that was hit by chance may have siblings.
-        if found.unseen or nothing_new or not scan.has_narrow_pulse(samples, marks):
+        earlier, found = found, scan.events(samples)
+        # A narrow pulse that was hit by chance may have siblings. One at the start or at an output was not hit by
+        # chance, but is worth a second look.
+        pulses = _without(scan.narrow_pulses(samples, 1 if count == _SAMPLES[-1] else 2), switches)
+        if found.unseen or len(pulses) == 0:
             return found
+        if earlier is not None:
+            is_lone = len(pulses) == 1 and len(found.stops) <= len(earlier.stops)
+            if is_lone or len(_without(pulses, marks)) == 0:
+                return found
     assert found is not None
-    return Events(found.stops, True)
+    return replace(found, unseen=True)

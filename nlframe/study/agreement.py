@@ -56,7 +56,13 @@ def _profile(job: Job) -> dict[str, Checksum | None]:
     schedule = (
         []
         if job.schedule is None
-        else [*job.schedule.times, job.schedule.step or 0, job.schedule.tolerance, *job.schedule.switches]
+        else [
+            *job.schedule.times,
+            job.schedule.step or 0,
+            job.schedule.tolerance,
+            job.schedule.searched,
+            *job.schedule.switches,
+        ]
     )
     profile = {
         "domain": checksum([*np.ravel(bounds_of(problem.domain)), *inside.ravel()]),

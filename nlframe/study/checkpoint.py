@@ -58,6 +58,7 @@ class Checkpoint:
             correction = None
             if version == 1:
                 correction = corrections.of_nodes(job) or corrections.of_system(job, solver.patch)
+                correction = correction or corrections.of_functions(job, reader)
             identity.check_same_study(json.loads(text), self._study, folder, correction)
         complete = pieces.complete_pieces(parts)
         with team.guard():
@@ -67,16 +68,10 @@ class Checkpoint:
         self._tidy(parts, complete, [entry for entry in found if isinstance(entry, Path)])
 
     def _check_version_1(self, piece: list[Part] | None) -> None:
-        """Refuse a piece for a correction that the study's description does not show, by trying its first node."""
+        """Refuse a piece for a correction that the study's description does not show, by solving some of it again."""
         if piece is None:
             return
-        correction, plan = corrections.of_nodes(self._job), self._job.plan
-        if correction is None and self._job.keeps_solutions:
-            stored = pieces.read_piece(piece, self._keys, ("solutions",), ("nodes",))
-            correction = corrections.of_solution(self._job, self._solver, stored["nodes"][0], stored["solutions"][0])
-        elif correction is None and plan is not None and piece[0].numbers[0] < len(plan.nodes):
-            first = pieces.read_piece(piece, self._keys, ("shift",), ())["shift"]
-            correction = corrections.of_solution(self._job, self._solver, plan.nodes[piece[0].numbers[0]], first)
+        correction = corrections.of_nodes(self._job) or corrections.of_piece(self._job, self._solver, piece, self._keys)
         if correction is not None:
             raise corrections.refusal(self._folder, correction)
 

@@ -7,12 +7,16 @@ import numpy as np
 from nlframe.arrays import Array, read_only
 from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
 from nlframe.discretization.patch import Patch
+from nlframe.domains.meshed import MeshDomain
 from nlframe.errors import InputError
 from nlframe.samplers.adaptive import AdaptiveSparseGrid
 from nlframe.samplers.families import Gauss
 from nlframe.samplers.smolyak import Grid
 from nlframe.solvers.node_solver import NodeSolver
+from nlframe.study import pieces
 from nlframe.study.job import Job
+from nlframe.study.output_reader import OutputReader
+from nlframe.study.pieces import Part
 
 _SAME_SOLUTION = 1e-3  # Of u's range, and at least these multiples of rtol and of time_tol.
 _RTOLS, _TIME_TOLS = 1e3, 10
@@ -43,6 +47,8 @@ def of_system(job: Job, patch: Patch) -> str | None:
     conditions, material = job.problem._conditions, job.problem._material
     if patch.correction is not None:
         return patch.correction
+    if isinstance(job.problem.domain, MeshDomain):
+        return "a mesh file is now read whole, with every part, piece and solid in its place and every set on its cells"
     if any(isinstance(part, KarhunenLoeve) and part._spectrum.corrected for part in material.parts):
         return "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
     if any(not data.constant and not fixed for data, fixed in zip(conditions.data, conditions.fixes_value)):
@@ -52,18 +58,60 @@ def of_system(job: Job, patch: Patch) -> str | None:
     return None
 
 
-def of_solution(job: Job, solver: NodeSolver, xi: Array, stored: Array) -> str | None:
-    """The correction of the solver that shows when a `stored` solution is computed again, if any. Collective."""
-    schedule, comm, rows = job.schedule, solver.patch.comm, solver.patch.rows
+def of_functions(job: Job, reader: OutputReader) -> str | None:
+    """The correction of what the user's functions are handed, if it concerns any of them."""
+    if reader.by_name or any(function.by_name for function in job.problem._functions()):
+        return "a function's parameters now receive what they are named for, and a partial keeps its own values"
+    return None
+
+
+def _is_typical(solver: NodeSolver, xi: Array, nodes: Array) -> bool:
+    """Whether the load at xi switches if it does so at the node that is farthest from xi."""
+    distances = (((nodes - xi) / np.maximum(np.ptp(nodes, axis=0), 1e-300)) ** 2).sum(axis=1)
+    stops = []
+    for node in (xi, nodes[np.argmax(distances)]):
+        solver.fill(read_only(node))
+        stops.append(len(solver.events(read_only(node)).stops))
+    return stops[0] > 0 or stops[1] == 0
+
+
+def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> str | None:
+    """The correction of the solver that shows when a piece's first node is solved again, if any. Collective.
+
+    If that node lacks the pulses of the others, as at ξ = 0, then all are solved again and their average is compared.
+    """
+    plan, numbers = job.plan, piece[0].numbers
+    if job.keeps_solutions:
+        stored = pieces.read_piece(piece, keys, ("solutions",), ("nodes",))
+        nodes, first = stored["nodes"], stored["solutions"][0]
+        weights, total = np.ones(len(nodes)), stored["solutions"].sum(axis=0)
+    elif plan is not None and numbers.max() < len(plan.nodes):
+        stored = pieces.read_piece(piece, keys, ("shift", "sums"), ())
+        nodes, first = plan.nodes[numbers], stored["shift"]
+        weights = plan.tallies[numbers, 0]
+        total = stored["sums"][0, 0] + weights.sum() * first
+    else:
+        return None
+    if job.schedule is None or _is_typical(solver, nodes[0], nodes):
+        return _of_sum(job, solver, nodes[:1], np.ones(1), first)
+    return _of_sum(job, solver, nodes, weights / abs(weights).sum(), total / abs(weights).sum())
+
+
+def _of_sum(job: Job, solver: NodeSolver, nodes: Array, weights: Array, stored: Array) -> str | None:
+    """Compare the `stored` weighted sum of these nodes' solutions with a fresh one."""
+    schedule, comm, rows, xi = job.schedule, solver.patch.comm, solver.patch.rows, nodes[0]
     solver.fill(xi)
     if schedule is None and not solver.operator.has_dirichlet_load:
         return None
     counts = copy.copy(solver.linear.statistics)
-    fresh = solver.solve(read_only(xi))[0][:, :rows]
+    fresh, size = np.zeros((2, job.times, rows))
+    for node, weight in zip(nodes, weights.tolist()):
+        u = solver.solve(read_only(node))[0][:, :rows]
+        fresh, size = fresh + weight * u, np.where(abs(u) > abs(size), u, size)
     solver.linear.statistics = counts
-    share, seen = max(_SAME_SOLUTION, _RTOLS * job.rtol), fresh
+    share, seen = max(_SAME_SOLUTION, _RTOLS * job.rtol), size
     if schedule is not None:
-        share, seen = max(share, _TIME_TOLS * schedule.tolerance), np.vstack([fresh, solver.initial(xi)])
+        share, seen = max(share, _TIME_TOLS * schedule.tolerance), np.vstack([size, solver.initial(xi)])
     change, high, low = comm.max(
         [abs(fresh - stored[:, :rows]).max(initial=0), seen.max(initial=-np.inf), -seen.min(initial=np.inf)]
     )

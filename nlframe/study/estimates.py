@@ -11,11 +11,16 @@ from nlframe.results.chaos import Chaos
 from nlframe.samplers import decay
 from nlframe.samplers.base import Plan
 from nlframe.samplers.decay import Smoothness
+from nlframe.samplers.families import Gauss
 from nlframe.study.job import Job
 
 _METHODS = {"draws": "standard error", "blocks": "scatter of 8 blocks", "level": "change from the level below"}
 _DECAY = "decay of the coefficients"
 _STALLED = 0.25  # The share of the variance at points whose coefficients have stalled, above which the field's have.
+# By the top degree: the probability past the outermost node that is too much. An exponential law stays below it.
+_BEYOND, _BEYOND_MANY = {2: 0.4, 3: 0.33, 4: 0.28}, 0.25
+_RESOLVED = 1e-4  # Of the std: last coefficients so small show a polynomial, which needs no nodes there.
+_MINOR = 1e-4  # Of the variance.
 
 
 @dataclass(frozen=True)
@@ -70,8 +75,32 @@ def from_samples(samples: Chaos, plan: Plan, smoothness: Smoothness, quiet: bool
             "The solution's polynomial coefficients do not decay on this grid, so neither the moments nor the error "
             "estimate can be trusted. Raise the level or, for a kink or a narrow peak, use QuasiMonteCarlo."
         )
+    elif not quiet and smoothness is not Smoothness.ANALYTIC:
+        _check_reach(samples, plan)
     norms = np.maximum([squares[0].sum(), variances.sum()], 1e-300)
-    return FieldError(np.sqrt([verdict.mean @ verdict.mean, verdict.std @ verdict.std] / norms), _DECAY)
+    relative = np.sqrt([verdict.mean @ verdict.mean, verdict.std @ verdict.std] / norms)
+    if quiet and smoothness is not Smoothness.ANALYTIC and samples.basis.degrees.max() == 1:
+        relative[1] = 1.0  # Two nodes see nothing of an even function's variance.
+    return FieldError(relative, _DECAY)
+
+
+def _check_reach(samples: Chaos, plan: Plan) -> None:
+    """The Gauss nodes of a very skewed variable follow its long tail, and leave out the other end."""
+    assert plan.grid is not None
+    squares = (samples.coefficients.reshape(len(samples.coefficients), -1) ** 2).sum(axis=1)
+    for degrees, family, variable in zip(samples.basis.degrees.T, plan.grid.families, plan.grid.variables):
+        top = int(degrees.max())
+        if not isinstance(family, Gauss) or top < 2 or squares[degrees > 0].sum() < _MINOR * squares[1:].sum():
+            continue
+        is_resolved = squares[degrees == top].sum() < _RESOLVED**2 * squares[1:].sum()
+        nodes, law = family.standard(family.rule(top)[0]), family.variable.standard
+        beyond = max(law.cdf(nodes.min()), law.sf(nodes.max()))
+        if beyond > _BEYOND.get(top, _BEYOND_MANY) and not is_resolved:
+            warn(
+                f"{variable.label} lies beyond its outermost node with probability {beyond:.0%}, so neither the "
+                "moments nor the error estimate can be trusted. Use SparseGrid with rule='nested', or QuasiMonteCarlo."
+            )
+            return
 
 
 def from_floors(job: Job, plan: Plan) -> FieldError | None:

@@ -51,7 +51,7 @@ def identify(job: Job, solver: NodeSolver, reader: OutputReader, probes: list[li
         "number of variables": len(job.problem.variables),
         "rtol": job.rtol,
         "times": schedule and [schedule.times.tolist(), schedule.step, schedule.tolerance],
-        "switch_times": schedule and schedule.switches.tolist(),
+        "switch_times": schedule and schedule.searched and schedule.switches.tolist(),
         "outputs": list(job.outputs),
         "names of the conditions": job.problem._conditions.names,
         "choice of surrogate or adaptive sampler": job.keeps_solutions,

@@ -114,10 +114,11 @@ def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any, switc
         raise InputError(f"times must increase, but {values[back[0] + 1]:g} follows {values[back[0]]:g}. Sort them.")
     if step is not None and values[-1] / checks.positive("time_step", step) > _MOST_STEPS:
         raise InputError(f"time_step={step:g} takes {values[-1] / step:.3g} steps. Raise it, or leave it to nlframe.")
-    jumps = np.unique(checks.floats("switch_times", [] if switches is None else switches))
-    if not np.isfinite(jumps).all():
+    jumps = np.unique(checks.floats("switch_times", [] if switches is None or switches is False else switches))
+    if switches is True or not np.isfinite(jumps).all():
         raise InputError(f"switch_times must be a list of finite times, not {switches!r:.80}.")
-    return Schedule(values, None if step is None else float(step), fraction("time_tol", tolerance), jumps)
+    fixed = None if step is None else float(step)
+    return Schedule(values, fixed, fraction("time_tol", tolerance), jumps, searched=switches is not False)
 
 
 def fraction(name: str, value: Any) -> float:

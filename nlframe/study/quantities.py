@@ -21,16 +21,21 @@ from nlframe.study.output_reader import OutputReader
 from nlframe.study.team import Team
 
 _ROUND_OFF = 1e-11  # Of u, after a solve.
+_SMALL = 1e-3  # Of u.
 _STEPPING = 0.1  # Of time_tol: how much the error of adaptive steps varies from node to node.
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The std that the solver alone can give u, the same over u's size, and whether u is `quiet`: no more than that."""
+    """The std that the solver alone can give u, the same over u's size, and whether u is `quiet`: no more than that.
+
+    `about` is the mean at the last time, at this rank's rows.
+    """
 
     of_field: float
     relative: float
     quiet: bool
+    about: Array
 
 
 def noise_of(job: Job, world: Communicator, mean: Array, variance: Array) -> Noise:
@@ -40,7 +45,7 @@ def noise_of(job: Job, world: Communicator, mean: Array, variance: Array) -> Noi
     if job.schedule is not None and job.schedule.step is None:
         tolerance = max(tolerance, _STEPPING * job.schedule.tolerance)
     noise = float(tolerance * (high + low) + _ROUND_OFF * size)
-    return Noise(noise, noise / size, bool(largest <= noise**2))
+    return Noise(noise, noise / size, bool(largest <= noise**2), mean[-1])
 
 
 def checked_variance(
@@ -89,23 +94,39 @@ class Quantities:
             self.basis, self._expansions = Basis.of(plan.grid, degrees), expansions.reshape(-1, *self._values.shape[1:])
 
         self.outputs, self.flows, self.doubts = {}, {}, balance.missing_flows(self.readings)
-        for column, name in enumerate(job.outputs):
-            level = np.inf if noise.quiet else noise.relative * abs(self._values[:, column]).max()
-            self.outputs[name], complaints = self._output(
-                column, f"the output {name!r}", 0.0 if reader.reads_xi(name) else level
-            )
-            for complaint in complaints:
-                warn(complaint)
         # A flow's noise is the sum of all rows' residuals.
         gross, names = np.nan_to_num(self.readings[:, GROSS]).max(), job.problem._conditions.names
+        scale = gross * solver.patch.unknowns**0.5
+        for column, name in enumerate(job.outputs):
+            level = self._noise_of_output(reader, name, self._values[:, column], noise, job.rtol * scale)
+            size = min(level, abs(self._values[:, column]).max()) / job.rtol if level < np.inf else 0.0
+            self.outputs[name], complaints = self._output(column, f"the output {name!r}", level, size)
+            for complaint in complaints:
+                warn(complaint)
         for column, name in enumerate(names, len(job.outputs)):
-            what, scale = f"the flow through {name!r}", gross * solver.patch.unknowns**0.5
-            self.flows[name], complaints = self._output(column, what, job.rtol * scale, scale)
+            self.flows[name], complaints = self._output(column, f"the flow through {name!r}", job.rtol * scale, scale)
             self.doubts += complaints
         self.field_error = None
         if self.basis is not None and job.sampled_points:
             samples = Chaos(self.basis, self._expansions[:, len(job.outputs) + len(names) :])
             self.field_error = estimates.from_samples(samples, plan, job.smoothness, noise.quiet)
+
+    def _noise_of_output(self, reader: OutputReader, name: str, values: Array, noise: Noise, of_flows: float) -> float:
+        """The std that the solver alone can give an output.
+
+        As a rule it is u's relative noise. An output of the flows, or one so small that it may be a difference, is
+        tried on disturbed data.
+        """
+        size, level = float(abs(values).max()), 0.0
+        if not reader.reads(name, "xi") and not reader.reads(name, "flows"):
+            level = np.inf if noise.quiet else noise.relative * size
+        is_small = size < _SMALL * noise.of_field / noise.relative and level < np.inf
+        if self.basis is None or len(values) == 1 or not (is_small or reader.reads(name, "flows")):
+            return level
+        flows = self._plan.weights @ self.readings[:, : len(self._job.problem._conditions.names), -1]
+        with self._team.guard():
+            moved = reader.sensitivity(name, noise.about, flows, self._plan.nodes[0], noise.of_field, of_flows)
+        return max(level, moved)
 
     def _table(self, entries: list[Array], width: int) -> Array:
         """The ledgers' entries for all nodes, (K, width, times)."""

@@ -68,7 +68,8 @@ def solve(
     gather           False leaves each rank its own part of the fields
     progress         whether to draw a bar; by default only on a terminal
     time_step        the longest time step; by default steps adapt to keep the relative error near `time_tol`
-    switch_times     times at which a load is switched, if it is on or off for too short a time to be found
+    switch_times     times at which a load is switched, if it is on or off for too short a time to be found;
+                     False says that the loads are smooth, and spares the search for pulses
     memory_limit     bytes per rank above which a job is refused; by default the rank's share of its host
 
     An error on any rank is raised on all: `InputError` for bad input, `SolveError` for a failure at a node.
