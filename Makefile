@@ -25,13 +25,13 @@ test-serial: setup-dev
 	$(PYTHON) -m pytest -q -n 2 -m "not slow" tests
 
 test-slow: setup-dev
-	$(PYTHON) -m pytest -q -m slow tests
+	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m slow tests mpi_tests
+	$(TIMEOUT) $(MPIRUN) -n 4 $(PYTEST_ON_RANKS) mpi_tests/collective -k "layout or split or one_node or parts"
 
 test-mpi: setup-dev
 	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective
 	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective
-	$(TIMEOUT) $(MPIRUN) -n 4 $(PYTEST_ON_RANKS) mpi_tests/collective -k "layout or split or one_node or parts"
-	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 mpi_tests
+	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m "not slow" mpi_tests
 
 lint: setup-dev
 	$(PYTHON) -m ruff check .

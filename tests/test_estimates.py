@@ -12,6 +12,7 @@ NORMAL = stats.norm()
 VALUE = {"value": lambda x, u: u.max()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", estimates.problems(), ids=lambda factors: " x ".join(f.name for f in factors))
 def test_the_true_error_is_within_three_times_the_estimate_or_warned_of(factors):
     exact = estimates.exact_moments(factors)

@@ -249,15 +249,17 @@ def test_a_spot_heater_in_3d(domain):
     assert result.flows["xmin"].mean == pytest.approx(-np.pi * 0.03**2, rel=0.005)
 
 
-@pytest.mark.parametrize("domain", [UNIT, DISK])
-def test_a_heater_that_moves_with_xi_and_t(domain):
+@pytest.mark.parametrize(
+    ("domain", "switches"), [(UNIT, False), (DISK, False), pytest.param(UNIT, None, marks=pytest.mark.slow)]
+)
+def test_a_heater_that_moves_with_xi_and_t(domain, switches):
     def heater(x, xi, t):
         return 100 * (abs(x[:, 1] - xi[0] - 0.1 * t) < 0.005) * (x[:, 0] > 0.5) * (x[:, 0] if domain is DISK else 1)
 
     problem = nl.Problem(
         domain, nl.ConstantKernel(0.28), boundary=nl.Flux(heater), initial=0.0, variables=[stats.uniform(0.3, 0.3)]
     )
-    result = nl.solve(problem, nl.Meshfree(0.1), nl.MonteCarlo(3), times=[0.5, 1], time_step=0.1)
+    result = nl.solve(problem, nl.Meshfree(0.1), nl.MonteCarlo(3), times=[0.5, 1], time_step=0.1, switch_times=switches)
     np.testing.assert_allclose(result.mean @ result.volumes, [0.5, 1], rtol=1e-4)
     np.testing.assert_allclose(result.flows["rest"].values, 1, rtol=1e-4)
 
