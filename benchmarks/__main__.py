@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from benchmarks import estimates, meshes, samplers, scale, speed, stepping
+from benchmarks import estimates, meshes, reading, samplers, scale, speed, stepping
 from nlframe.parallel import launch
 from nlframe.parallel.resources import host_memory
 from nlframe.solvers import petsc_options
@@ -33,6 +33,7 @@ BENCHMARKS = [
     scale.traffic,
     scale.fields,
     meshes.meshes,
+    reading.reading,
     samplers.samplers,
     estimates.estimates,
 ]

@@ -149,7 +149,8 @@ def test_named_blocks_are_regions():
 
 @pytest.mark.parametrize("kind", [model.vtkUnstructuredGrid, model.vtkPolyData])
 @pytest.mark.parametrize("legacy", [False, True])
-def test_points_with_no_cells(kind, legacy):
+def test_points_with_no_cells(kind, legacy, monkeypatch):
+    monkeypatch.setattr(vtk_files, "_has_vtk", lambda: legacy or kind is model.vtkPolyData)
     data, points = kind(), vtkPoints()
     points.SetData(numpy_to_vtk(CUBE, deep=True))
     data.SetPoints(points)

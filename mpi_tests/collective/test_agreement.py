@@ -21,6 +21,8 @@ from tests.helpers import (
     section_5,
     surface,
 )
+from tests.mesh_files import box_facets, write_stl
+from tests.test_vtk_files import image, write_xml
 
 pytestmark = needs_petsc
 OUTPUTS = {"peak": lambda x, u: u.max(), "moment": lambda x, u: x[::3, 0] @ u[::3]}
@@ -218,3 +220,14 @@ def test_all_ranks_or_any_one_may_write(world, folder):
     assert sorted(path.name for path in folder.iterdir()) == ["all.vtu", "one.csv"]
     with pytest.raises(nl.InputError, match="could not be written"):
         result.write(folder / "one.csv" / "under a file.vtu")
+
+
+@pytest.mark.parametrize("name", ["two.stl", "block.vti"])
+def test_every_rank_reads_the_same_body(name, world, alone, folder):
+    """The union of solids and VTK's process of its own both run on each rank."""
+    if world.rank == 0:
+        write_stl(folder / "two.stl", [("a", box_facets(0, 1)), ("b", box_facets(0.45, 1.3))])
+        write_xml(image(), str(folder / "block.vti"))
+    world.barrier()
+    solve = case(nl.read_domain(folder / name), 0.16, surface(0.0), sampler=nl.SparseGrid(0), ratio=2.3)
+    assert_same(solve(ranks_per_solve=world.size), solve(comm=alone))

@@ -56,7 +56,7 @@ def _loose(triangles: Array) -> Array:
 
 def _mended(points: Array, triangles: Array, solids: Array, source: str) -> tuple[Array, Array]:
     """The triangles with gaps welded, and the numbers of those to keep: by the first remedy that closes the surface."""
-    gap, open_at = round_off(points), None
+    gap = round_off(points)
     for reach in (gap, 0.0, _SIX_DIGITS * gap):
         welded = first_of_cluster(len(points), close_pairs(points, reach))[triangles]
         proper = np.flatnonzero((welded != np.roll(welded, 1, axis=1)).all(axis=1))
@@ -66,14 +66,23 @@ def _mended(points: Array, triangles: Array, solids: Array, source: str) -> tupl
         # Two solids may each have the same facet, and two that touch have it in opposite senses.
         for keys in (np.column_stack([lowest_first, solids]), np.arange(len(welded))[:, None], np.sort(welded, axis=1)):
             kept = proper[np.sort(np.unique(row_labels(keys[proper]), return_index=True)[1])]
-            loose = _loose(welded[kept])
-            if not loose.any():
+            if not _loose(welded[kept]).any():
                 return welded, kept
-            open_at = points[welded[kept[np.argmax(loose)]]].mean(axis=0)
-    assert open_at is not None
-    raise InputError(
-        f"{source} is an open surface: the triangle at {checks.place(open_at)} has an edge with no neighbour. Close "
-        "the surface or, for a 2-D problem, put the mesh in the x-y plane."
+    raise _not_closed(points, welded[kept], source)
+
+
+def _not_closed(points: Array, triangles: Array, source: str) -> InputError:
+    edges = triangle_edges(triangles)
+    alone = (np.bincount(edges.ravel())[edges] == 1).any(axis=1)
+    place = checks.place(points[triangles[np.argmax(alone if alone.any() else _loose(triangles))]].mean(axis=0))
+    if not alone.any():
+        return InputError(
+            f"{source} has an inner wall that two volumes share: three triangles meet in an edge near {place}. Export "
+            "only the outer surface, each volume as a closed solid, or the mesh of the volumes."
+        )
+    return InputError(
+        f"{source} is an open surface: the triangle at {place} has an edge with no neighbour. Close the surface or, "
+        "for a 2-D problem, put the mesh in the x-y plane."
     )
 
 

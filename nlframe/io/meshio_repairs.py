@@ -1,5 +1,6 @@
 """Mending meshio 5.3 for the length of one read."""
 
+import base64
 import io
 import sys
 import warnings
@@ -95,6 +96,14 @@ def repairs() -> Iterator[Salvage]:
         salvage.vtu_pieces = list(zip(*by_piece, strict=True))
         return [], {}
 
+    def allow_empty_arrays(reader: Any) -> Any:
+        def read_compressed_binary(self: Any, data: str, dtype: Any) -> Any:
+            size = 8 if self.header_type == "UInt64" else 4
+            has_blocks = any(base64.b64decode(data[:12])[:size])  # The header starts with their count.
+            return reader.read_compressed_binary(self, data, dtype) if has_blocks else np.zeros(0, dtype)
+
+        return type(reader.__name__, (reader,), {"read_compressed_binary": read_compressed_binary})
+
     by_target: dict[tuple[str, str], Any] = {
         ("gmsh._gmsh41", "_read_entities"): tag_every_entity,
         ("gmsh._gmsh40", "_read_entities"): tag_every_entity,
@@ -103,6 +112,7 @@ def repairs() -> Iterator[Salvage]:
         ("vtk._vtk_42", "translate_cells"): lambda f: skip_empty(f, lambda _, types, __: len(types) == 0, ([], {})),
         ("vtk._vtk_51", "vtk_cells_from_data"): lambda f: skip_empty(f, no_types, ([], {})),
         ("vtu._vtu", "_organize_cells"): lambda _: keep_pieces,
+        ("vtu._vtu", "VtuReader"): allow_empty_arrays,
         ("med._med", "_read_families"): lambda _: _med_families,
         ("_mesh", "topological_dimension"): lambda table: {"wedge15": 3, "pyramid13": 3, **table},
     }
