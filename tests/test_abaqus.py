@@ -8,7 +8,7 @@ import pytest
 
 import nlframe as nl
 from tests.helpers import surface
-from tests.mesh_files import CELLS, CUBE, abaqus_mesh, bricks, facts, numbered, where
+from tests.mesh_files import CELLS, CUBE, OUTWARDS, abaqus_mesh, bricks, facts, numbered, where
 
 ROW = abaqus_mesh(*bricks(3, 1), "CPS4")  # Nodes 1 and 2 are at x = 0, and 7 and 8 at x = 3.
 CENTRES = [[0.5, 0.5], [1.5, 0.5], [2.5, 0.5]]
@@ -196,3 +196,40 @@ def test_what_changes_the_body_is_warned_of(text, message):
 def test_refusals_name_the_cause(text, message):
     with pytest.raises(nl.InputError, match=f"job.inp.*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_instances_that_share_only_every_other_node_are_refused(dim):
+    kind, (fine, cells) = {2: "CPS4", 3: "C3D8"}[dim], bricks(*[2] * dim)
+    parts = part("A", abaqus_mesh(*bricks(*[1] * dim), kind)) + part("B", abaqus_mesh(fine / 2, cells, kind))
+    with pytest.raises(nl.InputError, match="without sharing nodes"):
+        read(parts + assembly(instance("a", "A"), instance("b", "B", "1., 0., 0.\n")))
+
+
+def test_a_brick_against_wedges_on_the_same_nodes_is_refused():
+    wedges = numbered(np.add([[4, 5, 6, 8, 9, 10], [4, 6, 7, 8, 10, 11]], 1), 2)
+    with pytest.raises(nl.InputError, match="without sharing nodes and faces"):
+        read(
+            abaqus_mesh(np.vstack([CUBE, CUBE[4:] + [0, 0, 1]]), [range(8)], "C3D8") + f"*Element, type=C3D6\n{wedges}"
+        )
+
+
+def test_a_tank_of_shells_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="read as the solid that they enclose"):
+        read(abaqus_mesh(CUBE, OUTWARDS, "DS4, elset=W") + "*Shell Section, elset=W, material=M\n0.001\n")
+
+
+def test_a_node_set_and_a_surface_of_one_name_in_two_places_are_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="both named 'Load'"):
+        read(ROW + "*Nset, nset=Load\n1, 2\n*Surface, name=Load\n3, S2\n")
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
+def test_a_result_on_second_order_wedges(suffix):
+    corners = CELLS["wedge"][0]
+    edges = [[0, 1], [1, 2], [2, 0], [3, 4], [4, 5], [5, 3], [0, 3], [1, 4], [2, 5]]
+    domain = read(abaqus_mesh(np.vstack([corners, corners[edges].mean(axis=1)]), [range(15)], "C3D15"))
+    problem = nl.Problem(domain, nl.ConstantKernel(0.28), boundary=lambda x: x[:, 2])
+    nl.solve(problem, nl.Meshfree(0.1)).write(f"a{suffix}", mesh=domain)
+    written = nl.read_points(f"a{suffix}")
+    np.testing.assert_allclose(written.data["mean"], written.points[:, 2], atol=1e-6)

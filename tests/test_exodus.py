@@ -117,3 +117,26 @@ def test_refusals_name_the_cause():
     for name, message in (("a", "type 'NSIDED'"), ("b", "side set 6"), ("c", "not a netCDF"), ("d", "cut off")):
         with pytest.raises(nl.InputError, match=f"{name}.e.*{message}"):
             nl.read_domain(f"{name}.e")
+
+
+def test_a_block_of_faces_and_a_side_set_with_one_number_stay_apart():
+    blocks = [(1, "", "HEX8", BRICKS), (2, "", "SHELL4", [[0, 1, 3, 2]])]
+    domain = nl.read_domain(write_exodus("a.e", POINTS, blocks, [(2, "", [2], [2])]))
+    assert [where(domain.on_boundary, name, *ENDS) for name in ("2", "block_2")] == [[0, 1], [1, 0]]
+
+
+def test_a_side_set_on_a_shells_face_is_not_the_block_of_its_number():
+    points, quads = bricks(2, 1)
+    blocks = [(1, "", "SHELL4", quads[:1]), (2, "", "SHELL4", quads[1:])]
+    domain = nl.read_domain(write_exodus("a.e", np.pad(points, ((0, 0), (0, 1))), blocks, [(1, "", [1], [1])]))
+    assert [where(domain.in_region, name, [0.5, 0.5], [1.5, 0.5]) for name in ("1", "sideset_1")] == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("first", [1, 3])
+def test_plane_triangles_with_three_coordinates_may_count_their_edges_either_way(first):
+    blocks, sets = (
+        [(1, "", "TRI3", [[0, 1, 2], [0, 2, 3]])],
+        [(5, "bottom", [0], [first]), (6, "left", [1], [first + 2])],
+    )
+    domain = nl.read_domain(write_exodus("a.e", CUBE[:4], blocks, sets))
+    assert [where(domain.on_boundary, name, [0.5, 0], [0, 0.5]) for name in ("bottom", "left")] == [[1, 0], [0, 1]]

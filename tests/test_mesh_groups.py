@@ -112,3 +112,8 @@ def test_a_part_that_lies_deep_within_another_is_refused():
     meshio.write("a.vtu", mesh)
     with pytest.raises(nl.InputError, match="overlap near"):
         nl.read_domain("a.vtu")
+
+
+def test_a_nastran_deck_named_dat():
+    Path("a.dat").write_text(grids(CUBE * 2, 0) + BRICK)
+    assert (nl.read_domain("a.dat").volume, len(nl.read_points("a.dat"))) == (pytest.approx(8), 8)

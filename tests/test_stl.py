@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
@@ -31,6 +31,7 @@ BODIES = {
     "island in a cavity": ([UNIT, INNER[:, ::-1], box_facets(0.4, 0.6)], 0.883, [0.5] * 3, 0.1),
     "cavity half filled": ([UNIT, INNER[:, ::-1], UNIT + [0.5, 0, 0]], 1.5 - 1 / 16, [1, 0.5, 0.5], 0.5),
     "a hollow solid twice": ([UNIT, INNER[:, ::-1]] * 2, 7 / 8, [0.5] * 3, -0.25),
+    "a core that fills the cavity": ([UNIT, INNER[:, ::-1], INNER], 1, [0.5] * 3, 0.5),
     "repeated facets": ([np.vstack([UNIT[:1], UNIT, UNIT[5:8]])], 1, [0.5] * 3, 0.5),
     "a facet repeated backwards": ([np.vstack([UNIT, UNIT[:1, ::-1]])], 1, [0.5] * 3, 0.5),
     "patches": ([UNIT[:2], UNIT[2:7], UNIT[7:]], 1, [0.5] * 3, 0.5),
@@ -61,6 +62,9 @@ def test_solids_whose_facets_are_shuffled():
 
 
 @settings(max_examples=40)
+@example(106, 7)
+@example(191, 7)
+@example(204, None)
 @given(st.integers(0, 10**6), st.sampled_from([None, 7, 17]))
 def test_random_boxes_that_touch_and_overlap(seed, digits):
     rng = np.random.default_rng(seed)
@@ -109,3 +113,17 @@ def test_a_surface_of_polygons_that_are_not_convex(tmp_path):
     domain = nl.read_domain("a.obj")
     assert facts(domain) == pytest.approx([3, 0, 0, 0, 2, 2, 1])
     assert domain.signed_distance([[1.3, 1.3, 0.99]]) == pytest.approx(0.3)
+
+
+def test_a_full_solid_fills_its_hollow_twin():
+    assert read([np.vstack([UNIT, INNER[:, ::-1]]), UNIT]).volume == pytest.approx(1)
+
+
+def test_a_patch_that_repeats_facets_of_a_solid_keeps_its_name():
+    domain = nl.read_domain(write_stl("a.stl", [("all", UNIT), ("bottom", UNIT[:2])]))
+    assert where(domain.on_boundary, "bottom", [0.3, 0.5, 0], [0.3, 0.5, 1]) == [1, 0]
+
+
+def test_an_inner_wall_is_not_called_an_opening():
+    with pytest.raises(nl.InputError, match="inner wall that two volumes share"):
+        read([UNIT, (UNIT + [0, 0, 1])[2:]])

@@ -147,6 +147,18 @@ def test_named_blocks_are_regions():
     assert (domain.volume, where(domain.in_region, "right", CENTRES[1], [3, 2.2, 3.2])) == (pytest.approx(0.75), [0, 1])
 
 
+def test_a_block_of_faces_with_points_of_its_own_is_a_boundary():
+    blocks, patch = model.vtkMultiBlockDataSet(), model.vtkImageData()
+    patch.SetDimensions(1, 2, 2)
+    patch.SetOrigin(1, 2, 3)
+    patch.SetSpacing(0.5, 0.5, 0.5)
+    for number, (name, data) in enumerate([("body", image()), ("inlet", patch)]):
+        blocks.SetBlock(number, data)
+        blocks.GetMetaData(number).Set(blocks.NAME(), name)
+    domain = nl.read_domain(write(vtkIOXML.vtkXMLMultiBlockDataWriter(), blocks, "a.vtm"))
+    assert where(domain.on_boundary, "inlet", [1, 2.2, 3.2], [2.5, 2.2, 3.2]) == [1, 0]
+
+
 @pytest.mark.parametrize("kind", [model.vtkUnstructuredGrid, model.vtkPolyData])
 @pytest.mark.parametrize("legacy", [False, True])
 def test_points_with_no_cells(kind, legacy, monkeypatch):

@@ -74,9 +74,32 @@ def find_overlap(points: Array, body: list[Block], skin: Skin, normals: Array) -
     simplices, cell_of = simplices_of([block.taking(flags) for block, flags in zip(body, near)])
     found = SimplexTree(points, simplices).containing(beyond)
     inside = (found >= 0) & (np.flatnonzero(np.concatenate(near))[cell_of[found]] != skin.owners)
-    # The flat simplices of a curved or warped cell can reach past its neighbour's surface, but they share nodes.
-    inside &= (simplices[found][:, :, None] == skin.corners[:, None]).any(axis=2).sum(axis=1) < dim - 1
+    # The flat simplices of a curved or warped cell can reach past its neighbour's surface. The surface itself decides.
+    adjacent = (simplices[found][:, :, None] == skin.corners[:, None]).any(axis=2).sum(axis=1) >= dim - 1
+    doubtful = np.flatnonzero(inside & adjacent)
+    if len(doubtful):
+        inside[doubtful] = _winding_numbers(points, skin.facets, beyond[doubtful]) > 0.5
     return centres[np.argmax(inside)] if inside.any() else None
+
+
+def _winding_numbers(points: Array, facets: Array, x: Array) -> Array:
+    """How often the closed surface of these facets encloses each place."""
+    if points.shape[1] == 3:
+        import igl
+
+        return np.asarray(igl.winding_number(np.ascontiguousarray(points), np.ascontiguousarray(facets), x))
+    ends, turns = points[facets] @ [1, 1j], np.empty(len(x))
+    for part in chunks(len(x), len(facets)):
+        arms = ends - (x[part] @ [1, 1j])[:, None, None]
+        turns[part] = np.angle(arms[..., 1] * arms[..., 0].conj()).sum(axis=1) / (2 * np.pi)
+    return turns
+
+
+def twins_among(points: Array, x: Array) -> Array:
+    """For each place, the point of another part that lies there, or -1."""
+    reach = _SAME_PLACE_IN_TWO_PARTS * np.ptp(points, axis=0).max()
+    distances, found = KDTree(points, balanced_tree=False).query(x, distance_upper_bound=reach)
+    return np.where(np.isfinite(distances), found, -1)
 
 
 def _may_hold(points: Array, block: Block, x: Array) -> Array:

@@ -62,12 +62,20 @@ class MeshDomain(FacetedDomain):
         self._regions: dict[str, Array] = {}
         self._located: tuple[Array, Array] | None = None
         if top == self.points.shape[1]:
-            renumber = np.where(is_used, firsts[compact], -1)
+            if mesh.parts is not None and not is_used.all():
+                # A named patch may be a part of its own, with its own copies of the body's points.
+                compact[~is_used] = joints.twins_among(mesh.points[is_used], mesh.points[~is_used])
+            renumber = np.where(compact >= 0, firsts[compact], -1)
             marks = [replace(b, nodes=renumber[b.nodes]) for b in everything if b.shape.dim == top - 1]
             self._from_cells(mesh, marks, renumber)
             self._report_seam(joints.seam_nodes(stored, firsts, parts))
         elif top == 2 and self.points.shape[1] == 3:
             self._from_shells(_flags(mesh, body))
+            if mesh.has_thickness:
+                warn(
+                    f"{source} is a model of shells with a thickness, but is read as the solid that they enclose. For "
+                    "the wall itself, mesh it with solid cells."
+                )
         else:
             raise InputError(
                 f"{source} has {top}-D cells whose nodes span {self.points.shape[1]}-D. A mesh of lines must lie along "
@@ -91,7 +99,13 @@ class MeshDomain(FacetedDomain):
             for name, nodes in mesh.point_sets.items()
         }
         for name, flags in _flags(mesh, marks).items():
-            named[name] = np.isin(skin.labels, skin.marks[flags])
+            faces = np.isin(skin.labels, skin.marks[flags])
+            if name not in self._unlisted and name in named and named[name].any() and (faces & ~named[name]).any():
+                warn(
+                    f"{self.source} has a node set and a set of faces that are both named {name!r}, in different "
+                    "places. The name stands for the faces. To use the node set, rename it."
+                )
+            named[name] = faces
         super().__init__(
             Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named
         )
@@ -125,9 +139,10 @@ class MeshDomain(FacetedDomain):
         solid_of = np.argmax([*named.values(), np.ones(cell_of.max() + 1, dtype=bool)], axis=0)[cell_of]
         closed = shells.closed_shells(self.points, triangles, solid_of, self.source)
         body = solids.body_of(self.points, closed, solid_of, self.source)
+        twins = shells.twins_of(self.points, triangles)  # A facet that was dropped as a repeat leaves its name.
+        flags = {name: np.bincount(twins, own[cell_of])[twins[body.origins]] > 0 for name, own in named.items()}
         if body.points is not self.points:
             self.points, self.cells = body.points, [("triangle", body.triangles)]
-        flags = {name: cell_flags[cell_of[body.origins]] for name, cell_flags in named.items()}
         super().__init__(Surface(body.points, body.triangles), flags)
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """From a file's loose triangles to closed shells: mending them, and telling one from another."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,12 +41,23 @@ def closed_shells(points: Array, triangles: Array, solids: Array, source: str) -
     """The distinct shells. `solids` says which of the file's solids each triangle is in. An open surface is refused."""
     welded, numbers = _mended(points, triangles, solids, source)
     centred = points - points.mean(axis=0)
-    shells: dict[tuple[bytes, str], Shell] = {}
-    for run in np.split(numbers, _ends_of_closed_runs(welded[numbers])):
-        for shell in _shells_of(centred, welded[run], run, source) if len(run) else ():
-            same = np.unique(shell.triangles).tobytes(), f"{shell.volume:.9e}"
-            shells.setdefault(same, shell)
-    return list(shells.values())
+    runs = np.split(numbers, _ends_of_closed_runs(welded[numbers]))
+    shells = [shell for run in runs if len(run) for shell in _shells_of(centred, welded[run], run, source)]
+    shapes = [(np.unique(shell.triangles).tobytes(), f"{shell.volume:.9e}", shell.sense) for shell in shells]
+    # A shell repeats another only if their solids are alike: one may be hollow, and the other full.
+    by_solid = defaultdict(set)
+    for shell, shape in zip(shells, shapes):
+        by_solid[solids[shell.numbers[0]]].add(shape)
+    wholes = {solid: frozenset(own) for solid, own in by_solid.items()}
+    distinct: dict[object, Shell] = {}
+    for shell, shape in zip(shells, shapes):
+        distinct.setdefault((shape, wholes[solids[shell.numbers[0]]]), shell)
+    return list(distinct.values())
+
+
+def twins_of(points: Array, triangles: Array) -> Array:
+    """A label for each triangle, the same for those with the same corners."""
+    return row_labels(np.sort(first_of_cluster(len(points), close_pairs(points, 0.0))[triangles], axis=1))
 
 
 def _loose(triangles: Array) -> Array:

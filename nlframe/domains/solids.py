@@ -12,6 +12,8 @@ from nlframe.errors import InputError
 
 _SAMPLES = 64  # Of a shell's corners, that must lie in another for it to count as enclosed.
 _GROWTHS = (0, 1 / 64, 1 / 8, 1, 8)  # In round-offs: how far the solids are grown, in turn, until no slit is left.
+# Where a facet is tried for a slit, which may cover only part of it: the centre, and near each corner and each edge.
+_PLACES = np.vstack([np.full(3, 1 / 3), 0.05 + 0.85 * np.eye(3), 0.475 - 0.425 * np.eye(3)])
 _UNCHANGED = 1e-9  # Of the area.
 
 
@@ -117,10 +119,15 @@ def _grown(points: Array, triangles: Array, distance: float) -> Array:
 
 
 def _has_slit(body: Body, gap: float) -> bool:
-    """Whether a wall has the body on both sides, to within the gap. Facets that are no wider than that do not count."""
+    """Whether a wall has the body on both sides or on neither, to within the gap. Narrow facets do not count."""
     import igl
 
     corners = body.points[body.triangles]
     wide = lengths(facet_normals(corners)) > 16 * gap * lengths(np.ptp(corners, axis=1))
-    beyond = corners[wide].mean(axis=1) + gap * _unit_normals(corners[wide])
-    return bool(wide.any() and (igl.winding_number(body.points, body.triangles, beyond) > 0.5).any())
+    if not wide.any():
+        return False
+    places, step = _PLACES @ corners[wide], gap * _unit_normals(corners[wide])[:, None]
+    beyond, behind = (
+        igl.winding_number(body.points, body.triangles, (places + side * step).reshape(-1, 3)) for side in (1, -1)
+    )
+    return bool((beyond > 0.5).any() or (behind < 0.5).any())

@@ -12,6 +12,7 @@ from nlframe.arrays import Array, chunks, lengths
 # libigl's trees are kept apart from their owners: they cannot be pickled, and complain if they outlive the interpreter.
 _TREES: weakref.WeakKeyDictionary["SimplexTree", Any] = weakref.WeakKeyDictionary()
 atexit.register(_TREES.clear)
+_SLIVER = 1e-5  # Of the body's size. A facet so narrow may have any normal, after round-off.
 
 
 def facet_normals(corners: Array) -> Array:
@@ -60,6 +61,12 @@ class SimplexTree:
         _, simplex, foot = self._tree.squared_distance(*self._mesh, self._scaled(x))
         return simplex, self._origin + self._size * foot[:, : x.shape[1]]
 
+    def encloses(self, x: Array) -> Array:
+        """Whether the triangles, a closed surface, wind round each point. This is in single precision."""
+        import igl
+
+        return np.asarray(igl.fast_winding_number(*self._mesh, self._scaled(x))) > 0.5
+
     def containing(self, x: Array) -> Array:
         """The simplex that holds each point, or -1."""
         import igl
@@ -80,6 +87,8 @@ class Surface:
         self.volume = float(np.sum((corners[:, 0] - vertices[0]) * areas) / dim)
         self.normals = areas / np.maximum(lengths(areas), 1e-300)[:, None]
         self.bounds = (corners.min(axis=(0, 1)), corners.max(axis=(0, 1)))
+        self._narrowest = _SLIVER * float(np.ptp(vertices, axis=0).max())
+        self._by_sliver = np.zeros(len(facets), dtype=bool)
         if dim == 1:
             self._ends = KDTree(corners[:, 0])
             return
@@ -92,6 +101,8 @@ class Surface:
             self._edges = triangle_edges(facets)
             self._edge_normals = np.zeros((self._edges.max() + 1, 3))
             np.add.at(self._edge_normals, self._edges, self.normals[:, None])
+            slivers = 2 * lengths(areas) <= self._narrowest * lengths(np.ptp(corners, axis=1))
+            self._by_sliver = np.isin(facets, facets[slivers]).any(axis=1)
         self._vertex_normals = np.zeros_like(vertices)
         np.add.at(self._vertex_normals, facets, angles[:, :, None] * self.normals[:, None])
 
@@ -115,8 +126,11 @@ class Surface:
         for part in chunks(len(x), 4):
             facet, foot = self.closest(x[part])
             offset = x[part] - foot
-            side = np.sum(offset * self._normal_at(facet, foot), axis=1)
-            distance[part] = np.where(side < 0, -1, 1) * lengths(offset)
+            inside, length = np.sum(offset * self._normal_at(facet, foot), axis=1) < 0, lengths(offset)
+            doubtful = self._by_sliver[facet] & (length > self._narrowest)
+            if doubtful.any():
+                inside[doubtful] = self._tree.encloses(x[part][doubtful])
+            distance[part] = np.where(inside, -length, length)
         return distance
 
     def _normal_at(self, facet: Array, foot: Array) -> Array:

@@ -5,7 +5,7 @@ meshio knows no instances and few element types, and misplaces sets, and no othe
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,8 @@ _NODES, _ELEMENTS, _FACES = "node", "element", "surface"
 def read(path: Path) -> MeshData:
     """The mesh in an .inp file."""
     model, instances = _parts_of(path)
-    return _Assembly(path, model, instances).mesh()
+    has_thickness = any(part.has_thickness for part in (model, *instances))
+    return replace(_Assembly(path, model, instances).mesh(), has_thickness=has_thickness)
 
 
 def _parts_of(path: Path) -> tuple[Part, list[Part]]:
@@ -59,6 +60,8 @@ def _parts_of(path: Path) -> tuple[Part, list[Part]]:
             current.add_nodes(keyword)
         elif keyword.name == "element":
             current.add_elements(keyword)
+        elif keyword.name in ("shellsection", "shellgeneralsection", "membranesection"):
+            current.has_thickness = True
         elif keyword.name in ("nset", "elset", "surface"):
             current.sets.append((keyword, None))
     if opened:

@@ -10,7 +10,7 @@ _KINDS = {
     1: {2: "line", 3: "line3"},
     2: {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"},
     3: {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron"}
-    | {10: "tetra10", 15: "wedge15", 20: "hexahedron20", 27: "hexahedron27"},
+    | {10: "tetra10", 15: "wedge15", 20: "hexahedron20", 27: "hexahedron20"},
 }
 # The start of a type's name, which ends in its count of nodes, by the cell's dimension.
 _FAMILIES = {
@@ -34,10 +34,11 @@ _FACES = {
 
 @dataclass(frozen=True)
 class ElementType:
-    """The `kind` of cell, and the `columns` of an element's nodes in that cell's order."""
+    """The `kind` of cell, an element's `count` of nodes, and the `columns` of those that the cell has, in its order."""
 
     kind: str
     dim: int
+    count: int
     columns: tuple[int, ...]
     axisymmetric: bool
 
@@ -67,5 +68,6 @@ def _of(dim: int, count: int, name: str) -> ElementType | None:
     if count not in _KINDS[dim]:
         return None
     kind = _KINDS[dim][count]
-    columns = (0, 2, 1) if kind == "line3" else tuple(range(count))  # Abaqus lists a line's middle node second.
-    return ElementType(kind, dim, columns, dim == 2 and "AX" in name)
+    # Abaqus lists a line's middle node second. A brick's last seven lie in its faces and inside.
+    columns = (0, 2, 1) if kind == "line3" else tuple(range(min(count, 20)))
+    return ElementType(kind, dim, count, columns, dim == 2 and "AX" in name)

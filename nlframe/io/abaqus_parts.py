@@ -26,7 +26,7 @@ class Part:
     """What is defined between *Part and *End Part, in an instance, or outside both. `sets` are read last of all."""
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.has_thickness = name, False
         self.node_labels: list[Array] = []
         self.points: list[Array] = []
         self.elements: list[Elements] = []
@@ -39,6 +39,7 @@ class Part:
         instance = Part(name)
         instance.node_labels, instance.points = list(self.node_labels), list(self.points)
         instance.elements, instance.sets = list(self.elements), list(self.sets)
+        instance.has_thickness = self.has_thickness
         return instance
 
     def set_system(self, keyword: Keyword) -> None:
@@ -115,7 +116,7 @@ class Part:
 def _records(keyword: Keyword, kind: ElementType) -> Array:
     """A row for each element, which may go on over several lines: its label, and its nodes."""
     labels, line_ends = keyword.labels()
-    width = 1 + len(kind.columns)
+    width = 1 + kind.count
     if kind.dim == 1 and width not in line_ends:  # A beam may list a further node, for its orientation.
         width += 1
     record_ends = np.arange(width, len(labels) + width, width)
@@ -123,7 +124,6 @@ def _records(keyword: Keyword, kind: ElementType) -> Array:
     if not whole.all():
         label = labels[record_ends[np.argmin(whole)] - width]
         raise keyword.error(
-            f"element {label} does not have the {len(kind.columns)} nodes of its type. Correct it; the file may be "
-            "cut off."
+            f"element {label} does not have the {kind.count} nodes of its type. Correct it; the file may be cut off."
         )
     return labels.reshape(-1, width)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,7 @@ _SIDES = {
     "wedge": corner_lists("1254 2365 1463 132 456"),
     "hexahedron": corner_lists("1265 2376 3487 1584 1432 5678"),
 }
+_DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
 _SHELL_SIDES = 2  # A shell's first sides are its top and its bottom, and its edges follow.
 
 
@@ -56,6 +58,10 @@ class _Block:
     kind: str
     nodes: Array
     is_shell: bool
+
+    @property
+    def dim(self) -> int:
+        return _DIMENSIONS.get(self.kind.rstrip("0123456789"), 3)
 
 
 def read(path: Path) -> MeshData:
@@ -127,33 +133,67 @@ def _mesh(path: Path, file: NetCDF, points: Array, blocks: list[_Block]) -> Mesh
     builder.add_part(points)
     listed = set()
 
-    def names_of(entity: _Entity, prefix: str, shared: bool = False) -> list[str]:
-        """Its name, its number unless that is `shared` with a set of the other kind, and its number with the prefix."""
-        names = [name for name in (entity.name, "" if shared else entity.id, f"{prefix}_{entity.id}") if name]
+    def names_of(entity: _Entity, prefix: str, taken: Collection[str] = ()) -> list[str]:
+        """Its name and its number, unless they are `taken`, and its number with the prefix."""
+        names = [name for name in (entity.name, entity.id) if name and name not in taken] + [f"{prefix}_{entity.id}"]
         listed.add(names[0])
         builder.unlisted.update(names)
         return list(dict.fromkeys(names))
 
-    for block in blocks:
-        cells = builder.add_cells(block.kind, block.nodes)
-        for name in names_of(block.entity, "block"):
-            builder.name_cells(name, cells)
+    # Blocks, side sets and node sets are each numbered on their own, but a block of faces is a boundary too.
     side_sets, node_sets = _entities(file, "ss", "elem_ss"), _node_sets(file)
     shared = {entity.id for entity in side_sets} & {entity.id for entity, _ in node_sets}
-    for entity in side_sets:
-        faces = _faces(path, file, entity, blocks, builder)
-        for name in names_of(entity, "sideset", entity.id in shared):
+    of_sets = _spellings([*side_sets, *(entity for entity, _ in node_sets)])
+    top = max((block.dim for block in blocks), default=0)
+    for block in blocks:
+        cells = builder.add_cells(block.kind, block.nodes)
+        for name in names_of(block.entity, "block", of_sets if block.dim < top else ()):
+            builder.name_cells(name, cells)
+    sides = [[file.array(f"{part}_ss{s.place}").astype(np.int64) - 1 for part in ("elem", "side")] for s in side_sets]
+    blocks = _with_plane_triangles(points, blocks, *(joined([pair[k] for pair in sides]) for k in range(2)))
+    dims = np.repeat([block.dim for block in blocks], [len(block.nodes) for block in blocks])
+    for entity, (elements, numbers) in zip(side_sets, sides):
+        faces = _faces(path, entity, elements, numbers, blocks, builder)
+        is_region = (dims[faces[faces < len(dims)]] == top).any()
+        for name in names_of(entity, "sideset", shared | _spellings(b.entity for b in blocks if is_region)):
             builder.name_cells(name, faces)
     for entity, nodes in node_sets:
-        for name in names_of(entity, "nodeset", entity.id in shared):
+        for name in names_of(entity, "nodeset", shared):
             builder.name_points(name, nodes)
     builder.unlisted -= listed
     return builder.mesh(_nodal_data(file))
 
 
-def _faces(path: Path, file: NetCDF, side_set: _Entity, blocks: list[_Block], builder: MeshBuilder) -> Array:
+def _spellings(entities: Iterable[_Entity]) -> set[str]:
+    return {name for entity in entities for name in (entity.name, entity.id)}
+
+
+def _with_plane_triangles(points: Array, blocks: list[_Block], elements: Array, sides: Array) -> list[_Block]:
+    """Some programs store a plane mesh with three coordinates, and yet count a triangle's edges from 1 and not from 3.
+
+    That is taken to be so if it puts most of the side sets on the outline, and more than the other count does.
+    """
+    firsts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+    chosen = [k for k, block in enumerate(blocks) if block.is_shell and block.kind.startswith("triangle")]
+    numbers = joined([np.arange(firsts[k], firsts[k + 1]) for k in chosen])
+    here = np.isin(elements, numbers)
+    if np.ptp(points[:, 2]) > 0 or not here.any() or not np.isin(sides[here], range(3)).all():
+        return blocks
+    triangles = np.concatenate([blocks[k].nodes[:, :3] for k in chosen])
+    ends = np.sort(triangles[:, _SIDES["triangle"]], axis=2)
+    _, edges, uses = np.unique(ends[..., 0] * len(points) + ends[..., 1], return_inverse=True, return_counts=True)
+    is_outer = (uses[edges] == 1).reshape(-1, 3)[np.searchsorted(numbers, elements[here])]
+    as_plane = is_outer[np.arange(len(is_outer)), sides[here]].mean()
+    as_shell = (is_outer[:, 0] & (sides[here] == _SHELL_SIDES)).mean()
+    if as_plane <= max(as_shell, 0.5):
+        return blocks
+    return [replace(block, is_shell=False) if k in chosen else block for k, block in enumerate(blocks)]
+
+
+def _faces(
+    path: Path, side_set: _Entity, elements: Array, sides: Array, blocks: list[_Block], builder: MeshBuilder
+) -> Array:
     """Cells that stand for a side set's faces. Elements are numbered on through the blocks."""
-    elements, sides = (file.array(f"{part}_ss{side_set.place}").astype(np.int64) - 1 for part in ("elem", "side"))
     found, first = [], 0
     for block in blocks:
         here = (elements >= first) & (elements < first + len(block.nodes))

@@ -15,6 +15,7 @@ from nlframe import checks
 from nlframe.errors import InputError
 from nlframe.io import archives, tables
 from nlframe.io.dataset import Dataset, storable
+from nlframe.io.meshio_repairs import all_kinds_of_cells
 
 VERSION = 1
 _TAKEN = (*archives.RESERVED, "points", "times", "nodes", "weights")
@@ -38,8 +39,8 @@ def _write_vtk(path: Path, dataset: Dataset, legacy: bool) -> None:
         return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()  # meshio escapes nothing.
 
     data = {encode(name): storable(values) for name, values in dataset.flattened().items()}
-    mesh = meshio.Mesh(dataset.padded_points(), list(dataset.cells), point_data=data)
-    with redirect_stderr(io.StringIO()):
+    with redirect_stderr(io.StringIO()), all_kinds_of_cells():
+        mesh = meshio.Mesh(dataset.padded_points(), list(dataset.cells), point_data=data)
         if legacy:
             meshio.write(path, mesh, file_format="vtk42")
         else:

@@ -26,7 +26,8 @@ class MeshData:
 
     `groups` list cells, which are numbered on through the blocks, and `point_sets` list points. `unlisted` are those
     of their names that repeat another in a second spelling. `parts` gives each point's piece or instance, if there are
-    several: points that two of them have in one place are one point.
+    several: points that two of them have in one place are one point. If the file `has_thickness` for its faces, they
+    are a wall and no mere outline.
     """
 
     points: Array
@@ -36,6 +37,7 @@ class MeshData:
     point_data: dict[str, Array] = field(default_factory=dict)
     parts: Array | None = None
     unlisted: frozenset[str] = frozenset()
+    has_thickness: bool = False
 
     @property
     def firsts(self) -> Array:

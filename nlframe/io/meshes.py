@@ -35,7 +35,8 @@ def read_mesh(path: Path) -> MeshData:
         )
     try:
         with np.errstate(all="ignore"):
-            mesh = _READERS.get(path.suffix.lower(), meshio_files.read)(path)
+            reader = nastran.read if nastran.is_deck(path) else _READERS.get(path.suffix.lower(), meshio_files.read)
+            mesh = reader(path)
     except (InputError, NlframeWarning):
         raise
     except Exception as error:

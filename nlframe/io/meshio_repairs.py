@@ -59,6 +59,12 @@ def _med_families(families: Any) -> dict[int, list[str]]:
     return found
 
 
+def all_kinds_of_cells() -> Any:
+    """A context in which meshio's `Mesh` takes two kinds of cell that its own readers and writers know."""
+    table = getattr(sys.modules.get("meshio._mesh"), "topological_dimension", {})
+    return mock.patch.dict(table, wedge15=3, pyramid13=3)
+
+
 @contextmanager
 def repairs() -> Iterator[Salvage]:
     """A repair whose target is gone is skipped."""
@@ -113,10 +119,11 @@ def repairs() -> Iterator[Salvage]:
         ("vtk._vtk_51", "vtk_cells_from_data"): lambda f: skip_empty(f, no_types, ([], {})),
         ("vtu._vtu", "_organize_cells"): lambda _: keep_pieces,
         ("vtu._vtu", "VtuReader"): allow_empty_arrays,
+        ("med._med", "med_to_meshio_type"): lambda table: {"QU9": "quad9", "H27": "hexahedron27", **table},
         ("med._med", "_read_families"): lambda _: _med_families,
-        ("_mesh", "topological_dimension"): lambda table: {"wedge15": 3, "pyramid13": 3, **table},
     }
     with ExitStack() as stack:
+        stack.enter_context(all_kinds_of_cells())
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")
         for (name, attribute), repair in by_target.items():

@@ -6,14 +6,16 @@ pyNastran would read these, but holds NumPy to version 1.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from nlframe.arrays import Array, lengths
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.io import includes
 from nlframe.io.mesh_data import SIDES_LAST, Labels, MeshBuilder, MeshData, members_by_value
+from nlframe.io.text import read_text
 
 SUFFIXES = (".bdf", ".nas", ".fem")
 
@@ -35,6 +37,7 @@ _OTHER_BODY = re.compile(r"C(?:TRI|TRA|QUAD|TETR|PENT|HEX|IHEX|WEDGE|PYRA)|=|EGR
 _COMMENT = re.compile(r"\$.*|^(?://|#).*", re.M)
 _INCLUDE = re.compile(r"^[ \t]*include[ \t]*(?:'[^']*'|\"[^\"]*\"|[ \t]\S+)", re.M | re.I)
 _BULK = re.compile(r"^[ \t]*BEGIN[ \t]+BULK.*", re.M)
+_DECK = re.compile(r"^[ \t]*BEGIN[ \t]+BULK|^GRID\*?[ \t,]+\d", re.M | re.I)
 _END = re.compile(r"^[ \t]*ENDDATA", re.M)
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # As in 1.5-3.
 _NAME, _DATA = 8, 64  # A line's columns.
@@ -65,7 +68,14 @@ def read(path: Path) -> MeshData:
             for property_id, members in members_by_value(rows[:, 1]).items():
                 if property_id:
                     builder.name_cells(str(property_id), cells[members])
-    return builder.mesh()
+    if "CTRAX6" in cards:
+        warn(f"{path} is an axisymmetric model, but is read as a plane body. For the body of revolution, revolve it.")
+    return replace(builder.mesh(), has_thickness="PSHELL" in cards or "PCOMP" in cards)
+
+
+def is_deck(path: Path) -> bool:
+    """Whether a file with the extension .dat, which other programs use too, is Nastran's."""
+    return path.suffix.lower() == ".dat" and _DECK.search(read_text(path)) is not None
 
 
 def _padded(card: Card, width: int) -> Card:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nlframe.errors import InputError
-from nlframe.io import archives, collections, fields, meshes, paths, xdmf
+from nlframe.io import archives, collections, fields, meshes, nastran, paths, xdmf
 from nlframe.io.mesh_data import MeshData
 from nlframe.io.tables import Table, read_table
 from nlframe.io.text import read_text
@@ -24,7 +24,7 @@ def read_point_file(path: Path, columns: Sequence[str] | None = None) -> tuple[T
         steps = [Table(points, columns) for points, columns in own.steps]
         return _join_times(path, steps) if own.is_series else steps[0], None
     tecplot = suffix == ".dat" and "ZONE" in read_text(path)[:4096].upper().split()
-    if meshes.is_mesh_file(path) and (suffix != ".dat" or tecplot):
+    if meshes.is_mesh_file(path) and (suffix != ".dat" or tecplot or nastran.is_deck(path)):
         mesh = meshes.read_mesh(path)
         if GHOST in mesh.point_data and suffix != ".vtu":  # The pieces say which of them owns each point.
             own = mesh.point_data[GHOST] == 0
