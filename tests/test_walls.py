@@ -103,7 +103,7 @@ def test_a_linear_solution_is_exact_in_a_turned_brick(traced):
         (walls.polygon_case(turned_box(30, (1, 1), (0.013, 0.02)), *[None] * 4), [1.5e-3, 3.8e-4, 9.7e-5, 2.53e-5]),
         (walls.CASES["The same, surface data on two opposite edges"], [2.35e-3, 5.8e-4, 1.39e-4, 3.47e-5]),
         pytest.param(
-            walls.CASES["Shell in 3-D, flux on the hole"], [1.98e-3, 4.73e-4, 2.05e-4], marks=pytest.mark.slow
+            walls.CASES["Shell in 3-D, flux on the hole"], [8.54e-4, 4.73e-4, 2.05e-4, 1.16e-4], marks=pytest.mark.slow
         ),
     ],
 )

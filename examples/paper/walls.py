@@ -140,5 +140,5 @@ CASES = {
     "The same, surface data on two opposite edges": polygon_case(TURNED, None, GIVEN, None, GIVEN),
     "The same, surface data on four edges, named apart": polygon_case(TURNED, *[GIVEN] * 4),
     "Square on the lattice, the same": polygon_case(turned_box(0, (1, 1)), *[GIVEN] * 4),
-    "Shell in 3-D, flux on the hole": round_case(SHELL, GIVEN, None, divisions=(16, 32, 48)),
+    "Shell in 3-D, flux on the hole": round_case(SHELL, GIVEN, None, divisions=(24, 32, 48, 64)),
 }
