@@ -5,7 +5,7 @@ PYTHON = $(VENV)/bin/python
 MPIRUN ?= mpirun
 PYTEST_ON_RANKS = $(PYTHON) -m mpi4py -m pytest -q -x -p no:cacheprovider
 # An MPI test that hangs must end. macOS has `timeout` only as coreutils' `gtimeout`.
-TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 900
+TIMEOUT = $(shell command -v timeout || command -v gtimeout) -k 10 1800
 
 # Open MPI: allow root in a container, and more ranks than cores.
 export OMPI_ALLOW_RUN_AS_ROOT = 1
@@ -26,11 +26,13 @@ test-serial: setup-dev
 
 test-slow: setup-dev
 	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m slow tests mpi_tests
+	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective -m slow
+	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective -m slow
 	$(TIMEOUT) $(MPIRUN) -n 4 $(PYTEST_ON_RANKS) mpi_tests/collective -k "layout or split or one_node or parts"
 
 test-mpi: setup-dev
-	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective
-	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective
+	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective -m "not slow"
+	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective -m "not slow"
 	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m "not slow" mpi_tests
 
 lint: setup-dev

@@ -171,6 +171,7 @@ def test_heat_that_a_cloud_loses_between_the_output_times_is_warned_of():
         nl.solve(problem, nl.Meshfree(points=jittered(UNIT, 0.04, 0, 0.45)), times=[1])
 
 
+@pytest.mark.slow
 def test_voronoi_cells_and_one_sided_rows_meet_with_second_order():
     """An inner corner makes all walls hazards. The zone's share of the body is small only on a fine cloud."""
     body = nl.Box([-1, -1], [1, 1]) - nl.Box([0.8, 0.8], [2, 2])

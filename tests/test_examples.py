@@ -30,6 +30,7 @@ def test_own_domain():
     assert example("own_domain")["result"].outputs["peak"].mean == pytest.approx(np.log(2) / 10, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_gmsh_part():
     found = example("gmsh_part")
     result, ceramic = found["result"], found["ceramic"]
@@ -41,6 +42,7 @@ def test_gmsh_part():
     assert len(read_with_vtk("part.vtu")[0]) == len(found["part"].points)
 
 
+@pytest.mark.slow
 def test_exceedance():
     found = example("exceedance")
     peak, limit = found["peak"], found["LIMIT"]
@@ -57,6 +59,7 @@ def test_flow_cell():
     assert np.log(found["result"].flows["xmin"].values).mean() == pytest.approx(0, abs=0.02)
 
 
+@pytest.mark.slow
 def test_transient():
     result = example("transient")["result"]
     totals = result.mean @ result.volumes

@@ -33,6 +33,7 @@ def test_exponential_eigenvalues_match_the_closed_form():
     np.testing.assert_allclose(field.eigenvalues, 4 * length / (1 + (length * roots) ** 2), rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_eigenvalues_on_a_disk_match_openturns():
     import openturns as ot
     from scipy.spatial import Delaunay
@@ -156,6 +157,7 @@ def test_plot_and_realisations():
         (nl.Box([0, 0, 0], [1, 1, 1]), nl.ExponentialCovariance(1, 0.3), {"modes": 100}),
     ],
 )
+@pytest.mark.slow
 def test_the_reported_share_is_the_modes_real_variance(domain, covariance, size):
     field = nl.KarhunenLoeve(domain, covariance, log=True, **size)
     x = np.random.default_rng(0).uniform(*domain.bounds, (3000, domain.dim))
@@ -164,6 +166,7 @@ def test_the_reported_share_is_the_modes_real_variance(domain, covariance, size)
     assert field.energy >= size.get("energy", 0)
 
 
+@pytest.mark.slow
 def test_an_anisotropic_field_is_the_isotropic_one_of_the_stretched_body():
     layered = nl.KarhunenLoeve(nl.Box([0, 0, 0], [100, 100, 10]), nl.MaternCovariance(1, [200, 200, 2]), modes=10)
     stretched = nl.KarhunenLoeve(nl.Box([0, 0, 0], [0.5, 0.5, 5]), nl.MaternCovariance(1, 1), modes=10)

@@ -89,6 +89,7 @@ def test_the_manufactured_source_of_a_wave_is_its_symbol(dim, excess):
 
 @pytest.mark.parametrize("dim", [1, 2])
 @pytest.mark.parametrize("number", range(5))
+@pytest.mark.slow
 def test_singular_kernels_converge_to_independent_values(dim, number):
     kernel, exponent = list(beyond.singular_kernels(dim).values())[number]
     coarse, fine = {1: (32, 512), 2: (16, 64)}[dim]

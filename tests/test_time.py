@@ -146,7 +146,7 @@ SHORT_LOADS = {
 }
 
 
-@pytest.mark.parametrize("name", SHORT_LOADS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * ("thin" in n)) for n in SHORT_LOADS])
 def test_a_short_load_delivers_its_total(name):
     assert total_of(*SHORT_LOADS[name]) == pytest.approx(0.1, rel=1e-3)
 
@@ -161,11 +161,13 @@ def test_a_pulse_too_short_to_find_is_named_by_its_switch_times():
     assert total == pytest.approx(0.1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_train_of_pulses_too_short_to_find_is_warned_of():
     with pytest.warns(nl.NlframeWarning, match="may have been missed.*switch_times"):
         total_of(lambda x, t: float((499 * t + 0.3) % 1 < 0.002), [1], time_step=0.1)
 
 
+@pytest.mark.slow
 def test_a_train_at_round_times_is_found_however_thin_and_warned_of():
     with pytest.warns(nl.NlframeWarning, match="may have been missed"):
         total = total_of(lambda x, t: 1e6 * (0.5 < t % 1 < 0.500001), [20], time_step=1)
@@ -178,6 +180,7 @@ def test_the_search_can_be_spared():
     assert (total, len(times) < 50) == (pytest.approx(1), True)
 
 
+@pytest.mark.slow
 def test_a_pulse_of_flux_at_a_random_time():
     heater = nl.Flux(lambda x, xi, t: 50.0 * (xi[0] < t < xi[0] + 0.002))
     problem = nl.Problem(

@@ -171,6 +171,7 @@ def resident_megabytes():
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads /proc")
+@pytest.mark.slow
 def test_500_solves_leak_nothing(world, monkeypatch):
     if world.size > 2:
         pytest.skip("one and two ranks cover both kinds of matrix")

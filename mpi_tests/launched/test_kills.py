@@ -31,7 +31,7 @@ def send(ids, number):
             os.kill(process_id, number)
 
 
-@pytest.mark.parametrize("trial", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 20))])
+@pytest.mark.parametrize("trial", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 20))])
 def test_killed_at_a_random_moment_and_resumed_on_other_ranks(trial, start, run, tmp_path):
     rng, kind = np.random.default_rng(trial), list(long_study.KINDS)[trial % 4]
     ranks, count = LAYOUTS[trial % 5]

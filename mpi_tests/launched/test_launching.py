@@ -36,6 +36,7 @@ def test_the_readme_script(run, tmp_path):
     assert (data["mean"].max(), data["std"].max()) == pytest.approx((0.077180196, 0.0144483831), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_cluster_example_with_its_job_scripts_options(run, tmp_path):
     options = (ROOT / "examples" / "cluster.slurm").read_text().split("cluster.py")[1].split()[2:]
     status, printed = run(2, ROOT / "examples" / "cluster.py", 8, 16, *options)
@@ -94,6 +95,7 @@ def test_groups_work_without_petsc(run):
     assert "2 groups of 1" in printed
 
 
+@pytest.mark.slow
 def test_one_bar_is_drawn_on_a_terminal(start):
     ours, theirs = pty.openpty()
     ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", 24, 100, 0, 0))
@@ -137,6 +139,7 @@ except BrokenPipeError:
 """
 
 
+@pytest.mark.slow
 def test_a_ranks_child_can_solve_and_its_signals_stay_its_own(run):
     status, printed = run(2, "-c", script()[1] + AFTERWARDS)
     assert (status, printed.count("the pipe is Python's")) == (0, 2), printed
@@ -160,6 +163,7 @@ def test_a_child_solves_alone_before_its_rank_has_solved_and_when_forked(run):
     assert status == 0, printed
 
 
+@pytest.mark.slow
 def test_a_warm_start_takes_no_lock(run):
     assert run(0, *script())[0] == 0
     before = "import fcntl; fcntl.flock = lambda *arguments: print('locked')"
@@ -167,6 +171,7 @@ def test_a_warm_start_takes_no_lock(run):
     assert (status, "locked" in printed) == (0, False), printed
 
 
+@pytest.mark.slow
 def test_ranks_with_no_cache_compile_without_a_lock(run):
     before = """
 import fcntl
@@ -193,6 +198,7 @@ def test_a_shell_from_srun_is_not_taken_for_a_launch(run):
         ("ScalarType = complex", "computes in complex128"),
     ],
 )
+@pytest.mark.slow
 def test_a_rejected_petsc_is_explained(module, reason, run, tmp_path):
     (tmp_path / "petsc4py").mkdir()
     (tmp_path / "petsc4py" / "__init__.py").write_text("def init(*arguments, **keywords): pass")

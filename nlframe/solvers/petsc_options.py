@@ -58,9 +58,10 @@ def _load(alone: bool) -> None:
     try:
         import petsc4py
 
+        program = "".join(sys.argv[:1]).lstrip("-")  # Under `python -c` it is "-c", which looks like an option.
         # Without the first flag PETSc takes over SIGPIPE, SIGTERM and more, for good.
         petsc4py.init(
-            [sys.argv[0] if sys.argv else "", "-no_signal_handler", "1", *_flags()],
+            [program, "-no_signal_handler", "1", *_flags()],
             comm=mpi.COMM_SELF if alone and mpi else None,
         )
         from petsc4py import PETSc
