@@ -101,6 +101,12 @@ class PlainLoop:
         return np.array([sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0))])[:, self.order]
 
 
+def peak_memory() -> int:
+    """This process's peak resident bytes. ru_maxrss would include the parent's memory from before exec."""
+    with open("/proc/self/status") as status:
+        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     """Seconds, and what the function returned."""
     started = time.perf_counter()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 import nlframe as nl
-from benchmarks.plain import check_agreement, timed
+from benchmarks.plain import check_agreement, peak_memory, timed
 from scripts.doctables import markdown
 
 SIDES = (50, 100)
@@ -54,17 +54,11 @@ FORMATS: dict[str, tuple[str, Callable[..., None]]] = {
 }
 
 
-def _peak() -> int:
-    """Bytes. ru_maxrss would include the parent's memory from before exec."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
-
-
 def _measure(path: str) -> dict[str, float]:
-    before = _peak()
+    before = peak_memory()
     seconds, domain = timed(lambda: nl.read_domain(path))
     check_agreement("volume", np.array(domain.volume), np.array(1.0))
-    return {"seconds": seconds, "memory": _peak() - before}
+    return {"seconds": seconds, "memory": peak_memory() - before}
 
 
 def reading() -> dict[str, str]:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import nlframe as nl
 from benchmarks import cases
-from benchmarks.plain import timed
+from benchmarks.plain import peak_memory, timed
 from nlframe.solvers import petsc_options
 from nlframe.solvers.petsc_engine import PetscEngine
 
@@ -73,9 +73,7 @@ def modes() -> dict[str, float]:
 def main() -> None:
     arguments = json.loads(sys.argv[1])
     found = {"study": study, "counts": counts, "modes": modes}[arguments.pop("job", "study")](**arguments)
-    with open("/proc/self/status") as status:  # ru_maxrss would include the parent's memory from before exec.
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    found["memory"] = 1024 * WORLD.allreduce(peak, MPI.MAX)
+    found["memory"] = WORLD.allreduce(peak_memory(), MPI.MAX)
     if WORLD.rank == 0:
         print(json.dumps(found))
 

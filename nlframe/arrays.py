@@ -29,6 +29,11 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
 
 
+def unit_vectors(vectors: Array) -> Array:
+    """The rows scaled to length 1. A row of zeros stays so."""
+    return vectors / np.maximum(lengths(vectors), 1e-300)[:, None]
+
+
 def dot(first: Array, second: Array) -> Array:
     """The scalar product along the last axis."""
     return np.einsum("...k,...k->...", first, second)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, dot, least_by, lengths, sum_by
+from nlframe.arrays import Array, chunks, dot, least_by, lengths, sum_by, unit_vectors
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.walls import shared_by_nearest
@@ -71,7 +71,7 @@ def _shared_out(
     near = KDTree(x).sparse_distance_matrix(KDTree(surface.places), _DEPTH * reach, output_type="ndarray")
     near = near[conditions[near["i"]] == surface.conditions[near["j"]]]
     row, element = near["i"], near["j"]
-    normals = surface.vectors / np.maximum(lengths(surface.vectors), 1e-300)[:, None]
+    normals = unit_vectors(surface.vectors)
     tangential = np.eye(x.shape[1]) - normals[:, :, None] * normals[:, None]
     lacking = tangential @ _lacking_conductance(patch, reach) @ tangential
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, Array, chunks, dot, lengths, sum_by, tensor_points
+from nlframe.arrays import EPS, Array, chunks, dot, lengths, sum_by, tensor_points, unit_vectors
 from nlframe.domains import implicit
 from nlframe.domains.implicit import LevelSet
 from nlframe.domains.surface import facet_normals
@@ -198,6 +198,6 @@ def _missed(nodes: _Nodes, quiet: Array, points: Array) -> Array:
     x = nodes.positions(quiet[((sites > 1) & (sites < nodes.shape - 2)).all(axis=1)])
     x = x[traced.query(x, distance_upper_bound=reach)[0] > reach]
     feet = implicit.descend(nodes.function, x, 8 * step)
-    outward = (feet - x) / np.maximum(lengths(feet - x), 1e-300)[:, None]
+    outward = unit_vectors(feet - x)
     flips = (nodes.function(feet + 1e-6 * step * outward) < 0) != (nodes.function(x) < 0)
     return feet[flips & (lengths(feet - x) < 2 * step)]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths, tensor_points
+from nlframe.arrays import Array, lengths, tensor_points, unit_vectors
 
 LevelSet = Callable[[Array], Array]
 
@@ -24,7 +24,7 @@ def gradient(function: LevelSet, x: Array, step: float) -> Array:
 def unit_normals(function: LevelSet, x: Array, step: float) -> Array:
     """The direction in which the function rises, (n, d)."""
     slope = gradient(function, x, step)
-    return slope / np.maximum(lengths(slope), 1e-300)[:, None]
+    return unit_vectors(slope)
 
 
 def descend(function: LevelSet, x: Array, size: float) -> Array:

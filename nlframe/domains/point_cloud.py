@@ -207,7 +207,7 @@ def _lumped_volumes(mesh: MeshData, points: Array) -> Array | None:
     """Each cell's volume shared among its nodes, if the cells fill the points' space and use every point."""
     blocks = [block for block in skin.blocks_of(mesh) if block.shape.dim == points.shape[1]]
     volumes = np.zeros(len(points))
-    for block in blocks if (abs(points) < 1e100).all() else []:
+    for block in blocks:
         simplices, cell = skin.simplices_of([block])
         shares = np.bincount(cell, cells.simplex_volumes(points[simplices])) / block.nodes.shape[1]
         np.add.at(volumes, block.nodes, shares[:, None])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import Array, unit_vectors
 from nlframe.domains.joints import close_pairs, first_of_cluster
 from nlframe.domains.surface import facet_normals, row_labels, triangle_edges
 from nlframe.errors import InputError
@@ -129,8 +129,7 @@ def _outer_walls(points: Array, triangles: Array, patches: list[Array], source: 
 
     members = np.sort(np.concatenate(patches))
     corners = points[triangles[[part[0] for part in patches]]]
-    normals = facet_normals(corners)
-    step = round_off(points) * normals / np.maximum(lengths(normals), 1e-300)[:, None]
+    step = round_off(points) * unit_vectors(facet_normals(corners))
     windings = [igl.winding_number(points, triangles[members], corners.mean(axis=1) + side * step) for side in (1, -1)]
     if not np.allclose(windings, np.round(windings), atol=0.05):
         raise InputError(

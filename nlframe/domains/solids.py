@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import Array, lengths, unit_vectors
 from nlframe.domains.shells import Shell, round_off
 from nlframe.domains.surface import facet_normals
 from nlframe.errors import InputError
@@ -104,14 +104,9 @@ def _union(points: Array, shells: list[Shell], cavity_of: dict[int, int], growth
     )
 
 
-def _unit_normals(corners: Array) -> Array:
-    normals = facet_normals(corners)
-    return normals / np.maximum(lengths(normals), 1e-300)[:, None]
-
-
 def _grown(points: Array, triangles: Array, distance: float) -> Array:
     """The points moved so that each facet goes outwards by about the distance."""
-    normals = _unit_normals(points[triangles])
+    normals = unit_vectors(facet_normals(points[triangles]))
     matrices, sums = np.zeros((len(points), 3, 3)), np.zeros((len(points), 3, 1))
     np.add.at(matrices, triangles, (normals[:, :, None] * normals[:, None])[:, None])
     np.add.at(sums, triangles, normals[:, None, :, None])
@@ -126,7 +121,7 @@ def _has_slit(body: Body, gap: float) -> bool:
     wide = lengths(facet_normals(corners)) > 16 * gap * lengths(np.ptp(corners, axis=1))
     if not wide.any():
         return False
-    places, step = _PLACES @ corners[wide], gap * _unit_normals(corners[wide])[:, None]
+    places, step = _PLACES @ corners[wide], gap * unit_vectors(facet_normals(corners[wide]))[:, None]
     beyond, behind = (
         igl.winding_number(body.points, body.triangles, (places + side * step).reshape(-1, 3)) for side in (1, -1)
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, lengths
+from nlframe.arrays import Array, chunks, lengths, unit_vectors
 
 # libigl's trees are kept apart from their owners: they cannot be pickled, and complain if they outlive the interpreter.
 _TREES: weakref.WeakKeyDictionary["SimplexTree", Any] = weakref.WeakKeyDictionary()
@@ -85,7 +85,7 @@ class Surface:
         corners, dim = vertices[facets], vertices.shape[1]
         areas = facet_normals(corners) if sides is None else sides
         self.volume = float(np.sum((corners[:, 0] - vertices[0]) * areas) / dim)
-        self.normals = areas / np.maximum(lengths(areas), 1e-300)[:, None]
+        self.normals = unit_vectors(areas)
         self.bounds = (corners.min(axis=(0, 1)), corners.max(axis=(0, 1)))
         self._narrowest = _SLIVER * float(np.ptp(vertices, axis=0).max())
         self._by_sliver = np.zeros(len(facets), dtype=bool)

@@ -137,6 +137,11 @@ def joined(arrays: Sequence[Array]) -> Array:
     return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
 
 
+def flat_scalars(data: Mapping[str, Array]) -> dict[str, Array]:
+    """The arrays, with those of one component as (n,) and not (n, 1)."""
+    return {name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in data.items()}
+
+
 def corner_lists(text: str) -> list[list[int]]:
     """Faces as manuals list them, such as "124 234", with the corners counted from 0."""
     return [[int(digit) - 1 for digit in word] for word in text.split()]

@@ -14,7 +14,7 @@ import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.errors import InputError
-from nlframe.io.mesh_data import MeshData, joined, members_by_value, tag_name
+from nlframe.io.mesh_data import MeshData, flat_scalars, joined, members_by_value, tag_name
 from nlframe.io.meshio_repairs import Salvage, repairs
 from nlframe.io.text import marked_encoding, read_text
 from nlframe.io.vtk_pieces import GHOST, Piece
@@ -119,7 +119,7 @@ def _convert(path: Path, format_name: str, mesh: Any, salvage: Salvage) -> MeshD
     cells = [(block.type, np.asarray(block.data, dtype=np.int64)) for block in mesh.cells]
     decode = unquote if format_name == "vtk" else str
     data = {decode(name): np.asarray(values) for name, values in mesh.point_data.items() if name != "gmsh:dim_tags"}
-    data = {name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in data.items()}
+    data = flat_scalars(data)
     sets = {str(name): np.asarray(nodes, dtype=np.int64) for name, nodes in mesh.point_sets.items()}
     groups, unlisted = _groups(mesh, salvage), set()
     if format_name == "med":

@@ -7,7 +7,7 @@ import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.errors import InputError
-from nlframe.io.mesh_data import MeshBuilder, MeshData, members_by_value, tag_name
+from nlframe.io.mesh_data import MeshBuilder, MeshData, flat_scalars, members_by_value, tag_name
 
 GHOST = "vtkGhostType"  # Marks what another piece owns, and what is hidden.
 _ABSENT_CELL = 1 | 8 | 32  # A duplicate, a refined or a hidden cell.
@@ -59,7 +59,7 @@ def mesh_of(path: Path, pieces: list[Piece]) -> MeshData:
                     builder.name_cells(str(value), cells[members])
     shared = [name for name in pieces[0].point_data if all(name in p.point_data for p in pieces)] if pieces else []
     data = {name: np.concatenate([piece.point_data[name] for piece in pieces]) for name in shared}
-    return builder.mesh({name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in data.items()})
+    return builder.mesh(flat_scalars(data))
 
 
 def _blocks(path: Path, piece: Piece) -> list[tuple[str, Array, Array]]:

@@ -107,9 +107,8 @@ def _abort_on_uncaught_errors() -> None:
             previous(kind, error, traceback)
             sys.stderr.flush()
         finally:
-            started = sys.modules.get("mpi4py.MPI")
-            running = started is not None and started.Is_initialized() and not started.Is_finalized()
-            if started is not None and running and not _is_child_of_rank():
+            started = None if _is_child_of_rank() else sys.modules.get("mpi4py.MPI")
+            if started is not None and started.Is_initialized() and not started.Is_finalized():
                 started.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
