@@ -58,7 +58,7 @@ class Checkpoint:
             correction = None
             if version == 1:
                 correction = corrections.of_nodes(job) or corrections.of_system(job, solver.patch)
-                correction = correction or corrections.of_functions(job, reader)
+                correction = correction or corrections.of_inputs(job, reader)
             identity.check_same_study(json.loads(text), self._study, folder, correction)
         complete = pieces.complete_pieces(parts)
         with team.guard():

@@ -47,8 +47,6 @@ def of_system(job: Job, patch: Patch) -> str | None:
     conditions, material = job.problem._conditions, job.problem._material
     if patch.correction is not None:
         return patch.correction
-    if isinstance(job.problem.domain, MeshDomain):
-        return "a mesh file is now read whole, with every part, piece and solid in its place and every set on its cells"
     if any(isinstance(part, KarhunenLoeve) and part._spectrum.corrected for part in material.parts):
         return "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
     if any(not data.constant and not fixed for data, fixed in zip(conditions.data, conditions.fixes_value)):
@@ -58,10 +56,12 @@ def of_system(job: Job, patch: Patch) -> str | None:
     return None
 
 
-def of_functions(job: Job, reader: OutputReader) -> str | None:
-    """The correction of what the user's functions are handed, if it concerns any of them."""
+def of_inputs(job: Job, reader: OutputReader) -> str | None:
+    """The correction of how the user's functions or mesh are read, if any. The mesh's is the least sure sign."""
     if reader.by_name or any(function.by_name for function in job.problem._functions()):
         return "a function's parameters now receive what they are named for, and a partial keeps its own values"
+    if isinstance(job.problem.domain, MeshDomain):
+        return "a mesh file is now read whole, with every part, piece and solid in its place and every set on its cells"
     return None
 
 
