@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from benchmarks.cases import Study
 from nlframe.parallel.communicator import Communicator
+from nlframe.problem.problem import model_of
 from nlframe.solvers.petsc_options import petsc
 
 RTOL = 1e-8
@@ -70,7 +71,7 @@ class PlainLoop:
         every = np.arange(len(patch.bonds))
         self._i, self._j = patch.bonds.rows_of(every).astype(np.int32), patch.bonds.neighbours
         self._weights, self._load = patch.bonds.weights_of(every), patch.measures.masses
-        self._a = problem._material.at_points(patch.places)
+        self._a = model_of(problem).material.at_points(patch.places)
         self._symmetric = patch.lattice is not None
         self._inner = self._j < self._n
         self._rows = np.concatenate([self._i[self._inner], np.arange(self._n, dtype=np.int32)])

@@ -12,8 +12,9 @@ from nlframe.discretization import one_sided
 from nlframe.discretization.weights import OptimisedRule
 from nlframe.fitting import exponents
 from nlframe.parallel.communicator import Communicator
-from nlframe.solvers.node_solver import node_solver
+from nlframe.problem.problem import model_of
 from nlframe.solvers.petsc_options import petsc
+from nlframe.solvers.setup import node_solver
 from scripts.doctables import IMAGES, markdown
 
 # Name: the study, the plain loop's solver, the ratio aimed for.
@@ -43,11 +44,9 @@ def available_solvers() -> list[str]:
 def floor(study: cases.Study, xi: np.ndarray) -> float:
     """Seconds for one refill and one product with the matrix."""
     patch = study[1].discretize(study[0], Communicator())
-    with node_solver(study[0], patch, 1e-8, {}, None) as solver:
+    with node_solver(model_of(study[0]), patch, 1e-8, {}, None) as solver:
         x = np.ones(patch.rows)
-        return float(
-            np.median([timed(lambda: (solver.fill(xi), solver.linear.engine.multiply(x)))[0] for _ in range(21)])
-        )
+        return float(np.median([timed(lambda: (solver.fill(xi), solver.matrix.multiply(x)))[0] for _ in range(21)]))
 
 
 def compare(name: str) -> tuple[list[str], list[str], dict[str, float]]:
@@ -112,7 +111,7 @@ def studies() -> dict[str, str]:
 def weights() -> dict[str, str]:
     """Batched weights against a least-squares solve per point, from the same neighbour lists."""
     cloud, horizon = nl.PointCloud(cases.jittered_disk(179)), 2.8 / 179
-    points, volumes, gamma = cloud.points, cloud._cell_volumes, nl.ConstantKernel(horizon).in_dimension(2)
+    points, volumes, gamma = cloud.points, cloud.cell_volumes, nl.ConstantKernel(horizon).in_dimension(2)
     rows = np.flatnonzero(cases.DISK.contains(points))
     offsets, neighbours = one_sided.find_neighbours(cloud.tree, rows, horizon)
     powers = exponents(2, 3)

@@ -12,9 +12,10 @@ from nlframe.domains.ball import Ball
 from nlframe.domains.base import Domain
 from nlframe.domains.box import Box
 from nlframe.domains.cloud_domain import CloudDomain
+from nlframe.domains.cloud_files import read_points
 from nlframe.domains.faceted import Polygon
 from nlframe.domains.meshed import read_domain
-from nlframe.domains.point_cloud import PointCloud, read_points
+from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError
 from nlframe.kernels.base import Kernel
 from nlframe.kernels.profiles import ConicalKernel, ConstantKernel, FractionalKernel, GaussianKernel, PowerKernel
@@ -25,7 +26,9 @@ from nlframe.samplers.adaptive import AdaptiveSparseGrid
 from nlframe.samplers.base import StochasticSampler
 from nlframe.samplers.grids import SparseGrid, TensorGrid
 from nlframe.samplers.monte_carlo import MonteCarlo, QuasiMonteCarlo
+from nlframe.study.assemble import assemble
 from nlframe.study.solve import solve
+from nlframe.study.system import System
 from nlframe.verification.convergence import convergence_table
 from nlframe.verification.manufactured import manufactured_source
 from nlframe.version import __version__ as __version__
@@ -65,7 +68,9 @@ __all__ = [
     "SolveError",
     "SparseGrid",
     "StochasticSampler",
+    "System",
     "TensorGrid",
+    "assemble",
     "convergence_table",
     "load_result",
     "manufactured_source",

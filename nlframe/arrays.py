@@ -8,8 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+FloatArray = NDArray[np.floating[Any]]
+IndexArray = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
+TINIEST = 1e-300  # Keeps a divisor from being zero, and changes no other.
 
 
 def chunks(count: int, width: float = 1, budget: int = 1 << 19) -> Iterator[slice]:
@@ -27,6 +31,11 @@ def tensor_points(axes: Sequence[Array]) -> Array:
 def lengths(vectors: Array) -> Array:
     """Euclidean length along the last axis."""
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+def ball_volume(dim: int) -> float:
+    """The volume of the unit ball."""
+    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
 
 
 def unit_vectors(vectors: Array) -> Array:

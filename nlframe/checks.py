@@ -92,6 +92,13 @@ def place(x: Array) -> str:
     return f"({shown}{', ...' if len(x) > 8 else ''})"
 
 
-def listing(names: Iterable[object]) -> str:
-    """Names as messages show them."""
-    return ", ".join(repr(name) for name in names) or "none"
+def listing(names: Iterable[object], most: int | None = None) -> str:
+    """Names as messages show them: all, or the first `most`."""
+    every = [repr(name) for name in names]
+    shown = ", ".join(every[:most]) or "none"
+    return shown if most is None or len(every) <= most else f"{shown} and {len(every) - most:,} more"
+
+
+def counted(number: int, thing: str) -> str:
+    """A count as messages show it, such as "1 node" or "2,000 nodes"."""
+    return f"{number:,} {thing}" if number == 1 else f"{number:,} {thing}s"

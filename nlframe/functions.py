@@ -2,17 +2,19 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, read_only
+from nlframe.arrays import Array, FloatArray, read_only
 from nlframe.errors import InputError
 from nlframe.reductions import ReductionCheck
 
-Data = float | Callable[..., Any]
+Data = float | Callable[..., ArrayLike]  # A number, or a function of x and perhaps xi and t.
+T = TypeVar("T")
 
 TIME_NAMES = ("t", "time")
 SOLUTION_NAMES = ("u", "T", "temp", "temperature", "solution")
@@ -134,15 +136,22 @@ class PointFunction:
         self._check(returned, call, read_only(x))
         return values
 
-    def at(self, x: Array) -> Callable[..., Array]:
+    def at(self, x: FloatArray) -> Callable[..., FloatArray]:
         """The values at `x` as a function of (xi, t), evaluated anew only when what they depend on changes."""
-        last: dict[tuple[bytes, float], Array] = {}
+        return remembering(lambda xi, t: read_only(self(x, xi, t).copy()), [self])
 
-        def values(xi: Array, t: float = 0.0) -> Array:
-            key = (xi.tobytes() if self.random else b"", t if self.timed else 0.0)
-            if key not in last:
-                last.clear()
-                last[key] = read_only(self(x, xi, t).copy())
-            return last[key]
 
-        return values
+def remembering(compute: Callable[[FloatArray, float], T], reads: Collection[PointFunction]) -> Callable[..., T]:
+    """`compute(xi, t)`, which gives its last answer again unless the functions that it `reads` may have changed."""
+    is_random = any(function.random for function in reads)
+    is_timed = any(function.timed for function in reads)
+    last: dict[tuple[bytes, float], T] = {}
+
+    def remembered(xi: FloatArray, t: float = 0.0) -> T:
+        key = (xi.tobytes() if is_random else b"", t if is_timed else 0.0)
+        if key not in last:
+            last.clear()
+            last[key] = compute(xi, t)
+        return last[key]
+
+    return remembered

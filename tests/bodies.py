@@ -2,14 +2,11 @@
 
 import meshio
 import numpy as np
-from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 import nlframe as nl
 from examples.paper.walls import turn as turn
 from examples.paper.walls import turned_box as turned_box
-from nlframe.parallel.communicator import Communicator
-from nlframe.solvers.operator import Operator
 
 CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
@@ -60,7 +57,5 @@ def star(rng, centre, radius, corners):
 
 def matrix_of(problem, scheme):
     """The matrix of a problem with nothing random."""
-    operator = Operator(problem, scheme.discretize(problem, Communicator()))
-    operator.refill(np.zeros(0))
-    offsets, columns, values = operator.block(0)
-    return sparse.csr_array((values, columns, offsets))
+    with nl.assemble(problem, scheme) as system:
+        return system.matrix()

@@ -7,7 +7,7 @@ import nlframe as nl
 from tests.helpers import ROOT
 
 LAYERS = [
-    {"version", "errors", "arrays", "checks", "reductions", "functions", "fitting", "compiled"},
+    {"version", "errors", "arrays", "checks", "reductions", "functions", "fitting", "compiled", "inheritance"},
     {"io", "parallel"},
     {"domains", "kernels", "samplers"},
     {"coefficients"},

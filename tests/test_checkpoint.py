@@ -192,6 +192,6 @@ def test_a_right_checkpoint_of_version_1_is_not_taken_for_a_wrong_one(name):
 
 def test_a_later_version_is_refused():
     Path("saved").mkdir()
-    archives.write_archive(Path("saved/piece-a-1-0.npz"), "checkpoint", 3, {})
-    with pytest.raises(nl.InputError, match="format version 3"):
+    archives.write_archive(Path("saved/piece-a-1-0.npz"), "checkpoint", 99, {})
+    with pytest.raises(nl.InputError, match="format version 99"):
         Study(nl.SparseGrid(1)).run("saved")

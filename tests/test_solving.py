@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import nlframe as nl
 from nlframe.parallel.resources import cgroup_limit
-from nlframe.solvers import linear
+from nlframe.solvers import preconditioners
+from nlframe.solvers.engine import Correction
 from tests.helpers import DISK, UNIT, centre, needs_petsc, section_5, surface, through_load
 
 
@@ -50,7 +51,7 @@ def test_the_preconditioner_is_rebuilt_when_iterations_climb(domain):
 
 
 def test_a_solver_that_claims_success_is_not_believed(monkeypatch):
-    monkeypatch.setattr(linear.LinearSolver, "_correct", lambda self, r, size, reduction: (0 * r, 1, ""))
+    monkeypatch.setattr(preconditioners.Preconditioner, "_iterate", lambda self, r, *others: Correction(0 * r, 1))
     with pytest.raises(nl.SolveError, match=r"At node \d+, xi = .*relative residual of 1.*fresh preconditioner"):
         nl.solve(*section_5(8), nl.SparseGrid(1))
 

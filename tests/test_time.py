@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
-from nlframe.solvers.operator import Operator
+from nlframe.solvers.assembled import AssembledOperator as Operator
 from tests.helpers import ANNULUS, DISK, UNIT, l2, order, surface
 
 KERNEL, SCHEME = nl.ConstantKernel(2.8 / 20), nl.Meshfree(1 / 20)

@@ -2,14 +2,49 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array, read_only
+from nlframe import checks
+from nlframe.arrays import Array, FloatArray, read_only
+from nlframe.domains.base import Domain
 from nlframe.errors import InputError
-from nlframe.functions import PointFunction, per_point
+from nlframe.functions import Data, PointFunction, per_point
+from nlframe.inheritance import keeps_method
 from nlframe.reductions import ReductionCheck
+from nlframe.samplers.variables import as_tuple
+
+Realise = Callable[[FloatArray], FloatArray]  # From xi to the values at some fixed points or bonds.
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a coefficient tells nlframe about itself. The defaults are safe for any coefficient."""
+
+    diffusivity: "Diffusivity | None" = None
+    """Itself, if each bond takes the harmonic mean of its `local` values. It is then evaluated by point."""
+    random: bool = True
+    """Whether it may depend on xi."""
+    centred: bool = False
+    """Whether xi = 0 gives the typical material, and it is analytic in xi but for a floor."""
+    remedy: str = "Change it, or the range of its variables, so that it stays so"
+    """What to do about a value that is not positive."""
+    domain: Domain | None = None
+    """The domain that it was built for."""
+    covariance: object = None
+    """The covariance that it was built from."""
+    function: PointFunction | None = None
+    """The user's function that it wraps."""
+    summary: str | None = None
+    """Its entry in a result's summary."""
+    correction: str | None = None
+    """How it differs from what checkpoint version 1 computed."""
+    floor_errors: Callable[[FloatArray, FloatArray], FloatArray | None] = lambda nodes, weights: None
+    """A rule's relative errors in the mean and the std of 1/a, if a floor puts a kink into that."""
+    prepare_jumps: Callable[[FloatArray], Realise] | None = None
+    """A stand-in for `prepare_local` that jumps where a does and by as much, but leaves out what is smooth."""
 
 
 class Coefficient(ABC):
@@ -25,9 +60,12 @@ class Coefficient(ABC):
     def bond(self, x: Array, y: Array, xi: Array) -> Any:
         """A for the bonds from the (n, d) points `x` to the (n, d) points `y`, as (n,) or a scalar."""
 
-    def _floor_errors(self, nodes: Array, weights: Array) -> Array | None:
-        """A rule's relative errors in the mean and the std of 1/a, if a floor puts a kink into that."""
-        return None
+    def material_traits(self) -> Traits:
+        """What nlframe may assume of this coefficient."""
+        return Traits()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} with {checks.counted(len(as_tuple(self.variables)), 'variable')} of its own>"
 
 
 class Diffusivity(Coefficient):
@@ -43,22 +81,27 @@ class Diffusivity(Coefficient):
     def bond(self, x: Array, y: Array, xi: Array) -> Any:
         return 2 / (1 / np.asarray(self.local(x, xi)) + 1 / np.asarray(self.local(y, xi)))
 
-    def _at(self, x: Array) -> Callable[[Array], Array]:
-        """a at fixed points as a function of xi. Subclasses do here, once, the work that does not depend on xi."""
-        name, fixed = f"{type(self).__name__}.local", read_only(x)
+    def prepare_local(self, x: FloatArray) -> Realise:
+        """a at the fixed (n, d) points `x`, as a function of xi that returns (n,).
+
+        By default it calls `local`. Override it to do once the work that does not depend on xi.
+        """
+        return self._through_local(read_only(x))
+
+    def _through_local(self, x: FloatArray) -> Realise:
+        name = f"{type(self).__name__}.local"
         check = ReductionCheck(name, self.local)
 
         def values(xi: Array) -> Array:
-            returned = self.local(fixed, xi)
+            returned = self.local(x, xi)
             found = per_point(name, returned, x)
-            check(returned, lambda some: self.local(some, xi), fixed)
+            check(returned, lambda some: self.local(some, xi), x)
             return found
 
         return values
 
-    def _outline_at(self, x: Array) -> Callable[[Array], Array]:
-        """Like `_at`, but it need only jump where a does, and by as much. Subclasses may leave out what is smooth."""
-        return self._at(x)
+    def material_traits(self) -> Traits:
+        return Traits(diffusivity=self if keeps_method(self, Diffusivity.bond) else None)
 
 
 class FunctionDiffusivity(Diffusivity):
@@ -74,5 +117,15 @@ class FunctionDiffusivity(Diffusivity):
     def local(self, x: Array, xi: Array) -> Any:
         return self.function(x, xi)
 
-    def _at(self, x: Array) -> Callable[[Array], Array]:
+    def prepare_local(self, x: FloatArray) -> Realise:
         return self.function.at(x)
+
+    def material_traits(self) -> Traits:
+        return replace(super().material_traits(), random=self.function.random, function=self.function)
+
+
+def as_coefficient(name: str, given: Coefficient | Data) -> Coefficient:
+    """A `Coefficient`, or a number or a function as one."""
+    if isinstance(given, type):
+        raise InputError(f"{name} is the class {given.__name__} itself. Pass an instance: {given.__name__}(...).")
+    return given if isinstance(given, Coefficient) else FunctionDiffusivity(name, given)

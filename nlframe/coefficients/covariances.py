@@ -15,6 +15,7 @@ from nlframe import checks
 from nlframe.arrays import Array, chunks
 from nlframe.errors import InputError
 from nlframe.functions import per_point
+from nlframe.inheritance import keeps_method
 
 CovarianceMatrix = Callable[[Array, Array], Array]
 
@@ -50,12 +51,26 @@ class Stationary(ABC):
         scale = self.lengths(x.shape[1])
         return self.variance * self.correlation(cdist(x / scale, y / scale))
 
+    def is_separable(self) -> bool:
+        """Whether ρ(r) is the product of the axes' own ρ(Δx_k / length_k)."""
+        return False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._arguments()})"
+
+    def _arguments(self) -> str:
+        length = self.length.tolist() if len(self.length) > 1 else self.length[0]
+        return f"variance={self.variance}, length={length}"
+
 
 class GaussianCovariance(Stationary):
     """`variance · exp(-r²)`, with r² = Σ (Δx_k / length_k)². Its fields are analytic."""
 
     def correlation(self, r: Array) -> Array:
         return np.exp(-np.minimum(r * r, 300))
+
+    def is_separable(self) -> bool:
+        return keeps_method(self, GaussianCovariance.correlation) and keeps_method(self, Stationary.matrix)
 
 
 class ExponentialCovariance(Stationary):
@@ -91,6 +106,9 @@ class MaternCovariance(Stationary):
         if self.nu in (0.5, 1.5, 2.5):
             return np.exp(-s) * (1 if self.nu == 0.5 else 1 + s if self.nu == 1.5 else 1 + s + s * s / 3)
         return np.where(s == 0, 1.0, self._table(np.log(np.clip(s, math.exp(-30), 600))))
+
+    def _arguments(self) -> str:
+        return f"{super()._arguments()}, nu={self.nu}"
 
 
 def as_matrix(covariance: Any, dim: int) -> CovarianceMatrix:

@@ -2,28 +2,35 @@
 
 import functools
 import math
+import weakref
 import zlib
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks, tensor_points
-from nlframe.coefficients.base import Diffusivity
+from nlframe.arrays import Array, FloatArray, chunks, read_only, tensor_points
+from nlframe.coefficients.base import Diffusivity, Realise, Traits
 from nlframe.coefficients.spectra import spectrum_of
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, PointFunction
+from nlframe.inheritance import keeps_method
 from nlframe.io import collections, figures, paths
 from nlframe.io.dataset import Dataset
 from nlframe.io.lattice_cells import lattice_cells
 from nlframe.parallel.resources import one_thread
 from nlframe.samplers.monte_carlo import sobol_points
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _FLOOR_POINTS, _FLOOR_SAMPLES = 64, 1 << 16
 _LEAST_TO_RESCALE = 0.8  # Of the variance. With less, the std of an average is over a tenth too large.
+_RESOLVED_AXES = "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
 
 
 class KarhunenLoeve(Diffusivity):
@@ -65,6 +72,8 @@ class KarhunenLoeve(Diffusivity):
         self.floor = None if floor is None else checks.positive("KarhunenLoeve: floor", floor)
         self._mean = _fixed_function("KarhunenLoeve: mean", mean)
         self._std: PointFunction | None = None
+        self._covariance = covariance
+        self._prepared: dict[int, Realise] = {}
         normal = checks.one_of("KarhunenLoeve: distribution", distribution, ["normal", "uniform"]) == "normal"
         with one_thread("modes"):
             self._spectrum = spectrum_of(domain, covariance, modes, energy, resolution)
@@ -132,8 +141,33 @@ class KarhunenLoeve(Diffusivity):
 
         return realisation
 
-    def _at(self, x: Array) -> Callable[[Array], Array]:
-        return self._realise(x) if type(self).local is KarhunenLoeve.local else super()._at(x)
+    def prepare_local(self, x: FloatArray) -> Realise:
+        realise = self._realise(x)
+        if keeps_method(self, KarhunenLoeve.local):
+            return realise
+        # A subclass's `local` will call ours with these very points, and find their modes ready.
+        fixed = read_only(x)
+        self._prepared[id(fixed)] = realise
+        weakref.finalize(fixed, self._prepared.pop, id(fixed))
+        return self._through_local(fixed)
+
+    def material_traits(self) -> Traits:
+        inherited = super().material_traits()
+        is_plain = keeps_method(self, KarhunenLoeve.local) and keeps_method(self, KarhunenLoeve.prepare_local)
+        remedy = "A Gaussian field can fall below zero: give it log=True, or floor=, or a larger mean"
+        if self.log:
+            remedy = "With log=True, mean and covariance are those of log a; see KarhunenLoeve.lognormal"
+        return replace(
+            inherited,
+            centred=is_plain and inherited.diffusivity is not None and keeps_method(self, KarhunenLoeve.eigenfunctions),
+            remedy=remedy,
+            domain=self.domain,
+            covariance=self._covariance,
+            summary=repr(self),
+            correction=_RESOLVED_AXES if self._spectrum.corrected else None,
+            floor_errors=self._floor_errors,
+            prepare_jumps=self._prepare_mean if is_plain else None,
+        )
 
     def _floored_resistance(self, xi: Array) -> Array:
         """The mean of 1/a over a few points of the domain, for each of xi (K, modes), if there is a floor."""
@@ -161,9 +195,8 @@ class KarhunenLoeve(Diffusivity):
         moments = np.array([mean, math.sqrt(max(weights @ (values - mean) ** 2, 0))])
         return abs(moments - self._floored_moments) / np.maximum(self._floored_moments, 1e-9 * mean)
 
-    def _outline_at(self, x: Array) -> Callable[[Array], Array]:
-        if type(self).local is not KarhunenLoeve.local:
-            return self._at(x)
+    def _prepare_mean(self, x: FloatArray) -> Realise:
+        """The modes are smooth, so a jumps only where its mean does."""
         mean = self._mean(x)
         typical = (
             np.exp(np.clip(mean, -300, 300))
@@ -178,7 +211,8 @@ class KarhunenLoeve(Diffusivity):
             raise InputError(
                 f"This field has {self.modes} modes, so xi must have shape ({self.modes},), not {xi.shape}."
             )
-        return self._realise(checks.positions("x", x, self.domain.dim))(xi)
+        realise = self._prepared.get(id(x)) or self._realise(checks.positions("x", x, self.domain.dim))
+        return realise(xi)
 
     def _picture_sites(self, count: int, spacing: float | None = None) -> tuple[Array, Array]:
         """Cell centres inside the domain, about `count` in its bounds, and their integer indices."""
@@ -206,16 +240,16 @@ class KarhunenLoeve(Diffusivity):
         draws = self.variables[0].rvs(
             (count, self.modes), random_state=np.random.default_rng(checks.whole("seed", seed, 0))
         )
-        field = self._at(x)
+        field = self.prepare_local(x)
         fields = {f"realisation_{number}": field(xi) for number, xi in enumerate(draws)}
         collections.write_whole(paths.as_path(path), Dataset(x, lattice_cells(sites), fields), self._token())
 
-    def plot(self, path: paths.PathLike | None = None) -> Any:
+    def plot(self, path: paths.PathLike | None = None) -> "Figure":
         """Draw the spectrum and the first five modes. Saves to `path`, or shows; returns the matplotlib figure."""
         x, _ = self._picture_sites({1: 300, 2: 8000, 3: 30_000}[self.domain.dim])
         shown = self.eigenfunctions(x)[:, :5].T
         panels = 2 if self.domain.dim == 1 else 1 + len(shown)
-        figure, axes = figures.new_figure(1 + (panels > 3), min(panels, 3), path is None, (3.9, 3.2))
+        figure, axes = figures.new_figure(math.ceil(panels / 3), min(panels, 3), path is None, (3.9, 3.2))
         axes[0].semilogy(np.arange(1, self.modes + 1), self.eigenvalues, "o", markersize=4)
         axes[0].set(xlabel="mode", ylabel="eigenvalue", title=f"{self.modes} modes keep {self.energy:.1%}")
         axes[0].xaxis.get_major_locator().set_params(integer=True)
@@ -231,7 +265,8 @@ class KarhunenLoeve(Diffusivity):
         return figures.finish(figure, None if path is None else paths.as_path(path), self._token())
 
     def __repr__(self) -> str:
-        return f"KarhunenLoeve({self.modes} modes, keeping {self.energy:.1%} of the variance{' of log a' * self.log})"
+        variance = "the variance of log a" if self.log else "the variance"
+        return f"{type(self).__name__}({self.modes} modes, keeping {self.energy:.1%} of {variance})"
 
 
 def _fixed_function(name: str, data: Data) -> PointFunction:

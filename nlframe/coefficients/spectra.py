@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
 
 from nlframe.arrays import Array, chunks, noise
-from nlframe.coefficients.covariances import CovarianceMatrix, GaussianCovariance, as_matrix
+from nlframe.coefficients.covariances import CovarianceMatrix, Stationary, as_matrix
 from nlframe.domains import sampling
 from nlframe.domains.base import Domain, bounds_of
-from nlframe.domains.box import Box
 from nlframe.errors import InputError, warn
 
 _ROUND_OFF = 1e-13  # Eigenvalues below this share of the first are noise.
@@ -42,7 +42,12 @@ class Spectrum:
 def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: float, resolution: int | None) -> Spectrum:
     """The first `modes` modes or, without that, as many as hold the share `energy` of the variance."""
     matrix = as_matrix(covariance, domain.dim)
-    if type(domain) is Box and type(covariance) is GaussianCovariance and resolution is None:
+    if (
+        resolution is None
+        and domain.fills_bounds()
+        and isinstance(covariance, Stationary)
+        and covariance.is_separable()
+    ):
         return _separable(domain, covariance, modes, energy)
     wanted = resolution or min(max(1000 if domain.dim == 1 else 2000, 20 * (modes or 0)), _MOST_POINTS)
     quadrature = sampling.quadrature(domain, wanted)
@@ -196,21 +201,26 @@ def _canonical(values: Array, vectors: Array, roots: Array, count: int) -> Array
     return np.hstack(blocks)
 
 
-def _separable(box: Box, covariance: GaussianCovariance, modes: int | None, energy: float) -> Spectrum:
+def _along_an_axis(covariance: Stationary, length: float) -> CovarianceMatrix:
+    return lambda x, y: covariance.correlation(cdist(x / length, y / length))
+
+
+def _separable(box: Domain, covariance: Stationary, modes: int | None, energy: float) -> Spectrum:
     """Products of one-dimensional modes, sorted by eigenvalue."""
     axes = []
-    for lower, upper, length in zip(*box.bounds, covariance.lengths(box.dim)):
+    corners = bounds_of(box)
+    for lower, upper, length in zip(*corners, covariance.lengths(box.dim)):
         count = 40 + math.ceil(8 * (upper - lower) / length)
         if count > _MOST_POINTS:
             raise InputError(f"A correlation length of {length:g} is too short for modes on this box. Check its units.")
         points, weights = sampling.gauss_interval(lower, upper, count)
-        axes.append(_nystrom(GaussianCovariance(1.0, length).matrix, points[:, None], weights))
+        axes.append(_nystrom(_along_an_axis(covariance, length), points[:, None], weights))
     factors = [axis.values[axis.values > _ROUND_OFF * axis.values[0]][:modes] for axis in axes]
     if math.prod(map(len, factors)) > 5e7:
         raise InputError("This covariance has too many modes of equal weight. Give modes=, or a longer length.")
     products = covariance.variance * functools.reduce(np.multiply.outer, factors)
     order = np.argsort(-np.round(np.log(products.ravel() / products.max()), 9), kind="stable")
-    values, total = products.ravel()[order], covariance.variance * box.volume
+    values, total = products.ravel()[order], covariance.variance * float(np.prod(corners[1] - corners[0]))
     count = _count(values, total, modes, energy)
     numbers = np.unravel_index(order[:count], products.shape)
     lines = [axis.first(int(chosen.max()) + 1) for axis, chosen in zip(axes, numbers)]

@@ -12,16 +12,15 @@ from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply, selection
 from nlframe.discretization.patch import NO_KEY, NOBODY, Surface, Surroundings
 from nlframe.discretization.walls import shared_by_nearest
-from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _FARTHEST_HOST = 3  # Sites along each axis.
 
 
-def surface_of(problem: Problem, cells: Cells, places: Array, vectors: Array, held: Array) -> Surface:
+def surface_of(model: Model, cells: Cells, places: Array, vectors: Array, held: Array) -> Surface:
     """The Dirichlet walls, and the faces at `places` with these `vectors` that lead to the points `held`."""
-    conditions, elements = problem._conditions, cells.elements
+    conditions, elements = model.conditions, cells.elements
     fixed = conditions.fixes_value[elements.conditions]
     if len(held):  # A collar of held points covers its part of the surface.
         fixed &= conditions.is_wall[elements.conditions]
@@ -33,10 +32,10 @@ def surface_of(problem: Problem, cells: Cells, places: Array, vectors: Array, he
     )
 
 
-def supply_of(problem: Problem, cells: Cells, homes: Array, scales: Array) -> Supply:
+def supply_of(model: Model, cells: Cells, homes: Array, scales: Array) -> Supply:
     """Each flux element's heat goes to its row in `homes`, unless that is -1."""
     elements = cells.elements
-    chosen = np.flatnonzero(~problem._conditions.fixes_value[elements.conditions] & (homes >= 0))
+    chosen = np.flatnonzero(~model.conditions.fixes_value[elements.conditions] & (homes >= 0))
     factors = elements.areas[chosen] / scales[homes[chosen]]
     return Supply(selection(homes[chosen], np.arange(len(chosen)), (len(scales), len(chosen)), factors), chosen)
 
@@ -52,10 +51,10 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
     )
 
 
-def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
+def excess_of(model: Model, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
     """Volumes at `places`, booked to the nearest Dirichlet wall and to their `rows` of `count`, unless -1."""
-    elements, shape = cells.elements, (len(problem._conditions.names), count)
-    fixes_value = problem._conditions.fixes_value
+    elements, shape = cells.elements, (len(model.conditions.names), count)
+    fixes_value = model.conditions.fixes_value
     real = (rows >= 0) & (abs(volumes) > 1e-9 * elements.spacing ** places.shape[1])
     if not fixes_value[elements.conditions].any() or not real.any():
         return sparse.csr_array(shape)
@@ -65,7 +64,7 @@ def excess_of(problem: Problem, cells: Cells, places: Array, volumes: Array, row
 
 
 def whole_cell_excess(
-    problem: Problem,
+    model: Model,
     cells: Cells,
     grid: Grid,
     shares_at: Callable[[Array], Array],
@@ -78,7 +77,7 @@ def whole_cell_excess(
     """
     sites = grid.sites_at(cells.points[cells.cut])
     volumes = cells.volumes[cells.cut] - grid.cell_volume * shares_at(sites)
-    if isinstance(problem.domain, CloudDomain):  # Its body is its points' cells.
+    if model.domain.own_cloud() is not None:  # Its body is its points' cells.
         volumes[:] = 0
     offsets = tensor_points([np.arange(-_FARTHEST_HOST, _FARTHEST_HOST + 1)] * grid.dim)
     rows, waiting = np.full(len(sites), -1), np.flatnonzero(volumes)
@@ -88,4 +87,4 @@ def whole_cell_excess(
         hosted = shares_at(sites[waiting] + offset) > 0
         rows[waiting[hosted]] = rows_at(sites[waiting[hosted]] + offset)
         waiting = waiting[~hosted]
-    return excess_of(problem, cells, grid.positions(sites), volumes, rows, count)
+    return excess_of(model, cells, grid.positions(sites), volumes, rows, count)

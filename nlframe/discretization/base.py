@@ -7,8 +7,8 @@ from nlframe.discretization import lattice, scattered
 from nlframe.discretization.patch import Patch, Size
 from nlframe.discretization.weights import PlainRule, Rule
 from nlframe.domains.point_cloud import as_cloud
-from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.parallel.communicator import Comm, Communicator
+from nlframe.problem.problem import Problem, model_of
 
 
 class Discretization(ABC):
@@ -21,7 +21,7 @@ class Discretization(ABC):
     """
 
     @abstractmethod
-    def discretize(self, problem: Problem, comm: Communicator) -> Patch:
+    def discretize(self, problem: Problem, comm: Comm) -> Patch:
         """This rank's points, bonds and weights. Collective."""
 
     def size(self, problem: Problem) -> Size | None:
@@ -29,14 +29,18 @@ class Discretization(ABC):
         return None
 
     @staticmethod
-    def on_lattice(problem: Problem, comm: Communicator, spacing: float, weights: Any, centered: bool = False) -> Patch:
+    def on_lattice(problem: Problem, comm: Comm, spacing: float, weights: Any, centered: bool = False) -> Patch:
         """The points k·spacing for integer k or, if `centered`, (k + 1/2)·spacing. Collective."""
-        return lattice.discretize(problem, comm, spacing, centered, _rule(weights))
+        return lattice.discretize(model_of(problem), Communicator.of(comm), spacing, centered, _rule(weights))
 
     @staticmethod
-    def on_points(problem: Problem, comm: Communicator, points: Any, weights: Any) -> Patch:
+    def on_points(problem: Problem, comm: Comm, points: Any, weights: Any) -> Patch:
         """The points of a `PointCloud` or an (n, d) array. Collective."""
-        return scattered.discretize(problem, comm, as_cloud(points), _rule(weights))
+        return scattered.discretize(model_of(problem), Communicator.of(comm), as_cloud(points), _rule(weights))
+
+    def __repr__(self) -> str:
+        settings = [f"{name}={value!r}" for name, value in vars(self).items() if isinstance(value, int | float | str)]
+        return f"{type(self).__name__}({', '.join(settings)})"
 
 
 def _rule(weights: Any) -> Rule:

@@ -22,12 +22,12 @@ def check_bond_count(count: float) -> None:
 
 @dataclass(frozen=True)
 class Bonds:
-    """Row i has bonds to the points `neighbours[offsets[i]:offsets[i + 1]]`, with weights from `weights[starts[i]:]`.
+    """Row i has bonds to the points `neighbours[indptr[i]:indptr[i + 1]]`, with weights from `weights[starts[i]:]`.
 
     The rows of a lattice that no wall disturbs all start at the same weights.
     """
 
-    offsets: Array
+    indptr: Array
     neighbours: Array
     weights: Array
     starts: Array
@@ -38,16 +38,16 @@ class Bonds:
 
     def rows_of(self, bonds: Array) -> Array:
         """The row of each of the numbered bonds."""
-        return np.searchsorted(self.offsets, bonds, side="right") - 1
+        return np.searchsorted(self.indptr, bonds, side="right") - 1
 
     def of_rows(self, rows: Array) -> Array:
         """The numbers of these rows' bonds."""
-        return ranges(self.offsets[rows], self.offsets[rows + 1] - self.offsets[rows])
+        return ranges(self.indptr[rows], self.indptr[rows + 1] - self.indptr[rows])
 
     def weights_of(self, bonds: Array) -> Array:
         """The weights of the numbered bonds."""
         rows = self.rows_of(bonds)
-        return self.weights[self.starts[rows] + bonds - self.offsets[rows]]
+        return self.weights[self.starts[rows] + bonds - self.indptr[rows]]
 
     def among(self, others: Array, rows: Array, neighbours: Array, weights: Array, blends: Blends | None) -> "Bonds":
         """These rows, in the places that the mask `others` leaves free.
@@ -57,14 +57,14 @@ class Bonds:
         counts = np.bincount(rows, minlength=len(others))
         starts = len(self.weights) + np.cumsum(counts) - counts
         ours = np.flatnonzero(~others)
-        counts[ours], starts[ours] = np.diff(self.offsets), self.starts
-        offsets = np.concatenate([[0], np.cumsum(counts)])
-        check_bond_count(offsets[-1])
-        merged = np.empty(offsets[-1], dtype=np.int32)
+        counts[ours], starts[ours] = np.diff(self.indptr), self.starts
+        indptr = np.concatenate([[0], np.cumsum(counts)])
+        check_bond_count(indptr[-1])
+        merged = np.empty(indptr[-1], dtype=np.int32)
         listed = np.repeat(others, counts)
         order = np.argsort(rows, kind="stable")
         merged[listed], merged[~listed] = neighbours[order], self.neighbours
         all_weights = np.concatenate([self.weights, weights[order]])
         if blends is not None:
             blends = replace(blends, bonds=np.flatnonzero(listed)[np.argsort(order)[blends.bonds]])
-        return Bonds(offsets.astype(np.int32), merged, all_weights, starts.astype(np.int32), blends)
+        return Bonds(indptr.astype(np.int32), merged, all_weights, starts.astype(np.int32), blends)

@@ -11,7 +11,7 @@ from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
 from nlframe.discretization.walls import nearest_of, surface_tolerance
 from nlframe.domains.base import distance_to
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Arra
 
 
 def close_by_network(
-    problem: Problem,
+    model: Model,
     cells: Cells,
     x: Array,
     places: Array,
@@ -77,15 +77,15 @@ def close_by_network(
     No bond reaches those. They show the data at the nearest Dirichlet wall, or the nearest `interior` value.
     `places` is where the unknowns' material is taken.
     """
-    conditions, elements, spacing = problem._conditions, cells.elements, cells.walls.outline.spacing
+    conditions, elements, spacing = model.conditions, cells.elements, cells.walls.outline.spacing
     count, y = len(outer) - len(links.cells), x[outer[: len(outer) - len(links.cells)]]
     numbers, sites = given[outer[:count]], y.copy()
     idle = np.flatnonzero(numbers < 0)
     nearest = nearest_of(elements.points, y[idle], spacing)
     numbers[idle] = elements.conditions[nearest]
     fixed = conditions.fixes_value[numbers]
-    sites[idle[fixed[idle]]] = _feet(problem, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
-    for_show = lengths(sites - y) > surface_tolerance(problem.domain, spacing)
+    sites[idle[fixed[idle]]] = _feet(model, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
+    for_show = lengths(sites - y) > surface_tolerance(model.domain, spacing)
     for_show |= ~fixed
 
     link, term = np.nonzero(links.factors)
@@ -110,12 +110,12 @@ def close_by_network(
     )
 
 
-def _feet(problem: Problem, cells: Cells, y: Array, nearest: Array) -> Array:
+def _feet(model: Model, cells: Cells, y: Array, nearest: Array) -> Array:
     """The nearest point of the surface to each y or, where that has another condition, one of its `nearest` element."""
     if len(y) == 0:
         return y
-    feet, elements = problem.domain.project(y).copy(), cells.elements
-    sound = abs(distance_to(problem.domain, feet)) <= surface_tolerance(problem.domain, cells.walls.outline.spacing)
-    sound[sound] = problem._conditions.at(feet[sound]) == elements.conditions[nearest[sound]]
+    feet, elements = model.domain.project(y).copy(), cells.elements
+    sound = abs(distance_to(model.domain, feet)) <= surface_tolerance(model.domain, cells.walls.outline.spacing)
+    sound[sound] = model.conditions.at(feet[sound]) == elements.conditions[nearest[sound]]
     feet[~sound] = cells.walls.onto_surface(elements.points[nearest[~sound]])
     return feet

@@ -6,24 +6,24 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, chunks
 from nlframe.discretization.walls import surface_tolerance
 from nlframe.domains.base import distance_to
-from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.point_cloud import PointCloud
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
-def missing_collar(problem: Problem, cloud: PointCloud, unknown: Array) -> tuple[Array, float]:
+def missing_collar(model: Model, cloud: PointCloud, unknown: Array) -> tuple[Array, float]:
     """Lattice points, outside the domain, for the part of the unknowns' horizons that the cloud leaves empty.
 
     Returns them and the volume of each. Their spacing is that of the cloud near the surface.
     """
-    domain, horizon, dim = problem.domain, problem.kernel.horizon, cloud.dim
+    domain, horizon, dim = model.domain, model.horizon, cloud.dim
     depth = distance_to(domain, cloud.points)
     exposed = unknown & (depth > -horizon)
     if not exposed.any():
         return np.zeros((0, dim)), 0.0
-    steps = domain.steps if isinstance(domain, CloudDomain) else cloud._lattice_steps
+    own = domain.own_cloud()
+    steps = cloud.lattice_steps if own is None else own.steps
     if steps is None:
-        steps = np.full(dim, np.median(cloud._cell_volumes[exposed]) ** (1 / dim))
+        steps = np.full(dim, np.median(cloud.cell_volumes[exposed]) ** (1 / dim))
     spacing, origin = float(steps.max()), cloud.points.min(axis=0)
     first = np.floor((cloud.points[exposed].min(axis=0) - horizon - origin) / steps)
     shape = (np.ceil((cloud.points[exposed].max(axis=0) + horizon - origin) / steps) - first + 1).astype(int)

@@ -7,21 +7,21 @@ from scipy.sparse.csgraph import connected_components
 from nlframe import checks
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
-def is_floating(problem: Problem, patch: Patch) -> bool:
+def is_floating(model: Model, patch: Patch) -> bool:
     """Whether no Dirichlet data reach the body. A steady problem with a loose piece is refused. Collective."""
-    fixes_value, comm, bonds = problem._conditions.fixes_value, patch.comm, patch.bonds
+    fixes_value, comm, bonds = model.conditions.fixes_value, patch.comm, patch.bonds
     if patch.lattice is not None and fixes_value.all():
         return False
     anchor = patch.columns  # One more vertex stands for all Dirichlet data.
     targets = np.concatenate([np.arange(anchor), np.where(patch.closure.conditions < 0, anchor + 1, anchor)])
     ends = targets.astype(np.int32)[bonds.neighbours]
     anchored = comm.any((ends == anchor).any())
-    if problem.initial is not None:
+    if model.initial is not None:
         return not anchored
-    starts = np.concatenate([bonds.offsets, np.full(anchor + 2 - patch.rows, bonds.offsets[-1], dtype=np.int32)])
+    starts = np.concatenate([bonds.indptr, np.full(anchor + 2 - patch.rows, bonds.indptr[-1], dtype=np.int32)])
     graph = sparse.csr_array((ends <= anchor, ends, starts), shape=(anchor + 2, anchor + 2), copy=True)
     graph.eliminate_zeros()
     count, local = connected_components(graph, directed=False)

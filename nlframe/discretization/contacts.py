@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, lengths
 from nlframe.domains import implicit
 from nlframe.domains.base import Domain, distance_to
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Contacts:
     leading: Array
 
 
-def contacts_of(problem: Problem, y: Array, spacing: float, body: Array | None = None) -> Contacts:
+def contacts_of(model: Model, y: Array, spacing: float, body: Array | None = None) -> Contacts:
     """The contacts of the points `y`. `body` are points inside, a way back to the surface if `project` misses it."""
-    domain, conditions = problem.domain, problem._conditions
+    domain, conditions = model.domain, model.conditions
     feet = domain.project(y) if len(y) else y
     lost = abs(distance_to(domain, feet)) > 1e-4 * spacing
     if lost.any() and body is not None and len(body):

@@ -1,16 +1,17 @@
 """Flux data, integrated over the walls."""
 
+import functools
 import math
 
 import numpy as np
 
-from nlframe.arrays import Array, sum_by
+from nlframe.arrays import Array, FloatArray, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply
 from nlframe.domains.clipping import subdivide
 from nlframe.domains.outline import simplex_areas
-from nlframe.functions import PointFunction
-from nlframe.problem.problem import Problem
+from nlframe.functions import PointFunction, remembering
+from nlframe.problem.model import Model
 
 # Pieces per spacing that the data are first read on, by dimension: if they are read once, and if again and again.
 _FINENESS = {False: {2: 128, 3: 8}, True: {2: 16, 3: 2}}
@@ -78,29 +79,29 @@ def _halved(corners: Array, labels: Array) -> tuple[Array, Array]:
 class FluxData:
     """The flux on all walls: its mean over each element, and the values that a `Supply` takes. Not collective."""
 
-    def __init__(self, problem: Problem, cells: Cells, supply: Supply) -> None:
-        self._cells, self._supply, conditions = cells, supply, problem._conditions
+    def __init__(self, model: Model, cells: Cells, supply: Supply) -> None:
+        self._cells, self._supply, conditions = cells, supply, model.conditions
         present = np.unique(cells.elements.conditions)
         self._functions = {int(k): conditions.data[k] for k in present if not conditions.fixes_value[k]}
         self._integrals = {k: WallMeans(cells, k, data) for k, data in self._functions.items() if not data.constant}
-        self._random = any(data.random for data in self._functions.values())
-        self._timed = any(data.timed for data in self._functions.values())
-        self._last: dict[int, tuple[tuple[bytes, float], Array, Array]] = {}
-        self._whole: tuple[tuple[bytes, float], Array, Array] | None = None
+        self._parts = [
+            remembering(functools.partial(self._of_condition, number), [function])
+            for number, function in self._functions.items()
+        ]
+        self._whole = remembering(self._of_all, self._functions.values())
 
     def __call__(self, xi: Array, t: float) -> tuple[Array, Array]:
         """The elements' means and the supply's values, each worked out anew only when what it depends on changes."""
-        key = (xi.tobytes() if self._random else b"", t if self._timed else 0.0)
-        if self._whole is None or self._whole[0] != key:
-            means, values = np.zeros(len(self._cells.elements)), np.zeros(len(self._supply.elements))
-            for number, function in self._functions.items():
-                own_key = (xi.tobytes() if function.random else b"", t if function.timed else 0.0)
-                if number not in self._last or self._last[number][0] != own_key:
-                    self._last[number] = (own_key, *self._of_condition(number, xi, t))
-                means += self._last[number][1]
-                values += self._last[number][2]
-            self._whole = key, means, values
-        return self._whole[1:]
+        return self._whole(xi, t)
+
+    def _of_all(self, xi: FloatArray, t: float) -> tuple[FloatArray, FloatArray]:
+        means = np.zeros(len(self._cells.elements))
+        values = np.zeros(len(self._supply.elements))
+        for part in self._parts:
+            own_means, own_values = part(xi, t)
+            means += own_means
+            values += own_values
+        return means, values
 
     def _of_condition(self, number: int, xi: Array, t: float) -> tuple[Array, Array]:
         elements, supply, function = self._cells.elements, self._supply, self._functions[number]

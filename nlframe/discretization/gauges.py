@@ -12,7 +12,7 @@ from nlframe.discretization import defects
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.walls import nearest_of, shared_by_nearest
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Gauges:
     applied: Any
 
 
-def gauges_of(problem: Problem, patch: Patch) -> Gauges:
+def gauges_of(model: Model, patch: Patch) -> Gauges:
     """Collective."""
-    bonds, count, surface = patch.bonds, len(problem._conditions.names), patch.surface
+    bonds, count, surface = patch.bonds, len(model.conditions.names), patch.surface
     drawn_on = np.concatenate([np.full(patch.columns, -1, dtype=np.int32), patch.closure.conditions])
     watched = np.flatnonzero(bonds.neighbours >= patch.columns)
     watched = watched[drawn_on[bonds.neighbours[watched]] >= 0]
@@ -50,7 +50,7 @@ def gauges_of(problem: Problem, patch: Patch) -> Gauges:
     noisy = patch.comm.sum(np.bincount(conditions[patch.measures.one_sided[rows]], minlength=count)) > 0
     areas, reach = (
         sum_by(surface.conditions, lengths(surface.vectors), count),
-        problem.kernel.horizon + 1.5 * patch.spacing,
+        model.horizon + 1.5 * patch.spacing,
     )
     meeting = _meeting(patch, count, reach)
     estimated = (noisy | meeting) & (areas > 0)
@@ -73,7 +73,7 @@ def gauges_of(problem: Problem, patch: Patch) -> Gauges:
         estimated,
         spread,
         bool(noisy.any()),
-        *_flux_books(problem, patch, reach),
+        *_flux_books(model, patch, reach),
     )
 
 
@@ -104,10 +104,10 @@ def _booked(patch: Patch, ends: Array, conditions: Array, meeting: Array) -> tup
     return np.concatenate([kept, moved[bond]]), numbers, np.concatenate([np.ones(len(kept)), shares])
 
 
-def _flux_books(problem: Problem, patch: Patch, reach: float) -> tuple[Any, Any]:
+def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[Any, Any]:
     surface, supply, elements = patch.surface, patch.closure.supply, patch.surface.cells.elements
-    count, terms = len(problem._conditions.names), np.arange(len(supply.elements))
-    supplying = np.flatnonzero(~problem._conditions.fixes_value[elements.conditions])
+    count, terms = len(model.conditions.names), np.arange(len(supply.elements))
+    supplying = np.flatnonzero(~model.conditions.fixes_value[elements.conditions])
 
     def integrals(conditions: Array) -> Any:
         return selection(conditions[supplying], supplying, (count, len(elements)), elements.areas[supplying])

@@ -7,7 +7,7 @@ from nlframe.arrays import Array, chunks, dot, noise, read_only
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.flux_data import WallMeans
 from nlframe.domains.outline import FACING
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 from nlframe.samplers.variables import at_levels
 
 _JUMP = 1.5  # The least ratio of diffusivities that counts as a jump.
@@ -18,34 +18,34 @@ _BENT = 0.77  # Normals with a smaller product, over 40° apart within a horizon
 _SQUARE = 0.02  # Normals with a product this near 0 make a right angle, in which mirror images are sound.
 
 
-def hazards_of(problem: Problem, cells: Cells, has_held: bool) -> Array:
+def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
     """Places on the material's jumps and, if there are any or the walls are not plain, on all walls."""
-    jumps = _jumps(problem, cells)
-    on_walls = cells.walls.outline.centroids[problem._conditions.is_wall[cells.walls.conditions]]
+    jumps = _jumps(model, cells)
+    on_walls = cells.walls.outline.centroids[model.conditions.is_wall[cells.walls.conditions]]
     # Nothing holds an insulated body's total in place, so a small loss would add up in time.
-    insulated = problem.initial is not None and not problem._conditions.fixes_value[cells.walls.conditions].any()
+    insulated = model.initial is not None and not model.conditions.fixes_value[cells.walls.conditions].any()
     if len(on_walls) and (
-        len(jumps) or has_held or insulated or _has_corners(problem, cells) or _has_rough_flux(problem, cells)
+        len(jumps) or has_held or insulated or _has_corners(model, cells) or _has_rough_flux(model, cells)
     ):
         return np.concatenate([jumps, on_walls])
     return jumps
 
 
-def _probes(problem: Problem, random: bool) -> Array:
+def _probes(model: Model, random: bool) -> Array:
     """Values of xi: all variables at each level, then the outermost levels mixed. One will do unless `random`."""
-    count = len(problem.variables)
+    count = len(model.variables)
     mixed = np.where(noise(np.arange(count), 12) < 0, _LEVELS[1], _LEVELS[2])
     levels = np.vstack([np.repeat(_LEVELS[:, None], count, axis=1), mixed, 1 - mixed])
-    return read_only(at_levels(problem.variables, levels if random else levels[:1]))
+    return read_only(at_levels(model.variables, levels if random else levels[:1]))
 
 
-def _jumps(problem: Problem, cells: Cells) -> Array:
+def _jumps(model: Model, cells: Cells) -> Array:
     """Places between neighbouring points at which the material jumps, for any of a few values of xi."""
-    material, step = problem._material, 1e-4 * cells.walls.outline.spacing
+    material, step = model.material, 1e-4 * cells.walls.outline.spacing
     pairs = cells.pairs[cells.areas > 0]
     found = [cells.points[pairs[material.random_joints(cells.points, pairs)]].mean(axis=1)]
-    at_points = material.outline_at(cells.points, step)
-    for xi in _probes(problem, material.random):
+    at_points = material.jumps_at(cells.points, step)
+    for xi in _probes(model, material.random):
         try:
             with np.errstate(all="ignore"):
                 values = np.log(at_points(xi))[pairs]
@@ -53,7 +53,7 @@ def _jumps(problem: Problem, cells: Cells) -> Array:
                 values, ends = values[steep], cells.points[pairs[steep]]
                 for _ in range(_HALVINGS):
                     middles = ends.mean(axis=1)
-                    between = np.log(material.outline_at(middles, step)(xi))
+                    between = np.log(material.jumps_at(middles, step)(xi))
                     nearer = np.arange(len(ends)), abs(values - between[:, None]).argmin(axis=1)
                     values[nearer], ends[nearer] = between, middles
         except Exception:  # The solve will meet this error itself if it matters, and can say at which node.
@@ -62,9 +62,9 @@ def _jumps(problem: Problem, cells: Cells) -> Array:
     return np.concatenate(found)
 
 
-def _has_corners(problem: Problem, cells: Cells) -> bool:
+def _has_corners(model: Model, cells: Cells) -> bool:
     """Whether an image could serve two walls: at a gap, a thin part, most corners, or a change of condition."""
-    conditions, elements, horizon = problem._conditions, cells.elements, problem.kernel.horizon
+    conditions, elements, horizon = model.conditions, cells.elements, model.horizon
     tree, kinds = KDTree(elements.points), conditions.likeness[elements.conditions]
     walls = np.flatnonzero(conditions.is_wall[elements.conditions])
     for part in chunks(len(walls), 4 * (4 * horizon / cells.walls.outline.spacing) ** (tree.m - 1)):
@@ -80,16 +80,16 @@ def _has_corners(problem: Problem, cells: Cells) -> bool:
     return False
 
 
-def _has_rough_flux(problem: Problem, cells: Cells) -> bool:
+def _has_rough_flux(model: Model, cells: Cells) -> bool:
     """Whether some flux data vary too fast to be sampled, or may do so at a time that is not known here."""
     for number in np.unique(cells.elements.conditions):
-        data = problem._conditions.data[number]
-        if problem._conditions.fixes_value[number] or data.constant:
+        data = model.conditions.data[number]
+        if model.conditions.fixes_value[number] or data.constant:
             continue
         if data.timed:
             return True
         means = WallMeans(cells, number, data)
-        for xi in _probes(problem, data.random):
+        for xi in _probes(model, data.random):
             try:
                 if means.roughness(means(xi, 0.0), xi, 0.0) > _ROUGH:
                     return True

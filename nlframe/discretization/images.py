@@ -16,7 +16,7 @@ from nlframe.arrays import Array, chunks, lengths
 from nlframe.discretization.closure import selection
 from nlframe.discretization.walls import surface_tolerance
 from nlframe.domains.base import distance_to
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _FIT_POINTS = {1: 3, 2: 16, 3: 40}
 _MOST_GAIN = 8  # Factors that add up to more than this come from badly placed points.
@@ -31,13 +31,11 @@ class Images:
     values: Any
 
 
-def images_of(
-    problem: Problem, x: Array, spacing: float, y: Array, feet: Array, sources: Array, pinned: Array
-) -> Images:
+def images_of(model: Model, x: Array, spacing: float, y: Array, feet: Array, sources: Array, pinned: Array) -> Images:
     """The images of the points `y`, from the `sources` among `x`. A `pinned` fit passes through its foot's value."""
     if len(y) == 0:
         return Images(y, np.zeros(0), sparse.csr_array((0, len(x))))
-    places, depths = _mirror(problem, y, feet, spacing)
+    places, depths = _mirror(model, y, feet, spacing)
     tree, count = KDTree(x[sources], balanced_tree=False, compact_nodes=False), _FIT_POINTS[x.shape[1]]
     distance, nearest = tree.query(places)
     exact = distance < 1e-6 * spacing
@@ -46,7 +44,7 @@ def images_of(
         chosen = np.flatnonzero(~exact & (pinned == pin))
         for part in chunks(len(chosen), 10 * count):
             rows = chosen[part]
-            numbers, weights, radius = fitting.neighbourhoods(tree, places[rows], count, 2 * problem.kernel.horizon)
+            numbers, weights, radius = fitting.neighbourhoods(tree, places[rows], count, 2 * model.horizon)
             origin = feet[rows] if pin else places[rows]
             z = (tree.data[numbers] - origin[:, None]) / radius[:, None, None]
             factors = _stable_fit(z, weights, (places[rows] - origin) / radius[:, None], pin)
@@ -59,12 +57,12 @@ def images_of(
     return Images(places, depths, selection(rows, sources[columns], (len(y), len(x)), factors))
 
 
-def _mirror(problem: Problem, y: Array, feet: Array, spacing: float) -> tuple[Array, Array]:
+def _mirror(model: Model, y: Array, feet: Array, spacing: float) -> tuple[Array, Array]:
     """Mirror points, and their depth over y's. In a corner too sharp to hold the image, it moves towards the foot."""
-    ratio = problem.kernel.horizon / np.maximum(lengths(y - feet), problem.kernel.horizon)
-    stray, tolerance = np.arange(len(y)), 10 * surface_tolerance(problem.domain, spacing)
+    ratio = model.horizon / np.maximum(lengths(y - feet), model.horizon)
+    stray, tolerance = np.arange(len(y)), 10 * surface_tolerance(model.domain, spacing)
     for shrink in (1, 0.5, 0.25, 0.125):
-        fits = distance_to(problem.domain, feet[stray] - (shrink * ratio)[stray, None] * (y - feet)[stray]) <= tolerance
+        fits = distance_to(model.domain, feet[stray] - (shrink * ratio)[stray, None] * (y - feet)[stray]) <= tolerance
         ratio[stray[fits]] *= shrink
         stray = stray[~fits]
     return feet - ratio[:, None] * (y - feet), ratio

@@ -5,29 +5,27 @@ import math
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks, lengths, spread, tensor_points
+from nlframe.arrays import Array, ball_volume, chunks, lengths, spread, tensor_points
 from nlframe.discretization import partition
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.patch import Lattice, Patch, Size
 from nlframe.discretization.weights import TOLERANCE, Rule
 from nlframe.discretization.window import Listed, Window
-from nlframe.domains.ball import ball_volume
 from nlframe.domains.base import bounds_of, distance_to
-from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.kernels.base import NormalisedKernel
 from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _SPARSEST = 100  # Sites for each point of a cloud, beyond which it is cheaper to treat the points as scattered.
 
 
-def size(problem: Problem, spacing: float) -> Size:
+def size(model: Model, spacing: float) -> Size:
     """The counts, from a sample of the domain."""
-    lower, upper = bounds_of(problem.domain)
-    ratio, filled = problem.kernel.horizon / spacing, max(len(inner_sample(problem.domain, 2048)), 1) / 2048
+    lower, upper = bounds_of(model.domain)
+    ratio, filled = model.horizon / spacing, max(len(inner_sample(model.domain, 2048)), 1) / 2048
     with np.errstate(over="ignore"):
         sides = (upper - lower) / spacing
         neighbours = ball_volume(len(sides)) * np.float64(ratio) ** len(sides)
@@ -77,17 +75,18 @@ def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tupl
     )
 
 
-def discretize(problem: Problem, comm: Communicator, spacing: float, centered: bool, rule: Rule) -> Patch:
+def discretize(model: Model, comm: Communicator, spacing: float, centered: bool, rule: Rule) -> Patch:
     """This rank's patch of the lattice. Collective."""
-    domain, spacing = problem.domain, checks.positive("The spacing", spacing)
-    if isinstance(domain, CloudDomain) and domain.collar is not None:
+    domain, spacing = model.domain, checks.positive("The spacing", spacing)
+    own = domain.own_cloud()
+    if own is not None and own.has_collar:
         raise InputError("A CloudDomain's collar is made of its own points. Use Meshfree() with no spacing.")
-    estimate = size(problem, spacing)
+    estimate = size(model, spacing)
     check_bond_count(max(estimate.unknowns * estimate.neighbours, estimate.points) / comm.size)
-    stencil, weights = stencil_weights(problem._gamma, rule, spacing)
+    stencil, weights = stencil_weights(model.gamma, rule, spacing)
     grid = _covering(*bounds_of(domain), np.full(domain.dim, spacing), 0.5 * centered, stencil)
     sample = inner_sample(domain, max(20_000, 200 * comm.size) if comm.size > 1 else 1) / spacing - grid.offset
-    return Window(problem, comm, Lattice(grid, stencil, weights), _blocks(sample, grid, comm.size)).patch()
+    return Window(model, comm, Lattice(grid, stencil, weights), _blocks(sample, grid, comm.size)).patch()
 
 
 def _covering(lower: Array, upper: Array, steps: Array, shift: Array | float, stencil: Array) -> Grid:
@@ -103,26 +102,26 @@ def _blocks(sites: Array, grid: Grid, ranks: int) -> Array:
     return np.clip(np.ceil(partition.bisect(sites, ranks)), 0, grid.shape).astype(np.int64)
 
 
-def lattice_under(problem: Problem, points: Array, steps: Array, volume: float, rule: Rule) -> Lattice | None:
+def lattice_under(model: Model, points: Array, steps: Array, volume: float, rule: Rule) -> Lattice | None:
     """The lattice of a cloud that lies on one, if the rule holds on it and the cloud has all its points in the body."""
-    gamma, origin = problem._gamma, points.min(axis=0)
+    gamma, origin = model.gamma, points.min(axis=0)
     stencil = stencil_of(gamma.horizon, steps)
     if len(stencil) == 0 or (stencil.max(axis=0) == 0).any():
         return None
     z, volumes = stencil * steps / gamma.horizon, np.full(len(stencil), volume / gamma.horizon**gamma.dim)
     strengths, met = rule.strengths(gamma, np.array([0, len(z)]), z, volumes)
-    lower, upper = bounds_of(problem.domain)
+    lower, upper = bounds_of(model.domain)
     grid = _covering(np.minimum(lower, origin), np.maximum(upper, points.max(axis=0)), steps, origin / steps, stencil)
     if not met[0] or not _stable(stencil, strengths) or math.prod(grid.shape) > _SPARSEST * len(points) + 1e6:
         return None
-    if not isinstance(problem.domain, CloudDomain):
+    if model.domain.own_cloud() is None:
         vacant = np.delete(np.arange(math.prod(grid.shape)), grid.keys(grid.sites_at(points)))
         for part in chunks(len(vacant), 8):
-            if (distance_to(problem.domain, grid.positions(grid.sites(vacant[part]))) < -1e-3 * grid.spacing).any():
+            if (distance_to(model.domain, grid.positions(grid.sites(vacant[part]))) < -1e-3 * grid.spacing).any():
                 return None
     return Lattice(grid, stencil, 2 * strengths / gamma.horizon**2)
 
 
-def discretize_cloud(problem: Problem, comm: Communicator, lattice: Lattice, cloud: Listed) -> Patch:
+def discretize_cloud(model: Model, comm: Communicator, lattice: Lattice, cloud: Listed) -> Patch:
     """This rank's patch of a cloud on a lattice. Collective."""
-    return Window(problem, comm, lattice, _blocks(cloud.sites[~cloud.held], lattice.grid, comm.size), cloud).patch()
+    return Window(model, comm, lattice, _blocks(cloud.sites[~cloud.held], lattice.grid, comm.size), cloud).patch()

@@ -15,7 +15,7 @@ from nlframe.discretization.walls import Walls, surface_tolerance
 from nlframe.domains import implicit
 from nlframe.domains.base import distance_to
 from nlframe.domains.surface import SimplexTree
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _CANDIDATES = 8  # Wall elements that are tried for a link that misses the wall.
 _FARTHEST = 4  # Spacings. A link to a wall's plane is no longer than this.
@@ -73,9 +73,9 @@ class Links:
         return Links(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
 
-def links_of(problem: Problem, cells: Cells, anchors: Array, openings: Openings, linked: Array) -> Links:
+def links_of(model: Model, cells: Cells, anchors: Array, openings: Openings, linked: Array) -> Links:
     """A link for each opening. `linked` says which conditions take links, and `anchors` is a place in each cell."""
-    ends, conditions = _cast(problem, cells, openings, linked)
+    ends, conditions = _cast(model, cells, openings, linked)
     # Where a wall ends, the ray of one opening can miss it though that of all the cell's openings together does not.
     count = len(cells.points)
     totals = sum_by(openings.cells, openings.vectors, count)
@@ -84,7 +84,7 @@ def links_of(problem: Problem, cells: Cells, anchors: Array, openings: Openings,
     reaches = np.zeros(count)
     np.maximum.at(reaches, openings.cells, openings.reaches)
     together, single = Openings(merged, totals[merged], reaches[merged]), ~np.isin(openings.cells, merged)
-    more_ends, more_conditions = _cast(problem, cells, together, linked)
+    more_ends, more_conditions = _cast(model, cells, together, linked)
     ends, conditions = np.concatenate([ends[single], more_ends]), np.concatenate([conditions[single], more_conditions])
     openings = openings.take(single).joined(together)
     hit = conditions >= 0
@@ -100,7 +100,7 @@ def _conductances(cells: Cells, openings: Openings, ends: Array) -> Array:
     return lengths(openings.vectors) / np.maximum(distances, 100 * cells.walls.outline.tolerance)
 
 
-def _cast(problem: Problem, cells: Cells, openings: Openings, linked: Array) -> tuple[Array, Array]:
+def _cast(model: Model, cells: Cells, openings: Openings, linked: Array) -> tuple[Array, Array]:
     """Where each opening's ray first leaves the body, and the condition there; -1 unless that takes links."""
     walls, starts = cells.walls, cells.points[openings.cells]
     rays = openings.directions * (openings.reaches * (1 + 1e-6))[:, None]
@@ -111,7 +111,7 @@ def _cast(problem: Problem, cells: Cells, openings: Openings, linked: Array) -> 
     if walls.tracing.curved:
         found, exits = _true_exits(walls, starts, rays / (1 + 1e-6), along)
         conditions[:] = -1
-        ends[found], conditions[found] = exits, problem._conditions.at(exits)
+        ends[found], conditions[found] = exits, model.conditions.at(exits)
     return ends, np.where((conditions >= 0) & linked[conditions], conditions, -1)
 
 

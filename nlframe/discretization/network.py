@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, dot, least_by, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links, Openings, links_of
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 TINY = 1e-9  # A face or an element that is smaller than this, against a whole face, is round-off.
 _CANDIDATES = 12  # Cells that are tried as the home of a wall across a gap.
@@ -61,7 +61,7 @@ def open_areas(cells: Cells, anchors: Array) -> Array:
 
 
 def network_of(
-    problem: Problem, cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array, linked: Array
+    model: Model, cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array, linked: Array
 ) -> Network:
     """The network of the `unknown` cells. `beyond` cells hold some of the body, but have their point past a wall
     whose condition is `linked`.
@@ -79,7 +79,7 @@ def network_of(
         across = cells.points[far[faces]] - cells.points[near[faces]]
         vectors = across * (areas[faces] / lengths(across))[:, None]
         openings = openings.joined(Openings(near[faces], vectors, lengths(across)))
-    return Network(areas, links_of(problem, cells, anchors, openings, linked), homes)
+    return Network(areas, links_of(model, cells, anchors, openings, linked), homes)
 
 
 def _homes(cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array) -> Array:

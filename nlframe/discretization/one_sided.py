@@ -14,7 +14,7 @@ from nlframe.kernels.base import NormalisedKernel
 
 
 def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, Array]:
-    """For the tree's points `rows`: the others strictly within the horizon, as offsets and numbers."""
+    """For the tree's points `rows`: the others strictly within the horizon, as CSR `indptr` and `indices`."""
     radius = horizon * (1 - TOLERANCE) - 4 * EPS * abs(tree.data).max()
     width = np.mean(tree.query_ball_point(tree.data[:: tree.n // 64 + 1], radius, return_length=True))
     counts, numbers = [np.zeros(1, dtype=np.int64)], [np.zeros(0, dtype=np.int32)]
@@ -27,19 +27,19 @@ def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, A
         graph = sparse.csr_array((np.ones(len(ends[0]), dtype=np.int8), ends), shape=(part.stop - part.start, tree.n))
         counts.append(np.diff(graph.indptr))
         numbers.append(graph.indices.astype(np.int32))
-    offsets = np.cumsum(np.concatenate(counts))
-    check_bond_count(offsets[-1])
-    return offsets.astype(np.int32), np.concatenate(numbers)
+    indptr = np.cumsum(np.concatenate(counts))
+    check_bond_count(indptr[-1])
+    return indptr.astype(np.int32), np.concatenate(numbers)
 
 
 def bond_weights(
-    gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, offsets: Array, neighbours: Array
+    gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, indptr: Array, neighbours: Array
 ) -> tuple[Array, Array]:
     """The weights 2·γ·w, and for each row how far they cancel: Σ |γ w| z² over its exact value; infinite if unmet."""
     weights, excess = np.empty(len(neighbours)), np.empty(len(rows))
     for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), 1 << 16):
-        starts = offsets[part.start : part.stop + 1] - offsets[part.start]
-        bonds = slice(offsets[part.start], offsets[part.stop])
+        starts = indptr[part.start : part.stop + 1] - indptr[part.start]
+        bonds = slice(indptr[part.start], indptr[part.stop])
         z = points.take(neighbours[bonds], axis=0) - np.repeat(points[rows[part]], np.diff(starts), axis=0)
         z /= gamma.horizon
         strengths, met = rule.strengths(gamma, starts, z, volumes.take(neighbours[bonds]) / gamma.horizon**gamma.dim)

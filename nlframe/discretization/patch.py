@@ -126,13 +126,13 @@ class Patch:
         """The numbers of the points that this rank reports."""
         return np.concatenate([np.arange(self.rows), self.columns + np.arange(self.own_collar)])
 
-    def negative_share(self) -> float:
+    def negative_fraction(self) -> float:
         """The share of all rows that have a negative weight. Collective."""
         bonds = self.bonds
         negative = np.concatenate(
             [[0], np.cumsum(bonds.weights < -1e-12 * self.comm.max(bonds.weights.max(initial=0)))]
         )
-        rows = np.count_nonzero(negative[bonds.starts + np.diff(bonds.offsets)] > negative[bonds.starts])
+        rows = np.count_nonzero(negative[bonds.starts + np.diff(bonds.indptr)] > negative[bonds.starts])
         return self.comm.sum(rows) / self.unknowns
 
 

@@ -26,15 +26,15 @@ from nlframe.discretization.walls import Walls, surface_tolerance
 from nlframe.domains.grid import Grid
 from nlframe.domains.surface import SimplexTree
 from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _MOST_GAIN = 10  # An element that the images weigh less than this is one that they barely touch.
 
 
-def is_mirror_box(problem: Problem, walls: Walls, grid: Grid, stencil: Array) -> bool:
+def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: Array) -> bool:
     """Whether the body is a box with one kind of condition a face, in which every reflection lands on a point."""
-    outline, conditions = walls.outline, problem._conditions
-    tolerance = surface_tolerance(problem.domain, grid.spacing)
+    outline, conditions = walls.outline, model.conditions
+    tolerance = surface_tolerance(model.domain, grid.spacing)
     corners = np.array([outline.corners.min(axis=(0, 1)), outline.corners.max(axis=(0, 1))])
     covered = np.zeros(len(outline), dtype=bool)
     for axis, step in enumerate(grid.steps):
@@ -55,52 +55,52 @@ def is_mirror_box(problem: Problem, walls: Walls, grid: Grid, stencil: Array) ->
     return bool(covered.all())
 
 
-def cell_shares(problem: Problem, x: Array, distances: Array, spacing: float) -> Array:
+def cell_shares(model: Model, x: Array, distances: Array, spacing: float) -> Array:
     """Each point's share of its cell if it is an unknown, and 0 if not, from its signed distance.
 
     Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
     """
-    tolerance, fixes_value = surface_tolerance(problem.domain, spacing), problem._conditions.fixes_value
+    tolerance, fixes_value = surface_tolerance(model.domain, spacing), model.conditions.fixes_value
     shares = (distances < -tolerance).astype(np.float32)
     on_surface = abs(distances) <= tolerance
     if on_surface.any() and not fixes_value.all():
-        contacts = contacts_of(problem, x[on_surface], spacing)
+        contacts = contacts_of(model, x[on_surface], spacing)
         shares[on_surface] = np.where(fixes_value[contacts.leading], 0, 0.5 ** (contacts.conditions >= 0).sum(axis=1))
     return shares
 
 
-def close_by_collar(problem: Problem, near: Surroundings, held: Array, outer: Array) -> Closure:
+def close_by_collar(model: Model, near: Surroundings, held: Array, outer: Array) -> Closure:
     """The closure if all of the `outer` points are known. `held` points lie in the body."""
-    y, conditions, count = near.points[outer], problem._conditions, len(outer)
+    y, conditions, count = near.points[outer], model.conditions, len(outer)
     numbers, free = np.zeros(count, dtype=int), ~held[outer]
     numbers[~free] = conditions.at(y[~free])
     if not conditions.same_everywhere:
-        numbers[free] = contacts_of(problem, y[free], near.spacing, near.points[near.unknown]).leading
+        numbers[free] = contacts_of(model, y[free], near.spacing, near.points[near.unknown]).leading
     values = Values(sparse.csr_array((count, len(held))), selection(np.arange(count), np.arange(count), (count, count)))
     supply = Supply(sparse.csr_array((len(near.measures.masses), 0)), np.zeros(0, dtype=int))
     return Closure(values, values, y, numbers, numbers, np.zeros(count, dtype=bool), y, supply)
 
 
 def close_by_mirror(
-    problem: Problem, comm: Communicator, near: Surroundings, held: Array, x: Array, outer: Array
+    model: Model, comm: Communicator, near: Surroundings, held: Array, x: Array, outer: Array
 ) -> Closure:
     """The closure of the `outer` points. Collective.
 
     `x` are all points' places, free of a file's rounding if they are a lattice's.
     """
-    conditions, spacing = problem._conditions, near.spacing
+    conditions, spacing = model.conditions, near.spacing
     # An image can draw on a known point that no bond of this rank reaches, so all are looked at.
     free = np.flatnonzero(~near.unknown & ~held)
-    contacts = contacts_of(problem, x[free], spacing, x[near.unknown])
+    contacts = contacts_of(model, x[free], spacing, x[near.unknown])
     numbers, feet = np.full(len(x), -1), x.copy()
     numbers[held], numbers[free], feet[free] = conditions.at(near.points[held]), contacts.leading, contacts.feet
-    on_surface = lengths(x - feet) <= surface_tolerance(problem.domain, spacing)
+    on_surface = lengths(x - feet) <= surface_tolerance(model.domain, spacing)
     known = ~near.unknown & (~conditions.is_wall[numbers] | conditions.fixes_value[numbers] & on_surface)
 
     mirrored, fixed = np.flatnonzero(~known[outer]), conditions.fixes_value[numbers[outer]]
     originals, shape = outer[mirrored], (len(outer), len(x))
     sources = np.flatnonzero(near.unknown | known)
-    images = images_of(problem, x, spacing, x[originals], feet[originals], sources, fixed[mirrored])
+    images = images_of(model, x, spacing, x[originals], feet[originals], sources, fixed[mirrored])
     places, depths = near.points[outer], np.ones(len(outer))
     places[mirrored], depths[mirrored] = images.places, images.depths
 
@@ -129,7 +129,7 @@ def close_by_mirror(
         conditions=np.where(fixed, numbers[outer], np.where(np.diff(reflection.indptr) == 1, drawn_on, -1)),
         for_show=~known[outer],
         images=places,
-        supply=_with_gains(problem, comm, near, _supply(near, contacts, free, outer[~fixed], 1 + depths[~fixed])),
+        supply=_with_gains(model, comm, near, _supply(near, contacts, free, outer[~fixed], 1 + depths[~fixed])),
     )
 
 
@@ -151,13 +151,13 @@ def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Arra
     return Supply(inflow @ terms, cells.elements.of_piece[_pieces_at(cells.walls, places)], places)
 
 
-def _with_gains(problem: Problem, comm: Communicator, near: Surroundings, supply: Supply) -> Supply:
+def _with_gains(model: Model, comm: Communicator, near: Surroundings, supply: Supply) -> Supply:
     """Near a corner the images weigh the elements unevenly. Beside a Dirichlet wall, whose own bonds carry the rest,
     that is right.
     """
     elements = near.surface.cells.elements
     applied = comm.sum(sum_by(supply.elements, near.measures.scales @ supply.matrix, len(elements)))
-    apart = KDTree(near.surface.places).query(elements.points[supply.elements])[0] > problem.kernel.horizon
+    apart = KDTree(near.surface.places).query(elements.points[supply.elements])[0] > model.horizon
     gains = elements.areas[supply.elements] / np.maximum(applied[supply.elements], 1e-300)
     return replace(supply, gains=np.where(apart & (gains < _MOST_GAIN), gains, 1))
 

@@ -6,10 +6,10 @@ from scipy.spatial import KDTree
 from nlframe import checks
 from nlframe.arrays import dot, lengths, sum_by
 from nlframe.discretization.patch import Patch
-from nlframe.domains.cloud_domain import FREE, CloudDomain
+from nlframe.domains.base import FREE
 from nlframe.errors import warn
 from nlframe.problem.conditions import REST
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bound a slit or a hole, and not a notch.
 _LEAST_CONTACT = 2  # Spacings.
@@ -17,9 +17,9 @@ _FARTHEST_WALL = 4  # Spacings from an unknown; only the tip of a very sharp cor
 _LEAST_STRANDED = 0.02  # The share of the surface that may be so far.
 
 
-def report(problem: Problem, patch: Patch) -> None:
+def report(model: Model, patch: Patch) -> None:
     """Warn of each kind of feature that is too fine, once. Collective."""
-    conditions, cells = problem._conditions, patch.surface.cells
+    conditions, cells = model.conditions, patch.surface.cells
     elements, closure, spacing = cells.elements, patch.closure, cells.walls.outline.spacing
     reached = np.concatenate(
         [closure.site_conditions, elements.conditions[~conditions.fixes_value[elements.conditions]]]
@@ -31,7 +31,7 @@ def report(problem: Problem, patch: Patch) -> None:
             f"The condition on {conditions.names[number]!r} reaches no point, so it has no effect. Use a finer "
             "spacing, or list it before the conditions that cover the same surface."
         )
-    _report_regions(problem, patch)
+    _report_regions(model, patch)
     if len(too_fine := cells.walls.tracing.too_fine):
         warn(
             f"Near {checks.place(too_fine[0])} the signed distance has a slit or a fin that is too fine to trace, "
@@ -49,20 +49,20 @@ def report(problem: Problem, patch: Patch) -> None:
             f"Near {checks.place(elements.points[first])} the body has a gap of {elements.gaps[first]:.3g}, narrower "
             f"than the spacing. {effect}. Use a spacing below that width if the gap matters."
         )
-    _report_contacts(problem, patch, unused)
-    _report_stranded(problem, patch)
+    _report_contacts(model, patch, unused)
+    _report_stranded(model, patch)
 
 
-def _report_regions(problem: Problem, patch: Patch) -> None:
-    for name in problem._material.empty_regions(patch.places, patch.comm.sum):
+def _report_regions(model: Model, patch: Patch) -> None:
+    for name in model.material.empty_regions(patch.places, patch.comm.sum):
         warn(
             f"The region {name!r} holds no point, so its coefficient has no effect. Use a spacing below its thickness."
         )
 
 
-def _report_contacts(problem: Problem, patch: Patch, unused: list[int]) -> None:
+def _report_contacts(model: Model, patch: Patch, unused: list[int]) -> None:
     """The resistance of a small Dirichlet patch in a flux wall depends on its size, which the cells blur."""
-    elements, conditions, dim = patch.surface.cells.elements, problem._conditions, patch.points.shape[1]
+    elements, conditions, dim = patch.surface.cells.elements, model.conditions, patch.points.shape[1]
     areas = sum_by(elements.conditions, elements.areas, len(conditions.names))
     small = conditions.fixes_value & (areas > 0) & (areas < (_LEAST_CONTACT * elements.spacing) ** (dim - 1))
     supplying = ~conditions.fixes_value[elements.conditions]
@@ -76,14 +76,12 @@ def _report_contacts(problem: Problem, patch: Patch, unused: list[int]) -> None:
             )
 
 
-def _report_stranded(problem: Problem, patch: Patch) -> None:
+def _report_stranded(model: Model, patch: Patch) -> None:
     """A fin with Dirichlet data on both sides, or a part that a cloud does not fill, can be left with no unknown."""
     elements = patch.surface.cells.elements
-    reach = max(
-        _FARTHEST_WALL * patch.surface.cells.walls.outline.spacing, 0 if patch.lattice else problem.kernel.horizon
-    )
-    walls = np.flatnonzero(problem._conditions.is_wall[elements.conditions] & (patch.correction is not None))
-    if len(walls) == 0 or isinstance(problem.domain, CloudDomain):
+    reach = max(_FARTHEST_WALL * patch.surface.cells.walls.outline.spacing, 0 if patch.lattice else model.horizon)
+    walls = np.flatnonzero(model.conditions.is_wall[elements.conditions] & (patch.correction is not None))
+    if len(walls) == 0 or model.domain.own_cloud() is not None:
         return
     points = patch.points[: patch.rows]
     if patch.lattice is not None and np.count_nonzero(patch.bonds.starts == 0) > 1:

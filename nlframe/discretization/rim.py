@@ -12,7 +12,7 @@ from nlframe.discretization.network import TINY, Network, anchors_of, handed_ove
 from nlframe.discretization.walls import nearest_of, surface_tolerance
 from nlframe.domains.base import distance_to
 from nlframe.domains.grid import Grid
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _CANDIDATES = 8  # Dirichlet elements that a point outside is held against.
 # Of the slab between a point and a Dirichlet wall. With none left out the error is up to 1.7 times larger. With the
@@ -40,10 +40,10 @@ class Rim:
     network: Network
 
 
-def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
+def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
     """The rim. `held` cells carry Dirichlet data whatever their place."""
-    conditions, elements, count = problem._conditions, cells.elements, len(cells.points)
-    depth, tolerance = distance_to(problem.domain, cells.points), surface_tolerance(problem.domain, grid.spacing)
+    conditions, elements, count = model.conditions, cells.elements, len(cells.points)
+    depth, tolerance = distance_to(model.domain, cells.points), surface_tolerance(model.domain, grid.spacing)
     inside = depth < -tolerance
     anchors = anchors_of(cells, depth < -0.01 * grid.spacing)
     areas = open_areas(cells, anchors)
@@ -54,14 +54,14 @@ def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
     conducts = np.bincount(cells.pairs[areas > 0].ravel(), minlength=count) > 0
     outside = ~inside & ~held
     walled = holds(conditions.is_wall)
-    passed = _condition_passed(problem, cells, anchors, outside & holds(~conditions.fixes_value))
+    passed = _condition_passed(model, cells, anchors, outside & holds(~conditions.fixes_value))
     extra = outside & conducts & holds(~conditions.fixes_value) & (passed < 0)
     unknown = inside & ~held | extra
     nearest = elements.condition_near(cells.points)
     known = held | outside & ~extra & ~conditions.is_wall[np.where(passed < 0, nearest, passed)]
     beyond = outside & ~extra & ((passed >= 0) | holds(conditions.fixes_value))
     linked = conditions.is_wall & conditions.fixes_value
-    network = network_of(problem, cells, anchors, areas, unknown, beyond & ~known, linked)
+    network = network_of(model, cells, anchors, areas, unknown, beyond & ~known, linked)
     network = replace(network, homes=np.where((held | known)[elements.cells], -1, network.homes))
 
     steps = grid.dim + 2  # The tip of a right angle can be this many cells from the first point inside.
@@ -75,7 +75,7 @@ def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
         whole = ~walled & (unknown | known)
         at_collar = np.bincount(cells.pairs[known[cells.pairs[:, ::-1]] & ~held[cells.pairs[:, ::-1]]], minlength=count)
         masses[whole & unknown & (cells.cut | (at_collar > 0))] = grid.cell_volume
-        network = _with_collar(problem, cells, grid, network, whole, unknown, known)
+        network = _with_collar(model, cells, grid, network, whole, unknown, known)
     volumes = np.where(interior, volumes, 0) + _adopted(cells, np.where(stranded, volumes, 0), interior)
     places = np.where((inside | known)[:, None], cells.points, anchors)
     moved = np.flatnonzero(extra)
@@ -83,19 +83,19 @@ def rim_of(problem: Problem, cells: Cells, grid: Grid, held: Array) -> Rim:
     return Rim(cells, unknown, interior, known, places, volumes, masses, network)
 
 
-def _condition_passed(problem: Problem, cells: Cells, anchors: Array, asked: Array) -> Array:
+def _condition_passed(model: Model, cells: Cells, anchors: Array, asked: Array) -> Array:
     """For the `asked` cells: the condition of a Dirichlet wall nearby that their point is on or past, or else -1."""
     elements, outline = cells.elements, cells.walls.outline
-    fixed, passed = np.flatnonzero(problem._conditions.fixes_value[elements.conditions]), np.full(len(asked), -1)
+    fixed, passed = np.flatnonzero(model.conditions.fixes_value[elements.conditions]), np.full(len(asked), -1)
     if len(fixed) == 0 or not asked.any():
         return passed
     x, ranks = cells.points[asked], np.arange(1, min(_CANDIDATES, len(fixed)) + 1)
     distances, nearest = KDTree(elements.points[fixed]).query(x, k=ranks)
     points, normals = elements.points[fixed[nearest]], elements.normals[fixed[nearest]]
-    tolerance = surface_tolerance(problem.domain, outline.spacing)
+    tolerance = surface_tolerance(model.domain, outline.spacing)
     past = (distances < _NEAR * outline.spacing) & (dot(points - x[:, None], normals) <= tolerance)
     # A wall that goes straight on as a flux wall, or turns away from the body, bounds only its own cells.
-    supplying = ~problem._conditions.fixes_value[elements.conditions]
+    supplying = ~model.conditions.fixes_value[elements.conditions]
     facing = sum_by(elements.cells[supplying], elements.vectors[supplying], len(asked))[asked, None]
     in_a_corner = (dot(normals, facing) < _STRAIGHT * lengths(facing)) & (
         dot(points - anchors[asked, None], normals) > 0
@@ -115,7 +115,7 @@ def _up_to_the_links(cells: Cells, links: Links, volumes: Array) -> Array:
 
 
 def _with_collar(
-    problem: Problem, cells: Cells, grid: Grid, network: Network, whole: Array, unknown: Array, known: Array
+    model: Model, cells: Cells, grid: Grid, network: Network, whole: Array, unknown: Array, known: Array
 ) -> Network:
     """Open the faces between `whole` cells. Where such a cell meets one with a wall, a link to the collar makes up
     for what the boundary of each then lacks.
@@ -124,12 +124,12 @@ def _with_collar(
     across = np.diff(cells.points[cells.pairs], axis=1)[:, 0]
     distances = lengths(across)
     areas = np.where(whole[cells.pairs].all(axis=1), grid.cell_volume / distances, network.areas)
-    collar = np.flatnonzero(~problem._conditions.is_wall[elements.conditions])
+    collar = np.flatnonzero(~model.conditions.is_wall[elements.conditions])
     if len(collar) == 0:
         return network
     # A cell's true boundary is closed, so what it lacks is what the bonds and links leave out of that.
     left_out = across * ((network.areas - areas * (unknown | known)[cells.pairs].all(axis=1)) / distances)[:, None]
-    fixed, links = problem._conditions.fixes_value[elements.conditions], network.links
+    fixed, links = model.conditions.fixes_value[elements.conditions], network.links
     lacks = sum_by(cells.pairs[:, 0], left_out, count) - sum_by(cells.pairs[:, 1], left_out, count)
     lacks += sum_by(elements.cells[fixed], elements.vectors[fixed], count)
     lacks -= sum_by(links.cells, links.conductances[:, None] * (links.ends - cells.points[links.cells]), count)
@@ -137,7 +137,7 @@ def _with_collar(
     lacking = np.flatnonzero(unknown & (lengths(lacks) > 100 * TINY * grid.cell_volume / grid.spacing))
     sizes = lengths(lacks[lacking])
     ends = cells.points[lacking] + grid.spacing * lacks[lacking] / sizes[:, None]
-    conditions = elements.condition_near(ends, ~problem._conditions.is_wall)
+    conditions = elements.condition_near(ends, ~model.conditions.is_wall)
     links = Links.direct(lacking, ends, sizes / grid.spacing, conditions)
     return replace(network, areas=areas, links=network.links.joined(links))
 

@@ -21,45 +21,44 @@ from nlframe.discretization.walls import walls_of
 from nlframe.discretization.weights import Rule
 from nlframe.discretization.window import Listed
 from nlframe.domains.base import bounds_of, distance_to
-from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.grid import Grid
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError, warn
 from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _FACETS_PER_CELL = {1: 8, 2: 8, 3: 1}  # Along each axis, on a curved wall.
 _ON_LATTICE = 1e-3  # Steps. Files round coordinates by less than this.
 
 
-def size(problem: Problem, cloud: PointCloud) -> Size:
+def size(model: Model, cloud: PointCloud) -> Size:
     """The counts, from a sample of the points."""
     sample = cloud.points[:: len(cloud) // 64 + 1]
-    neighbours = np.mean(cloud.tree.query_ball_point(sample, problem.kernel.horizon, return_length=True))
+    neighbours = np.mean(cloud.tree.query_ball_point(sample, model.horizon, return_length=True))
     return Size(len(cloud), float(neighbours), len(cloud))
 
 
-def discretize(problem: Problem, comm: Communicator, cloud: PointCloud, rule: Rule) -> Patch:
+def discretize(model: Model, comm: Communicator, cloud: PointCloud, rule: Rule) -> Patch:
     """This rank's patch of the cloud. Collective."""
-    if cloud.dim != problem.domain.dim:
-        raise InputError(f"{cloud.source} is {cloud.dim}-D but the domain is {problem.domain.dim}-D. Make them agree.")
-    estimate = size(problem, cloud)
+    if cloud.dim != model.domain.dim:
+        raise InputError(f"{cloud.source} is {cloud.dim}-D but the domain is {model.domain.dim}-D. Make them agree.")
+    estimate = size(model, cloud)
     check_bond_count(estimate.unknowns * estimate.neighbours / comm.size)
-    spacing, held = float(np.median(cloud._cell_volumes)) ** (1 / cloud.dim), _held(problem, cloud)
-    shares = reflection.cell_shares(problem, cloud.points, distance_to(problem.domain, cloud.points), spacing) * ~held
+    spacing, held = float(np.median(cloud.cell_volumes)) ** (1 / cloud.dim), _held(model, cloud)
+    shares = reflection.cell_shares(model, cloud.points, distance_to(model.domain, cloud.points), spacing) * ~held
     if not shares.any():
         remedy = "Use a smaller horizon, or give the collar" if held.any() else "Check that both are in the same units"
         raise InputError(
             f"{cloud.source} has no point left to solve for: each is in the collar, or outside the domain "
-            f"({' to '.join(map(checks.place, bounds_of(problem.domain)))}). {remedy}."
+            f"({' to '.join(map(checks.place, bounds_of(model.domain)))}). {remedy}."
         )
-    under = _lattice_of(problem, cloud, rule)
-    if under is not None and problem._conditions.is_wall.any():
+    under = _lattice_of(model, cloud, rule)
+    if under is not None and model.conditions.is_wall.any():
         listed = Listed(cloud.points, under.grid.sites_at(cloud.points), held, functools.partial(_label, cloud))
-        return lattice.discretize_cloud(problem, comm, under, listed)
-    points = _Points(problem, comm, cloud, shares, held, spacing)
+        return lattice.discretize_cloud(model, comm, under, listed)
+    points = _Points(model, comm, cloud, shares, held, spacing)
     built = points.scattered(rule) if under is None else points.on_lattice(rule, under.grid)
-    resolution.report(problem, built)
+    resolution.report(model, built)
     return built
 
 
@@ -71,10 +70,10 @@ class _Points:
     """The cloud with the collar that it lacks, divided among the ranks."""
 
     def __init__(
-        self, problem: Problem, comm: Communicator, cloud: PointCloud, shares: Array, held: Array, spacing: float
+        self, model: Model, comm: Communicator, cloud: PointCloud, shares: Array, held: Array, spacing: float
     ) -> None:
-        self._problem, self._comm, self._cloud, self._spacing = problem, comm, cloud, spacing
-        added, volume = missing_collar(problem, cloud, shares > 0)
+        self._model, self._comm, self._cloud, self._spacing = model, comm, cloud, spacing
+        added, volume = missing_collar(model, cloud, shares > 0)
         # The tree's order puts neighbours near each other in memory.
         self._keys = KDTree(np.concatenate([cloud.points, added]), balanced_tree=False).indices
 
@@ -83,53 +82,53 @@ class _Points:
 
         self._x = np.concatenate([cloud.points, added])[self._keys]
         self._shares, self._held = extended(shares, 0).astype(float), extended(held, False)
-        self._volumes, self._unknown = extended(cloud._cell_volumes, volume), self._shares > 0
+        self._volumes, self._unknown = extended(cloud.cell_volumes, volume), self._shares > 0
         self._owners = partition.owners_of(self._x, partition.bisect(self._x[self._unknown], comm.size))
         self._rows = np.flatnonzero(self._unknown & (self._owners == comm.rank))
 
     def on_lattice(self, rule: Rule, grid: Grid) -> Patch:
         """The patch of a cloud that lies on a lattice and has only collar data. Collective."""
-        problem, rows, held = self._problem, self._rows, self._x[self._held]
-        cells = lattice_cells(walls_of(problem, grid, 1), grid)[0]
+        model, rows, held = self._model, self._rows, self._x[self._held]
+        cells = lattice_cells(walls_of(model, grid, 1), grid)[0]
         keys, size = grid.keys(grid.sites_at(self._x)), math.prod(grid.shape)
         shares, row_of = np.zeros(size, dtype=bool), np.full(size, -1, dtype=np.int32)
         shares[keys[self._unknown]], row_of[keys[rows]] = True, np.arange(len(rows))
         excess = accounting.whole_cell_excess(
-            problem, cells, grid, lambda at: shares[grid.keys(at)], lambda at: row_of[grid.keys(at)], len(rows)
+            model, cells, grid, lambda at: shares[grid.keys(at)], lambda at: row_of[grid.keys(at)], len(rows)
         )
         ones, uneven = np.ones(len(rows)), np.ptp(self._volumes) > _ON_LATTICE * self._volumes.max()
         measures = Measures(
             ones > 0, self._volumes[rows], ones, grid.cell_volume * ones, excess, np.full(len(rows), uneven)
         )
-        surface = accounting.surface_of(problem, cells, held, np.zeros_like(held), held)
+        surface = accounting.surface_of(model, cells, held, np.zeros_like(held), held)
         near = self._surroundings(self._bonds(rule, rows), measures, surface)
-        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, problem, near, self._held))
+        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held))
 
     def scattered(self, rule: Rule) -> Patch:
         """The patch of any other cloud. Collective."""
-        problem, rows, is_wall = self._problem, self._rows, self._problem._conditions.is_wall
-        grid = Grid.around(*bounds_of(problem.domain), self._spacing)
-        walls = walls_of(problem, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
+        model, rows, is_wall = self._model, self._rows, self._model.conditions.is_wall
+        grid = Grid.around(*bounds_of(model.domain), self._spacing)
+        walls = walls_of(model, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
         members = np.flatnonzero(self._unknown | self._held)
-        cells = voronoi_cells(walls, self._x[members], problem.kernel.horizon)
-        surface = accounting.surface_of(problem, cells, *zones.faces_to(cells, self._held[members]))
-        hazards = KDTree(hazards_of(problem, cells, bool(self._held.any())), balanced_tree=False)
-        zone = self._unknown & zones.in_zone(problem, hazards, self._x, self._spacing)
+        cells = voronoi_cells(walls, self._x[members], model.horizon)
+        surface = accounting.surface_of(model, cells, *zones.faces_to(cells, self._held[members]))
+        hazards = KDTree(hazards_of(model, cells, bool(self._held.any())), balanced_tree=False)
+        zone = self._unknown & zones.in_zone(model, hazards, self._x, self._spacing)
         volumes, masses = cells.volumes[np.searchsorted(members, rows)], self._shares[rows]
         excess = sparse.csr_array((len(is_wall), len(rows)))
         measures = Measures(masses > 0, volumes, masses, volumes / masses, excess, ~zone[rows])
         near = self._surroundings(self._bonds(rule, rows[~zone[rows]]), measures, surface)
         if zone.any():
-            return patch.build(self._comm, *zones.with_zone(problem, near, members, zone, rows, hazards))
-        if isinstance(problem.domain, CloudDomain):
+            return patch.build(self._comm, *zones.with_zone(model, near, members, zone, rows, hazards))
+        if model.domain.own_cloud() is not None:
             near = replace(near, correction="a CloudDomain that lies near a lattice now has that lattice's outline")
-        elif not problem._conditions.fixes_value.any():
+        elif not model.conditions.fixes_value.any():
             near = replace(near, correction="scattered points now have their cells' volumes, which fix the zero mean")
         if is_wall.any():
-            close = functools.partial(reflection.close_by_mirror, problem, self._comm, near, self._held, self._x)
+            close = functools.partial(reflection.close_by_mirror, model, self._comm, near, self._held, self._x)
             return patch.build(self._comm, near, close)
         near = replace(near, measures=replace(measures, volumes=self._volumes[rows]))
-        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, problem, near, self._held))
+        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held))
 
     def _surroundings(self, bonds: Bonds, measures: Measures, surface: Surface) -> Surroundings:
         return Surroundings(
@@ -148,43 +147,44 @@ class _Points:
 
     def _bonds(self, rule: Rule, rows: Array) -> Bonds:
         """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
-        cloud, horizon, tree = self._cloud, self._problem.kernel.horizon, KDTree(self._x, balanced_tree=False)
-        offsets, neighbours = find_neighbours(tree, rows, horizon)
-        weights, excess = bond_weights(self._problem._gamma, rule, self._x, self._volumes, rows, offsets, neighbours)
+        cloud, horizon, tree = self._cloud, self._model.horizon, KDTree(self._x, balanced_tree=False)
+        indptr, neighbours = find_neighbours(tree, rows, horizon)
+        weights, excess = bond_weights(self._model.gamma, rule, self._x, self._volumes, rows, indptr, neighbours)
         if excess.max(initial=0) > 1e3:
             worst = int(np.argmax(excess > 1e3))
-            raise too_few(cloud, tree, int(self._keys[rows[worst]]), offsets[worst + 1] - offsets[worst], rule, horizon)
+            raise too_few(cloud, tree, int(self._keys[rows[worst]]), indptr[worst + 1] - indptr[worst], rule, horizon)
         if (worst_excess := self._comm.max(excess.max(initial=0))) > 10:
             warn(
                 f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part "
                 f"in {worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
             )
         if (self._shares[rows] < 1).any():
-            weights *= np.repeat(self._shares[rows], np.diff(offsets))
-        return Bonds(offsets, neighbours, weights, offsets[:-1])
+            weights *= np.repeat(self._shares[rows], np.diff(indptr))
+        return Bonds(indptr, neighbours, weights, indptr[:-1])
 
 
-def _lattice_of(problem: Problem, cloud: PointCloud, rule: Rule) -> patch.Lattice | None:
-    steps = cloud._lattice_steps
+def _lattice_of(model: Model, cloud: PointCloud, rule: Rule) -> patch.Lattice | None:
+    steps = cloud.lattice_steps
     if steps is None:
         return None
     sites = (cloud.points - cloud.points.min(axis=0)) / steps
     if abs(sites - sites.round()).max() > _ON_LATTICE:
         return None
-    return lattice.lattice_under(problem, cloud.points, steps, float(np.median(cloud._cell_volumes)), rule)
+    return lattice.lattice_under(model, cloud.points, steps, float(np.median(cloud.cell_volumes)), rule)
 
 
-def _held(problem: Problem, cloud: PointCloud) -> Array:
+def _held(model: Model, cloud: PointCloud) -> Array:
     """The points inside a `CloudDomain` that carry Dirichlet data."""
-    domain, conditions = problem.domain, problem._conditions
-    if not isinstance(domain, CloudDomain):
+    own = model.domain.own_cloud()
+    conditions = model.conditions
+    if own is None:
         return np.zeros(len(cloud), dtype=bool)
-    if not np.array_equal(cloud.points, domain.cloud.points):
+    if not np.array_equal(cloud.points, own.cloud.points):
         raise InputError("A CloudDomain is solved on its own points. Use Meshfree() with no points.")
-    held = domain.collar_mask(problem.kernel.horizon).copy()
+    held = own.collar_mask(model.horizon).copy()
     if conditions.is_wall.any():
         numbers = conditions.at(cloud.points[held])
-        if domain.collar is None:
+        if not own.has_collar:
             held[held] = ~conditions.is_wall[numbers]
         elif not conditions.fixes_value[numbers].all():
             raise InputError("A CloudDomain's collar carries Dirichlet data. Give the Flux to the boundary 'free'.")

@@ -7,11 +7,10 @@ from nlframe.discretization import lattice, scattered
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.patch import Patch, Size
 from nlframe.discretization.weights import OptimisedRule
-from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.point_cloud import PointCloud, as_cloud
 from nlframe.errors import InputError
-from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.parallel.communicator import Comm
+from nlframe.problem.problem import Problem, model_of
 
 
 class Meshfree(Discretization):
@@ -37,23 +36,31 @@ class Meshfree(Discretization):
     def _cloud(self, problem: Problem) -> PointCloud:
         if self.points is not None:
             return self.points
-        if not isinstance(problem.domain, CloudDomain):
+        own = problem.domain.own_cloud()
+        if own is None:
             raise InputError("Meshfree needs spacing= for a lattice, or points= for a cloud.")
-        return problem.domain.cloud
+        return own.cloud
 
-    def discretize(self, problem: Problem, comm: Communicator) -> Patch:
+    def discretize(self, problem: Problem, comm: Comm) -> Patch:
         if self.spacing is None:
             return self.on_points(problem, comm, self._cloud(problem), OptimisedRule(self.degree))
         return self.on_lattice(problem, comm, self.spacing, OptimisedRule(self.degree), self.centered)
 
     def size(self, problem: Problem) -> Size:
         if self.spacing is None:
-            return scattered.size(problem, self._cloud(problem))
-        return lattice.size(problem, self.spacing)
+            return scattered.size(model_of(problem), self._cloud(problem))
+        return lattice.size(model_of(problem), self.spacing)
 
     def __repr__(self) -> str:
-        where = "points=..." if self.spacing is None else f"spacing={self.spacing:g}"
-        return f"Meshfree({where}, degree={self.degree}{', centered=True' * self.centered})"
+        arguments = []
+        if self.spacing is not None:
+            arguments.append(f"spacing={self.spacing:g}")
+        if self.points is not None:
+            arguments.append(f"points={self.points!r}")
+        arguments.append(f"degree={self.degree}")
+        if self.centered:
+            arguments.append("centered=True")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 class Midpoint(Discretization):
@@ -65,11 +72,11 @@ class Midpoint(Discretization):
     def __init__(self, spacing: float) -> None:
         self.spacing = checks.positive("Midpoint: spacing", spacing)
 
-    def discretize(self, problem: Problem, comm: Communicator) -> Patch:
+    def discretize(self, problem: Problem, comm: Comm) -> Patch:
         return self.on_lattice(problem, comm, self.spacing, lambda z, volumes: volumes)
 
     def size(self, problem: Problem) -> Size:
-        return lattice.size(problem, self.spacing)
+        return lattice.size(model_of(problem), self.spacing)
 
     def __repr__(self) -> str:
-        return f"Midpoint(spacing={self.spacing:g})"
+        return f"{type(self).__name__}(spacing={self.spacing:g})"

@@ -6,14 +6,14 @@ import numpy as np
 
 from nlframe.arrays import Array, sum_by
 from nlframe.discretization.patch import Patch
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 
-def two_point_coefficients(problem: Problem, patch: Patch) -> Callable[[Array], Array]:
+def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Array]:
     """A for every bond, as a function of xi."""
-    bonds, material = patch.bonds, problem._material
+    bonds, material = patch.bonds, model.material
     is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
-    direct = material.at_bonds(patch.points, bonds.offsets, bonds.neighbours)
+    direct = material.at_bonds(patch.points, bonds.indptr, bonds.neighbours)
     if bonds.blends is not None:
         numbers, shares, halves = bonds.blends.bonds, bonds.blends.shares, bonds.blends.offsets / 2
         middles = (patch.places[bonds.rows_of(numbers)] + patch.places[bonds.neighbours[numbers]]) / 2
@@ -23,8 +23,7 @@ def two_point_coefficients(problem: Problem, patch: Patch) -> Callable[[Array], 
         shares = np.full(len(numbers), 0.5)
     else:
         return direct
-    count = np.arange(len(numbers) + 1, dtype=np.int32)
-    parts = material.at_bonds(np.concatenate([starts, ends]), count, len(numbers) + count[:-1])
+    parts = material.at_pairs(starts, ends)
     blended, labels = np.unique(numbers, return_inverse=True)
 
     def coefficients(xi: Array) -> Array:

@@ -11,7 +11,7 @@ from nlframe.domains.base import Domain, bounds_of, distance_to
 from nlframe.domains.grid import Grid
 from nlframe.domains.outline import FACING, Outline
 from nlframe.domains.tracing import Tracing, trace
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _HALVINGS = {1: 0, 2: 12, 3: 3}  # Of a piece on which the condition changes.
 _FOLD = 0.01  # Spacings.
@@ -58,10 +58,10 @@ class Walls:
         return replace(self, outline=fragments, conditions=self.conditions[parents])
 
 
-def walls_of(problem: Problem, grid: Grid, facets_per_cell: float) -> Walls:
+def walls_of(model: Model, grid: Grid, facets_per_cell: float) -> Walls:
     """The surface, cut at the grid's cells and where the condition changes."""
-    tracing, conditions = trace(problem.domain, grid, float(grid.steps.min()) / facets_per_cell), problem._conditions
-    walls = Walls(problem.domain, tracing, tracing.outline, np.zeros(len(tracing.outline), dtype=int))
+    tracing, conditions = trace(model.domain, grid, float(grid.steps.min()) / facets_per_cell), model.conditions
+    walls = Walls(model.domain, tracing, tracing.outline, np.zeros(len(tracing.outline), dtype=int))
     if conditions.same_everywhere:
         return walls
 

@@ -22,8 +22,8 @@ class Rule(ABC):
     degree = 0
 
     @abstractmethod
-    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
-        """For point i's bonds z[offsets[i]:offsets[i + 1]]: the strengths, and whether each point's rule holds."""
+    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+        """For point i's bonds z[indptr[i]:indptr[i + 1]]: the strengths, and whether each point's rule holds."""
 
     def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
         """The strengths of a lattice's one stencil, or None if the rule cannot be met."""
@@ -37,12 +37,12 @@ class PlainRule(Rule):
     def __init__(self, weights: Callable[[Array, Array], Any]) -> None:
         self._weights = weights
 
-    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
         scale = gamma.horizon**gamma.dim
         weights = per_point(
             "The weights function", self._weights(z * gamma.horizon, volumes * scale), z * gamma.horizon
         )
-        return gamma.unit_values(lengths(z)) * weights / scale, np.diff(offsets) > 0
+        return gamma.unit_values(lengths(z)) * weights / scale, np.diff(indptr) > 0
 
 
 class OptimisedRule(Rule):
@@ -57,29 +57,29 @@ class OptimisedRule(Rule):
         self.degree = degree
 
     def _meet(
-        self, gamma: NormalisedKernel, offsets: Array, z: Array, prior: Array, constant: bool
+        self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, constant: bool
     ) -> tuple[Array, Array]:
         powers = fitting.exponents(gamma.dim, self.degree)[0 if constant else 1 :]
         moments = np.array([gamma.unit_moment(power) for power in powers.tolist()])
-        strengths, misfit = np.empty(len(z)), np.empty(len(offsets) - 1)
-        arrays = offsets.astype(np.int64), np.ascontiguousarray(z), prior, np.ascontiguousarray(powers, dtype=np.int64)
+        strengths, misfit = np.empty(len(z)), np.empty(len(indptr) - 1)
+        arrays = indptr.astype(np.int64), np.ascontiguousarray(z), prior, np.ascontiguousarray(powers, dtype=np.int64)
         _project(*arrays, moments, strengths, misfit)
         return strengths, misfit < 1e-9
 
-    def _solve(self, gamma: NormalisedKernel, offsets: Array, z: Array, prior: Array, bare: Any) -> tuple[Array, Array]:
+    def _solve(self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, bare: Any) -> tuple[Array, Array]:
         """`bare()` gives the prior for the rule without the constant's constraint."""
         if gamma.singularity >= gamma.dim:
-            return self._meet(gamma, offsets, z, bare(), constant=False)
-        strengths, met = self._meet(gamma, offsets, z, prior, constant=True)
+            return self._meet(gamma, indptr, z, bare(), constant=False)
+        strengths, met = self._meet(gamma, indptr, z, prior, constant=True)
         if gamma.singularity > 0 and (strengths < 0).any():
-            others, also_met = self._meet(gamma, offsets, z, bare(), constant=False)
-            better = also_met & (row_sums(offsets, others < 0) < row_sums(offsets, strengths < 0))
-            strengths, met = np.where(np.repeat(better, np.diff(offsets)), others, strengths), met | better
+            others, also_met = self._meet(gamma, indptr, z, bare(), constant=False)
+            better = also_met & (row_sums(indptr, others < 0) < row_sums(indptr, strengths < 0))
+            strengths, met = np.where(np.repeat(better, np.diff(indptr)), others, strengths), met | better
         return strengths, met
 
-    def strengths(self, gamma: NormalisedKernel, offsets: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
         prior = gamma.unit_values(lengths(z)) * volumes
-        return self._solve(gamma, offsets, z, prior, lambda: prior)
+        return self._solve(gamma, indptr, z, prior, lambda: prior)
 
     def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
         prior = gamma.unit_values(lengths(z)) * step**gamma.dim
@@ -87,9 +87,9 @@ class OptimisedRule(Rule):
         return strengths if met[0] else None
 
 
-def row_sums(offsets: Array, values: Array) -> Array:
+def row_sums(indptr: Array, values: Array) -> Array:
     """The sum over each point's bonds."""
-    return np.diff(np.concatenate([[0], np.cumsum(values)])[offsets])
+    return np.diff(np.concatenate([[0], np.cumsum(values)])[indptr])
 
 
 def _cube_rule(dim: int, count: int) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def _cell_prior(gamma: NormalisedKernel, z: Array, step: float) -> Array:
 
 @compiled("void(i8[::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[::1], f8[::1], f8[::1])")
 def _project(
-    offsets: Array, z: Array, prior: Array, powers: Array, moments: Array, strengths: Array, misfit: Array
+    indptr: Array, z: Array, prior: Array, powers: Array, moments: Array, strengths: Array, misfit: Array
 ) -> None:
     """Correct each point's prior, constraint by constraint, with Gram-Schmidt; a redundant constraint is passed over.
 
@@ -130,13 +130,13 @@ def _project(
     """
     terms, dim = powers.shape
     widest = 0
-    for point in range(len(offsets) - 1):
-        widest = max(widest, offsets[point + 1] - offsets[point])
+    for point in range(len(indptr) - 1):
+        widest = max(widest, indptr[point + 1] - indptr[point])
     table = np.empty((dim, powers[-1, 0] + 1, widest))
     basis, frame = np.empty((terms, widest)), np.empty((terms, widest))
     roots, change, lacks, scales = np.empty(widest), np.empty(widest), np.empty(terms), np.empty(terms)
-    for point in range(len(offsets) - 1):
-        start, count = offsets[point], offsets[point + 1] - offsets[point]
+    for point in range(len(indptr) - 1):
+        start, count = indptr[point], indptr[point + 1] - indptr[point]
         for j in range(count):
             roots[j], change[j] = np.sqrt(prior[start + j]), 0.0
             for axis in range(dim):

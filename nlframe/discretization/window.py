@@ -25,7 +25,7 @@ from nlframe.discretization.weights import TOLERANCE
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.errors import InputError
 from nlframe.parallel.communicator import Communicator
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _FACETS_PER_CELL = {1: 16, 2: 16, 3: 2}  # Along each axis, on a curved wall. Collar data need only its volume: 1.
 _CUT_CELLS = "walls that cannot be mirrored exactly are now cut cells, which conserve"
@@ -45,9 +45,9 @@ class Window:
     """Arrays over the window are flat, and a `place` is an index into them."""
 
     def __init__(
-        self, problem: Problem, comm: Communicator, lattice: Lattice, blocks: Array, cloud: Listed | None = None
+        self, model: Model, comm: Communicator, lattice: Lattice, blocks: Array, cloud: Listed | None = None
     ) -> None:
-        self._problem, self._comm, self._lattice, self._blocks, self._cloud = problem, comm, lattice, blocks, cloud
+        self._model, self._comm, self._lattice, self._blocks, self._cloud = model, comm, lattice, blocks, cloud
         self._grid = grid = lattice.grid
         # A bond's rectangle, a mirror image and a volume that is handed over all stay within this.
         margin = 2 * abs(lattice.stencil).max(axis=0) + grid.dim + 3
@@ -69,39 +69,39 @@ class Window:
 
     def _shares(self, on_walls: bool) -> Array:
         """Each site's share of its cell if it lies inside or, with `on_walls`, on a flux wall; else 0."""
-        problem, grid, shares = self._problem, self._grid, np.empty(self._size, dtype=np.float32)
+        model, grid, shares = self._model, self._grid, np.empty(self._size, dtype=np.float32)
         for part in chunks(self._size, 8):
             x = grid.positions(self._sites(np.arange(part.start, part.stop)))
-            distances = distance_to(problem.domain, x)
+            distances = distance_to(model.domain, x)
             if on_walls:
-                shares[part] = reflection.cell_shares(problem, x, distances, grid.spacing)
+                shares[part] = reflection.cell_shares(model, x, distances, grid.spacing)
             else:
-                shares[part] = distances < -surface_tolerance(problem.domain, grid.spacing)
-            _check_bounds(problem, x[shares[part] > 0], grid.spacing)
+                shares[part] = distances < -surface_tolerance(model.domain, grid.spacing)
+            _check_bounds(model, x[shares[part] > 0], grid.spacing)
         shares[self._held] = 0
         return shares
 
     def patch(self) -> Patch:
         """This rank's patch. Collective."""
-        problem, grid = self._problem, self._grid
-        is_wall = problem._conditions.is_wall
-        walls = walls_of(problem, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
+        model, grid = self._model, self._grid
+        is_wall = model.conditions.is_wall
+        walls = walls_of(model, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
         has_walls = bool(is_wall[walls.conditions].any())
-        mirrored = has_walls and reflection.is_mirror_box(problem, walls, grid, self._lattice.stencil)
+        mirrored = has_walls and reflection.is_mirror_box(model, walls, grid, self._lattice.stencil)
         shares = self._shares(on_walls=mirrored)
         if not self._comm.any(shares.any()):
             raise InputError(
                 f"No lattice point of spacing {grid.spacing:g} lies inside the domain, whose bounds are "
-                f"{' to '.join(map(checks.place, bounds_of(problem.domain)))}. Use a smaller spacing, and check that "
+                f"{' to '.join(map(checks.place, bounds_of(model.domain)))}. Use a smaller spacing, and check that "
                 "signed_distance is negative inside."
             )
         cells, keys = lattice_cells(walls, grid)
         at = self._places(grid.sites(keys))
         if has_walls and not mirrored:
-            built = self._with_cut_cells(rim_of(problem, cells, grid, (at >= 0) & self._held[at]), at, shares > 0)
+            built = self._with_cut_cells(rim_of(model, cells, grid, (at >= 0) & self._held[at]), at, shares > 0)
         else:
             built = self._with_whole_cells(cells, at, shares, mirrored)
-        resolution.report(problem, built)
+        resolution.report(model, built)
         return built
 
     def _select(self, unknown: Array) -> None:
@@ -110,7 +110,7 @@ class Window:
         if unknown.any():
             steps = self._grid.steps / self._grid.spacing
             distances = ndimage.distance_transform_edt(~unknown.reshape(self._shape), sampling=steps).ravel()
-            present = distances < self._problem.kernel.horizon / self._grid.spacing * (1 - TOLERANCE)
+            present = distances < self._model.horizon / self._grid.spacing * (1 - TOLERANCE)
         if self._cloud is not None:
             present[self._places(self._cloud.sites)] = True
         self._present = np.flatnonzero(present)
@@ -143,14 +143,14 @@ class Window:
         """Whole stencils, each times its row's share of a cell."""
         weights = self._lattice.weights
         factors, kinds = np.unique(shares.astype(float), return_inverse=True)
-        offsets, starts = np.arange(len(places) + 1, dtype=np.int32) * len(weights), kinds * len(weights)
+        indptr, starts = np.arange(len(places) + 1, dtype=np.int32) * len(weights), kinds * len(weights)
         return Bonds(
-            offsets, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
+            indptr, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
         )
 
     def _surroundings(self, cells: Cells, unknown: Array, bonds: Bonds, measures: Measures) -> Surroundings:
         held = self._points[self._held[self._present]]
-        source = getattr(self._problem.domain, "source", "the domain")
+        source = getattr(self._model.domain, "source", "the domain")
         return Surroundings(
             points=self._points,
             places=self._points,
@@ -159,7 +159,7 @@ class Window:
             unknown=unknown[self._present],
             bonds=bonds,
             measures=measures,
-            surface=accounting.surface_of(self._problem, cells, held, np.zeros_like(held), held),
+            surface=accounting.surface_of(self._model, cells, held, np.zeros_like(held), held),
             spacing=self._grid.spacing if self._cloud is None else self._grid.cell_volume ** (1 / self._grid.dim),
             label=(lambda key: f"{source}: the point") if self._cloud is None else self._cloud.label,
             correction=None,
@@ -170,7 +170,7 @@ class Window:
         return Measures(interior, volumes, masses, scales, excess, np.zeros(len(masses), dtype=bool))
 
     def _with_whole_cells(self, cells: Cells, at: Array, shares: Array, mirrored: bool) -> Patch:
-        problem, grid = self._problem, self._grid
+        model, grid = self._model, self._grid
         self._select(shares > 0)
         masses = shares[self._rows].astype(float)
 
@@ -179,20 +179,20 @@ class Window:
             return np.where(places >= 0, shares[places], 0)
 
         excess = accounting.whole_cell_excess(
-            problem, cells, grid, shares_at, lambda sites: self._row_of[self._places(sites)], len(masses)
+            model, cells, grid, shares_at, lambda sites: self._row_of[self._places(sites)], len(masses)
         )
         measures = self._measures(np.ones(len(masses), dtype=bool), masses * grid.cell_volume, masses, excess)
         near = self._surroundings(cells, shares > 0, self._stencil_bonds(self._rows, masses), measures)
         held = self._held[self._present]
         if mirrored:
-            close = functools.partial(reflection.close_by_mirror, problem, self._comm, near, held, self._exact)
+            close = functools.partial(reflection.close_by_mirror, model, self._comm, near, held, self._exact)
         else:
-            close = functools.partial(reflection.close_by_collar, problem, near, held)
+            close = functools.partial(reflection.close_by_collar, model, near, held)
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
     def _with_cut_cells(self, rim: Rim, at: Array, unknown: Array) -> Patch:
         """`at` is the place of each of the rim's cells."""
-        problem, cells, cell_volume = self._problem, rim.cells, self._grid.cell_volume
+        model, cells, cell_volume = self._model, rim.cells, self._grid.cell_volume
         seen, interior = at >= 0, unknown.copy()
         unknown[at[seen]], interior[at[seen]] = rim.unknown[seen], rim.interior[seen]
         self._select(unknown)
@@ -206,26 +206,26 @@ class Window:
 
         volumes, masses = np.full(count, cell_volume), np.ones(count)
         volumes[rows[mine]], masses[rows[mine]] = rim.volumes[mine], rim.masses[mine] / cell_volume
-        excess = accounting.excess_of(problem, cells, cells.points, rim.volumes - rim.masses, rows, count)
+        excess = accounting.excess_of(model, cells, cells.points, rim.volumes - rim.masses, rows, count)
         near = self._surroundings(cells, unknown, bonds, self._measures(interior[self._rows], volumes, masses, excess))
         moved = np.flatnonzero(seen & rim.unknown & (rim.places != cells.points).any(axis=1))
         places = near.points.copy()
         places[self._numbers[at[moved]]] = rim.places[moved]
         near = accounting.with_link_ends(replace(near, places=places, correction=_CUT_CELLS), links.ends)
         homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
-        supply = accounting.supply_of(problem, cells, homes, near.measures.scales)
+        supply = accounting.supply_of(model, cells, homes, near.measures.scales)
         sources = np.zeros(len(given), dtype=bool)
         sources[self._numbers[at[seen & rim.interior]]] = True
 
         def close(outer: Array) -> Closure:
             placed = replace(cells, points=rim.places)
-            return close_by_network(problem, placed, near.points, places, sources, given, outer, links, supply)
+            return close_by_network(model, placed, near.points, places, sources, given, outer, links, supply)
 
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
     def _given(self, rim: Rim, at: Array, unknown: Array) -> Array:
         """For each point of the collar its condition, and -1 for the other points."""
-        conditions, elements = self._problem._conditions, rim.cells.elements
+        conditions, elements = self._model.conditions, rim.cells.elements
         held, given = self._held[self._present], np.full(len(self._present), -1)
         if not conditions.is_wall[elements.conditions].all():
             outside, known = np.flatnonzero(~unknown[self._present] & ~held), np.zeros(self._size, dtype=bool)
@@ -256,7 +256,7 @@ class Window:
         stencil, weights, grid = self._lattice.stencil, self._lattice.weights, self._grid
         disturbed = long_bonds.near_walls(fractions, stencil).ravel()[self._rows]
         disturbed[link_rows] = True
-        places, local = self._rows[disturbed], self._problem._material.local
+        places, local = self._rows[disturbed], self._model.material.local
         table, parts = np.zeros((len(stencil), len(places))), []
         for part in long_bonds.row_weights(fractions, self._sites(places) - self._corner, stencil, weights):
             table[part[0]] += part[2]
@@ -281,11 +281,11 @@ class Window:
         )
 
 
-def _check_bounds(problem: Problem, inside: Array, spacing: float) -> None:
-    for column, lower, upper in zip(inside.T, *bounds_of(problem.domain)):
+def _check_bounds(model: Model, inside: Array, spacing: float) -> None:
+    for column, lower, upper in zip(inside.T, *bounds_of(model.domain)):
         if (beyond := (column < lower - 1e-3 * spacing) | (column > upper + 1e-3 * spacing)).any():
             raise InputError(
-                f"{type(problem.domain).__name__}.signed_distance is negative at "
+                f"{type(model.domain).__name__}.signed_distance is negative at "
                 f"{checks.place(inside[np.argmax(beyond)])}, outside its bounds. Widen the bounds, or check that the "
                 "sign is negative inside."
             )

@@ -20,16 +20,16 @@ from nlframe.discretization.network import anchors_of, network_of, open_areas
 from nlframe.discretization.patch import Surroundings
 from nlframe.discretization.seam import seam_of
 from nlframe.domains.base import distance_to
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 _MARGIN = 3.5  # Spacings by which the zone is deeper than the horizon: room for the seam's fits.
 _BLEND_STEPS = 3.5  # To a horizon, in the stencil over which a two-point coefficient is averaged.
 _CORRECTION = "near walls and material jumps, scattered points now have symmetric weights, which conserve"
 
 
-def in_zone(problem: Problem, hazards: KDTree, x: Array, spacing: float) -> Array:
+def in_zone(model: Model, hazards: KDTree, x: Array, spacing: float) -> Array:
     """Which of the points lie in the zone."""
-    depth = problem.kernel.horizon + _MARGIN * spacing
+    depth = model.horizon + _MARGIN * spacing
     return hazards.query(x, distance_upper_bound=depth)[0] < depth
 
 
@@ -42,18 +42,18 @@ def faces_to(cells: Cells, held: Array) -> tuple[Array, Array, Array]:
 
 
 def with_zone(
-    problem: Problem, near: Surroundings, members: Array, zone: Array, rows: Array, hazards: KDTree
+    model: Model, near: Surroundings, members: Array, zone: Array, rows: Array, hazards: KDTree
 ) -> tuple[Surroundings, Callable[[Array], Closure]]:
     """The surroundings with the rows of the `zone` added, and their closure.
 
     `members` numbers the points that have cells, and `rows` this rank's unknowns. `near` has the other rows' bonds.
     """
-    conditions, cells, unit = problem._conditions, near.surface.cells, near.spacing ** near.points.shape[1]
+    conditions, cells, unit = model.conditions, near.surface.cells, near.spacing ** near.points.shape[1]
     unknown, count = near.unknown[members], len(near.points)
-    anchors = anchors_of(cells, distance_to(problem.domain, cells.points) < -0.01 * near.spacing)
+    anchors = anchors_of(cells, distance_to(model.domain, cells.points) < -0.01 * near.spacing)
     # In the zone a collar is met at the surface, as surface data are.
     network = network_of(
-        problem,
+        model,
         cells,
         anchors,
         open_areas(cells, anchors),
@@ -71,7 +71,7 @@ def with_zone(
     conductances = areas[chosen] / lengths(cells.points[ends] - cells.points[starts])
 
     assert cells.centres is not None
-    centres, reach = np.tile(cells.centres, (2, 1))[chosen], problem.kernel.horizon + near.spacing
+    centres, reach = np.tile(cells.centres, (2, 1))[chosen], model.horizon + near.spacing
     beside = KDTree(near.points[near.unknown & ~zone]).query(centres, distance_upper_bound=reach)[0] < reach
     first = count + len(links.cells)
     seam = seam_of(near.points, near.unknown, members[pairs[chosen]], centres, beside, hazards, first)
@@ -79,15 +79,15 @@ def with_zone(
     direct[seam.faces] = 0
 
     blends = None
-    if not problem._material.local:
+    if not model.material.local:
         arms = cells.points[ends] - cells.points[starts]
         arms = np.concatenate([arms, links.ends - cells.points[links.cells], arms[seam.faces]])
-        offsets = stencil_of(_BLEND_STEPS, np.ones(near.points.shape[1])) * problem.kernel.horizon / _BLEND_STEPS
-        blends = classical(np.arange(len(arms)), arms, offsets, problem._gamma(lengths(offsets)))
+        offsets = stencil_of(_BLEND_STEPS, np.ones(near.points.shape[1])) * model.horizon / _BLEND_STEPS
+        blends = classical(np.arange(len(arms)), arms, offsets, model.gamma(lengths(offsets)))
 
     # Every row is weighed by its cell, which makes the zone's part of the matrix symmetric.
     volumes = near.measures.volumes
-    weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.offsets))
+    weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.indptr))
     bonds = replace(near.bonds, weights=weights).among(
         zone[rows],
         cell_rows[np.concatenate([starts, links.cells, starts[seam.faces]])],
@@ -97,8 +97,8 @@ def with_zone(
     )
     measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit), classical=int(own.sum()))
     homes = np.where((network.homes >= 0) & unknown[cells.elements.cells], cell_rows[network.homes], -1)
-    supply = accounting.supply_of(problem, cells, homes, measures.scales)
-    given = _given(problem, near, members[~unknown])
+    supply = accounting.supply_of(model, cells, homes, measures.scales)
+    given = _given(model, near, members[~unknown])
     linked = accounting.with_link_ends(
         replace(near, bonds=bonds, measures=measures, correction=_CORRECTION), links.ends
     )
@@ -106,15 +106,15 @@ def with_zone(
     def close(outer: Array) -> Closure:
         others = outer[outer < first]
         return seam.added_to(
-            close_by_network(problem, cells, linked.points, near.places, near.unknown, given, others, links, supply)
+            close_by_network(model, cells, linked.points, near.places, near.unknown, given, others, links, supply)
         )
 
     return accounting.with_link_ends(linked, seam.places), close
 
 
-def _given(problem: Problem, near: Surroundings, held: Array) -> Array:
+def _given(model: Model, near: Surroundings, held: Array) -> Array:
     """For each point of the collar its condition, and -1 for the other points."""
-    conditions, elements = problem._conditions, near.surface.cells.elements
+    conditions, elements = model.conditions, near.surface.cells.elements
     given = np.full(len(near.points), -1)
     if not conditions.is_wall[elements.conditions].all():
         outside = np.flatnonzero(~near.unknown)

@@ -1,19 +1,13 @@
 """Intervals, disks and spheres."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import Array, ball_volume, lengths
 from nlframe.domains.base import Domain
-
-
-def ball_volume(dim: int) -> float:
-    """The volume of the unit ball."""
-    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
 
 
 class Ball(Domain):
@@ -46,4 +40,5 @@ class Ball(Domain):
         return np.ones(len(x), dtype=bool)
 
     def __repr__(self) -> str:
-        return f"Ball({self.center.tolist()}, {self.radius})"
+        named = "".join(f", name={name!r}" for name in self._names)
+        return f"{type(self).__name__}({self.center.tolist()}, {self.radius}{named})"

@@ -1,17 +1,41 @@
 """The abstract `Domain`, and the unions, intersections and differences of domains."""
 
 import functools
+import zlib
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, lengths, read_only
+from nlframe.arrays import Array, FloatArray, Mask, lengths, read_only
 from nlframe.domains import implicit
+from nlframe.domains.drawing import Drawing
 from nlframe.domains.names import Names
+from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError
 from nlframe.functions import per_point
+from nlframe.io import figures, paths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FREE = "free"  # The boundary of a body of points that its collar does not cover.
+
+
+@dataclass(frozen=True)
+class OwnCloud:
+    """The `cloud` that a body is made of, and the sides `steps` (d,) of the cells that give it its surface.
+
+    `has_collar` says that some points were named as its collar. `collar_mask(horizon)` marks those, or the outer layer.
+    """
+
+    cloud: PointCloud
+    steps: FloatArray
+    has_collar: bool
+    collar_mask: Callable[[float], Mask]
 
 
 class Domain(ABC):
@@ -59,13 +83,58 @@ class Domain(ABC):
         """The nearest point of the surface to each of the (n, d) points."""
         return implicit.closest_points(lambda y: distance_to(self, y), x, diameter(self))
 
-    def _feet(self, x: Array) -> list[Array]:
+    def _closest_on_pieces(self, x: Array) -> list[Array]:
         """The nearest point of each smooth piece of the surface; a combination may have cut the nearest piece away."""
         return [self.project(x)]
 
-    def _facets(self) -> tuple[Array, Array] | None:
-        """The corners (m, d, d) and outward normals (m, d) of the surface, if it is known to be flat facets."""
+    def flat_facets(self) -> tuple[FloatArray, FloatArray] | None:
+        """The corners (m, d, d) and outward normals (m, d) of the surface if it is made of simplices, and else None.
+
+        Walls follow these exactly. Without them the surface is traced from `signed_distance`.
+        """
         return None
+
+    def fills_bounds(self) -> bool:
+        """Whether the body is the whole box of its `bounds`. A random field's modes are then far quicker to find."""
+        return False
+
+    def own_cloud(self) -> OwnCloud | None:
+        """The points that the body is made of, if it is."""
+        return None
+
+    def plot(self, path: paths.PathLike | None = None) -> "Figure":
+        """Draw the body, with a colour for each of its named boundaries and regions.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            The picture file to write. Without it the figure is shown.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> plate = nl.Box([0, 0], [2, 1]) - nl.Ball([1, 0.5], 0.2, name="hole")
+        >>> figure = plate.plot("plate.png")
+        """
+        own = self.own_cloud()
+        held = own.cloud.points[own.collar_mask(0.0)] if own is not None and own.has_collar else np.zeros((0, self.dim))
+        figure = Drawing(self, *bounds_of(self), held).figure(on_screen=path is None)
+        token = f"{zlib.crc32(repr(self).encode()):08x}"
+        return figures.finish(figure, None if path is None else paths.as_path(path), token)
+
+    def __repr__(self) -> str:
+        try:
+            extent = " from " + " to ".join(map(checks.place, bounds_of(self)))
+        except InputError:
+            return f"<{type(self).__name__} without bounds>"
+        return f"<{type(self).__name__}{extent}{self._names_shown()}>"
+
+    def _names_shown(self) -> str:
+        named = {"boundaries": self.boundaries, "regions": self.regions}
+        return "".join(f"; {kind}: {checks.listing(names, most=12)}" for kind, names in named.items() if names)
 
     def __or__(self, other: "Domain") -> "Domain":
         return Combination("|", self, other)
@@ -150,17 +219,17 @@ class Combination(Domain):
     def _on_surface(self, domain: Domain, x: Array) -> Array:
         return abs(distance_to(domain, x)) < 1e-9 * self._size
 
-    def _feet(self, x: Array) -> list[Array]:
-        return [*self.parts[0]._feet(x), *self.parts[1]._feet(x)]
+    def _closest_on_pieces(self, x: Array) -> list[Array]:
+        return [*self.parts[0]._closest_on_pieces(x), *self.parts[1]._closest_on_pieces(x)]
 
     def project(self, x: Array) -> Array:
-        feet = np.array(self._feet(x))
-        gaps = lengths(feet - x)
-        valid = np.array([self._on_surface(self, foot) for foot in feet])
-        # A foot that was cut away, and is nearer than every valid one, slides to the joint of the two surfaces.
+        closest = np.array(self._closest_on_pieces(x))
+        gaps = lengths(closest - x)
+        valid = np.array([self._on_surface(self, point) for point in closest])
+        # A point that was cut away, and is nearer than every valid one, slides to the joint of the two surfaces.
         sliding = ~valid & (gaps < np.where(valid, gaps, np.inf).min(axis=0))
         if sliding.any():
-            joints = feet[sliding]
+            joints = closest[sliding]
             moving = np.arange(len(joints))
             for _ in range(200):
                 moved = self.parts[0].project(self.parts[1].project(joints[moving]))
@@ -169,9 +238,9 @@ class Combination(Domain):
                 moving = moving[~still]
                 if len(moving) == 0:
                     break
-            feet[sliding], valid[sliding] = joints, self._on_surface(self, joints)
-        best = np.argmin(lengths(feet - x) + np.where(valid, 0, 4 * self._size), axis=0)
-        return feet[best, np.arange(len(x))]
+            closest[sliding], valid[sliding] = joints, self._on_surface(self, joints)
+        best = np.argmin(lengths(closest - x) + np.where(valid, 0, 4 * self._size), axis=0)
+        return closest[best, np.arange(len(x))]
 
     @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
@@ -195,3 +264,6 @@ class Combination(Domain):
         if self._operator != "|":
             return np.any(found, axis=0)
         return np.where(distance_to(bodies[0], x) <= distance_to(bodies[1], x), found[0], found[1])
+
+    def __repr__(self) -> str:
+        return f"({self.parts[0]!r} {self._operator} {self.parts[1]!r})"

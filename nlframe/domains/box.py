@@ -8,6 +8,7 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import Array, lengths
 from nlframe.domains.base import Domain, bounds_of
+from nlframe.inheritance import keeps_method
 
 
 class Box(Domain):
@@ -31,12 +32,17 @@ class Box(Domain):
         excess = np.array([np.maximum(low - row, row - high) for row, low, high in zip(x, *self.bounds)])
         return lengths(np.maximum(excess, 0).T) + np.minimum(excess.max(axis=0), 0)
 
-    def _feet(self, x: Array) -> list[Array]:
+    def _closest_on_pieces(self, x: Array) -> list[Array]:
         nearest = np.clip(x, *self.bounds)
         axes = np.arange(self.dim)
         return [np.where(axes == axis, corner, nearest) for axis in axes for corner in self.bounds]
 
-    def _facets(self) -> tuple[Array, Array]:
+    def fills_bounds(self) -> bool:
+        return keeps_method(self, Box.signed_distance)
+
+    def flat_facets(self) -> tuple[Array, Array] | None:
+        if not self.fills_bounds():
+            return None
         simplices = np.array(
             {1: [[[]]], 2: [[[0], [1]]], 3: [[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]]}[self.dim]
         )
@@ -46,12 +52,12 @@ class Box(Domain):
         return np.where(at_upper, self.bounds[1], self.bounds[0]), np.repeat(normals, len(simplices), axis=0)
 
     def project(self, x: Array) -> Array:
-        feet = np.array(self._feet(x))
-        return feet[np.argmin(lengths(feet - x), axis=0), np.arange(len(x))]
+        closest = np.array(self._closest_on_pieces(x))
+        return closest[np.argmin(lengths(closest - x), axis=0), np.arange(len(x))]
 
     def on_boundary(self, name: str, x: Array) -> Array:
         axis, end = divmod(self.boundaries.index(name), 2)
         return abs(x[:, axis] - self.bounds[end][axis]) <= 1e-11 * (self.bounds[1] - self.bounds[0])[axis]
 
     def __repr__(self) -> str:
-        return f"Box({self.bounds[0].tolist()}, {self.bounds[1].tolist()})"
+        return f"{type(self).__name__}({self.bounds[0].tolist()}, {self.bounds[1].tolist()})"

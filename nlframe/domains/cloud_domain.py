@@ -9,13 +9,13 @@ from scipy import ndimage
 from nlframe import checks
 from nlframe.arrays import Array, tensor_points
 from nlframe.domains import cells
+from nlframe.domains.base import FREE, OwnCloud
 from nlframe.domains.faceted import FacetedDomain
 from nlframe.domains.point_cloud import PointCloud, as_cloud
 from nlframe.domains.surface import Surface, facet_normals
 from nlframe.errors import InputError
 from nlframe.io.tables import role_of
 
-FREE = "free"
 _MOST_VOXELS = 200_000_000
 _LAYER_GAP = 0.3  # Of the distance between neighbours: coordinates that are closer belong to one layer.
 _NEAR_SITE = 0.4  # Steps.
@@ -63,6 +63,9 @@ class CloudDomain(FacetedDomain):
             raise InputError(f"The collar takes every point of {cloud.source}. Leave some to solve for.")
         return mask
 
+    def own_cloud(self) -> OwnCloud:
+        return OwnCloud(self.cloud, self.steps, self.collar is not None, self.collar_mask)
+
     def collar_mask(self, horizon: float) -> Array:
         """Which of the cloud's points are collar."""
         if self.collar is not None:
@@ -91,6 +94,9 @@ class CloudDomain(FacetedDomain):
         held = (distance == 0) & self.collar[nearest]
         return ~held if name == FREE else held & self.in_region(name, x)
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self.cloud):,} points in {self.dim}-D{self._names_shown()}>"
+
 
 def _layers(column: Array, typical: float) -> tuple[float, float] | None:
     """The first and the step of evenly spaced layers that these coordinates gather in. A few may be astray."""
@@ -113,8 +119,8 @@ def _layers(column: Array, typical: float) -> tuple[float, float] | None:
 
 def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
     """A point and the steps of a lattice that has a site of its own near each of the cloud's points."""
-    if cloud._lattice_steps is not None:
-        return cloud.points.min(axis=0), cloud._lattice_steps
+    if cloud.lattice_steps is not None:
+        return cloud.points.min(axis=0), cloud.lattice_steps
     layers = [_layers(column, float(np.median(cloud._gaps))) for column in cloud.points.T]
     if None in layers:
         return None
@@ -130,7 +136,7 @@ def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
 
 def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
     """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
-    volumes, exact = cloud._cell_volumes, _nearby_lattice(cloud)
+    volumes, exact = cloud.cell_volumes, _nearby_lattice(cloud)
     lowest, extent, dim = cloud.points.min(axis=0), np.ptp(cloud.points, axis=0), cloud.dim
     if exact is None:
         rough = float(np.median(volumes)) ** (1 / dim)

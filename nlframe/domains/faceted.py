@@ -11,6 +11,7 @@ from nlframe.arrays import Array, chunks
 from nlframe.domains.base import Domain
 from nlframe.domains.surface import Surface
 from nlframe.errors import InputError
+from nlframe.inheritance import keeps_method
 
 
 class FacetedDomain(Domain):
@@ -33,7 +34,9 @@ class FacetedDomain(Domain):
     def signed_distance(self, x: Array) -> Array:
         return self._surface.signed_distance(checks.positions("x", x, self.dim))
 
-    def _facets(self) -> tuple[Array, Array]:
+    def flat_facets(self) -> tuple[Array, Array] | None:
+        if not keeps_method(self, FacetedDomain.signed_distance):
+            return None
         return self._surface.corners, self._surface.normals
 
     def project(self, x: Array) -> Array:

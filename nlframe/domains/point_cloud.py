@@ -1,21 +1,15 @@
-"""Points with volumes and data, and reading them from files."""
+"""Points with volumes and data."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import Array, chunks, lengths, read_only
-from nlframe.domains import cells, joints, meshed, skin
-from nlframe.domains.ball import ball_volume
+from nlframe.arrays import Array, ball_volume, chunks, lengths, read_only
 from nlframe.errors import InputError
-from nlframe.io import paths
-from nlframe.io.mesh_data import MeshData
-from nlframe.io.point_files import read_point_file
-from nlframe.io.tables import role_of
 
 
 class PointCloud:
@@ -77,18 +71,18 @@ class PointCloud:
         return int(self.points.shape[1])
 
     @functools.cached_property
-    def _cell_volumes(self) -> Array:
+    def cell_volumes(self) -> Array:
         """The volumes in `dim` dimensions: the given ones, less a thickness or a section, or estimates."""
         if self.volumes is None:
             volumes = self._estimate(np.arange(len(self)), mend_edges=True)
-            steps = self._lattice_steps
+            steps = self.lattice_steps
             return volumes if steps is None else np.where(self._gaps < 1.02 * steps.min(), np.prod(steps), volumes)
         sample = np.arange(0, len(self), len(self) // 2000 + 1)
         ratio = np.median(self._estimate(sample, mend_edges=False) / self.volumes[sample])
         return self.volumes if self.dim == 3 or 0.7 < ratio < 1.4 else self.volumes * ratio
 
     @functools.cached_property
-    def _lattice_steps(self) -> Array | None:
+    def lattice_steps(self) -> Array | None:
         """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
         typical, steps = float(np.median(self._gaps)), []
         for column in self.points.T:
@@ -161,7 +155,7 @@ class PointCloud:
         return at
 
     def __repr__(self) -> str:
-        return f"<PointCloud of {len(self):,} points in {self.dim}-D; data: {checks.listing(self.data)}>"
+        return f"<{type(self).__name__} of {len(self):,} points in {self.dim}-D; data: {checks.listing(self.data)}>"
 
 
 def as_cloud(points: Any) -> PointCloud:
@@ -169,46 +163,3 @@ def as_cloud(points: Any) -> PointCloud:
     if isinstance(points, str) or hasattr(points, "__fspath__"):
         raise InputError(f"Points must be an array or a PointCloud. For a file, pass read_points({str(points)!r}).")
     return points if isinstance(points, PointCloud) else PointCloud(points)
-
-
-def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -> PointCloud:
-    """The points of a mesh file, a CSV or whitespace table, a Peridigm or PeriLab file, or a result of `write`.
-
-    A column named volume gives the volumes; so do a mesh's cells. `columns` names a table's columns where its header
-    does not, as in `columns=["x", "y", "block_id", "volume"]`.
-    """
-    file = paths.existing(path)
-    table, mesh = read_point_file(file, columns.split() if isinstance(columns, str) else columns)
-    points, data = table.points, dict(table.columns)
-    if points.ndim == 2 and points.size and points.dtype.kind in "iuf" and (abs(points) < 1e100).all():
-        points = meshed.flatten(points)
-    volumes = None if mesh is None else _lumped_volumes(mesh, points)
-    for name, values in table.columns.items():
-        if role_of(name) == "volume":
-            volumes = data.pop(name)
-        elif role_of(name) == "block" and values.dtype.kind == "f" and (abs(values) < 1e15).all():
-            del data[name]
-            data["block_id"] = values.astype(np.int64) if (values == values.round()).all() else values
-        elif name == "interior" and values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all():
-            data[name] = values.astype(bool)
-    if mesh is not None and mesh.parts is not None:  # Pieces and instances each have the points between them.
-        firsts = joints.first_in_place(points, mesh.parts)
-        kept = firsts == np.arange(len(points))
-        if volumes is not None and not any(role_of(name) == "volume" for name in table.columns):
-            volumes = np.bincount(firsts, volumes, len(points))
-        points, data = points[kept], {name: values[kept] for name, values in data.items()}
-        volumes = None if volumes is None else volumes[kept]
-    cloud = PointCloud.__new__(PointCloud)
-    cloud._setup(points, volumes, data, str(file), table.lines)
-    return cloud
-
-
-def _lumped_volumes(mesh: MeshData, points: Array) -> Array | None:
-    """Each cell's volume shared among its nodes, if the cells fill the points' space and use every point."""
-    blocks = [block for block in skin.blocks_of(mesh) if block.shape.dim == points.shape[1]]
-    volumes = np.zeros(len(points))
-    for block in blocks:
-        simplices, cell = skin.simplices_of([block])
-        shares = np.bincount(cell, cells.simplex_volumes(points[simplices])) / block.nodes.shape[1]
-        np.add.at(volumes, block.nodes, shares[:, None])
-    return volumes if (volumes > 0).all() else None

@@ -5,7 +5,6 @@ from scipy.special import roots_legendre
 
 from nlframe.arrays import Array, chunks, spread, tensor_points
 from nlframe.domains.base import Domain, bounds_of, distance_to
-from nlframe.domains.box import Box
 from nlframe.errors import InputError
 
 
@@ -39,7 +38,7 @@ def quadrature(domain: Domain, count: int, scales: Array | float = 1.0) -> tuple
     """
     lower, upper = bounds_of(domain)
     dim = len(lower)
-    if type(domain) is Box:
+    if domain.fills_bounds():
         rules = [gauss_interval(*axis) for axis in zip(lower, upper, _counts((upper - lower) / scales, count))]
         return tensor_points([r[0] for r in rules]), tensor_points([r[1] for r in rules]).prod(axis=1)
     filled = len(inner_sample(domain, 20_000)) / 20_000

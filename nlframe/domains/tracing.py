@@ -38,17 +38,11 @@ def trace(domain: Domain, grid: Grid, step: float) -> Tracing:
     if isinstance(domain, Combination):
         first, second = (trace(part, grid, step) for part in domain.parts)
         return _combine(domain, first, second, grid)
-    facets = domain._facets() if _keeps_its_shape(domain) else None
+    facets = domain.flat_facets()
     if facets is None:
         return _trace_curved(domain, grid, step)
     outline = _in_cells(*facets, np.ones(len(facets[0])), grid)
     return Tracing(outline, lambda x: distance_to(domain, x) < 0, False, np.zeros((0, grid.dim)))
-
-
-def _keeps_its_shape(domain: Domain) -> bool:
-    """A subclass with a distance of its own is not bounded by the facets that it inherits."""
-    giver = next(kind for kind in type(domain).__mro__ if "_facets" in vars(kind))
-    return type(domain).signed_distance is giver.signed_distance  # type: ignore[attr-defined]
 
 
 def _in_cells(corners: Array, normals: Array, signs: Array, grid: Grid) -> Outline:

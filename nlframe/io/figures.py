@@ -1,19 +1,26 @@
 """Drawing fields at points with matplotlib."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, ranges, tensor_points
-from nlframe.io import fields, paths
+from nlframe.io import fields, notebooks, paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _CANDIDATES = 12  # Points that are tried for a pixel beside a gap.
 
 
-def new_figure(rows: int, columns: int, on_screen: bool, panel: tuple[float, float] = (4.6, 3.8)) -> tuple[Any, Array]:
+def new_figure(
+    rows: int, columns: int, on_screen: bool, panel: tuple[float, float] = (4.6, 3.8)
+) -> tuple["Figure", list["Axes"]]:
     """A figure and its axes, flat. One that is only to be saved stays out of pyplot, and so needs no display."""
     from matplotlib.figure import Figure
 
@@ -24,10 +31,10 @@ def new_figure(rows: int, columns: int, on_screen: bool, panel: tuple[float, flo
         figure = pyplot.figure(**options)
     else:
         figure = Figure(**options)
-    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def finish(figure: Any, path: Path | None, token: str) -> Any:
+def finish(figure: "Figure", path: Path | None, token: str) -> "Figure":
     """Save the figure or, with no path, show it if there is a screen. Returns the figure."""
     if path is not None:
         suffix = fields.suffix_of(path, [f".{kind}" for kind in figure.canvas.get_supported_filetypes()])
@@ -36,6 +43,8 @@ def finish(figure: Any, path: Path | None, token: str) -> Any:
         from matplotlib import pyplot
 
         pyplot.show()
+    elif notebooks.in_notebook() and "inline" in sys.modules["matplotlib"].get_backend():
+        notebooks.show_once(figure)
     return figure
 
 
@@ -74,18 +83,19 @@ def _within(outline: Array, xs: Array, ys: Array) -> Array:
 
 
 def draw_map(
-    axis: Any,
+    axis: "Axes",
     points: Array,
     values: Array,
     title: str,
     colours: str = "viridis",
     outline: Array | None = None,
     separated: Callable[[Array, Array], Array] | None = None,
+    limits: tuple[float, float] | None = None,
 ) -> None:
     """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value.
 
     It is filled to its `outline` (m, 2, 2) if that is given, and else as far as the points' cells go. A point
-    does not colour a pixel where `separated(points, pixels)` says so.
+    does not colour a pixel where `separated(points, pixels)` says so. The colours span the `limits`, or the values.
     """
     from matplotlib.collections import LineCollection
 
@@ -115,6 +125,10 @@ def draw_map(
     drawn = axis.imshow(image, origin="lower", extent=box, cmap=colours, interpolation="antialiased")
     if colours == "coolwarm":  # Its middle is to mean zero.
         drawn.set_clim(-abs(values).max(), abs(values).max())
+    elif limits is not None:
+        drawn.set_clim(*limits)
     wide = (upper - lower)[0] > 1.6 * (upper - lower)[1]
-    axis.figure.colorbar(drawn, ax=axis, shrink=0.85, location="bottom" if wide else "right")
+    bar = axis.figure.colorbar(drawn, ax=axis, shrink=0.85, location="bottom" if wide else "right")
+    if wide:  # Side by side, more labels would run into each other.
+        bar.ax.locator_params(nbins=4)
     axis.set(title=title + caption, xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])

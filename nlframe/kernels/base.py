@@ -122,3 +122,6 @@ class NormalisedKernel:
     def moment(self, powers: Sequence[int]) -> float:
         """∫ γ(|z|) z**powers dz, with one power per axis."""
         return self.unit_moment(powers) * self.horizon ** (sum(powers) - 2)
+
+    def __repr__(self) -> str:
+        return f"<normalised kernel in {self.dim}-D, horizon {self.horizon:g}, singularity {self.singularity:g}>"

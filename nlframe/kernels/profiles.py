@@ -42,6 +42,9 @@ class PowerKernel(Kernel):
     def profile(self, r: Array) -> Array:
         return r**-self.exponent
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(horizon={self.horizon:g}, exponent={self.exponent:g})"
+
 
 class FractionalKernel(Kernel):
     """r**-(d + 2·order), 0 < order < 1: the kernel of the fractional Laplacian, cut off at the horizon.
@@ -62,6 +65,9 @@ class FractionalKernel(Kernel):
 
     def in_dimension(self, dim: int) -> NormalisedKernel:
         return NormalisedKernel(_Steeper(self, dim - 1), dim)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(horizon={self.horizon:g}, order={self.order:g})"
 
 
 class _Steeper(Kernel):

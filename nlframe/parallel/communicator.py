@@ -8,13 +8,29 @@ library's collectives (PETSc) calls `check` first.
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from nlframe.arrays import Array, chunks
 from nlframe.errors import InputError, SolveError
 from nlframe.parallel import launch
+
+
+class MpiComm(Protocol):
+    """An mpi4py intracommunicator, such as `MPI.COMM_WORLD`."""
+
+    def Get_rank(self) -> int: ...
+
+    def Get_size(self) -> int: ...
+
+
+class Request(Protocol):
+    """An MPI operation that is under way."""
+
+    def Test(self) -> bool: ...
+
+    def Wait(self) -> object: ...
 
 
 class Communicator:
@@ -27,8 +43,10 @@ class Communicator:
         self._shared: BaseException | None = None
 
     @classmethod
-    def of(cls, comm: Any) -> "Communicator":
+    def of(cls, comm: "Comm") -> "Communicator":
         """Wrap the user's mpi4py communicator; None means all ranks. Not collective."""
+        if isinstance(comm, Communicator):
+            return comm
         if comm is None:
             return cls(launch.world())
         if launch.mpi() is None or not isinstance(comm, launch.mpi().Intracomm) or not comm:
@@ -111,6 +129,11 @@ class Communicator:
             self.raw.Allreduce(launch.mpi().IN_PLACE, flat[part], getattr(launch.mpi(), operation))
         return total if total.ndim else float(total)
 
+    def extremes(self, values: Array) -> tuple[float, float]:
+        """The least and the largest entry on any rank; (inf, -inf) if there is none."""
+        negated_low, high = self.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+        return -negated_low, high
+
     def any(self, flag: Any) -> bool:
         """Whether the flag is set on any rank."""
         return bool(self.max(float(bool(flag))))
@@ -154,9 +177,12 @@ class Communicator:
         if requests:
             launch.mpi().Request.Waitall(requests)
 
-    def start_sum(self, values: Array) -> Any:
+    def start_sum(self, values: Array) -> Request:
         """Begin to sum `values` in place without waiting; returns the MPI request. Does not `check`."""
         return self.raw.Iallreduce(launch.mpi().IN_PLACE, values)
+
+
+Comm = MpiComm | Communicator | None
 
 
 def _pack(error: BaseException) -> tuple[bytes, str]:

@@ -3,19 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import Array
-from nlframe.domains.base import Domain
-from nlframe.domains.box import Box
-from nlframe.domains.cloud_domain import FREE, CloudDomain
+from nlframe.domains.base import FREE, Domain
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction
 
 REST = "rest"
+
+T = TypeVar("T")
+ByName = Mapping[str, T] | Mapping[int, T] | Mapping[str | int, T]  # A block's number stands for its name.
 
 
 class Condition(ABC):
@@ -76,7 +77,10 @@ class Flux(Condition):
         return False
 
 
-def by_name(what: str, given: Mapping[Any, Any], known: tuple[str, ...]) -> dict[str, Any]:
+Boundary = Condition | Data | ByName[Condition | Data]
+
+
+def by_name(what: str, given: ByName[T], known: tuple[str, ...]) -> dict[str, T]:
     """A dict keyed by boundary or region names, checked, with "rest" last."""
     named = {str(name): value for name, value in given.items()}
     for name in named:
@@ -96,13 +100,14 @@ class Conditions:
     Where names overlap, the first listed holds. Where two meet at a corner of a box, that of higher `precedence` does.
     """
 
-    def __init__(self, domain: Domain, boundary: Any) -> None:
+    def __init__(self, domain: Domain, boundary: Boundary) -> None:
         self._domain = domain
         named = by_name("boundary", boundary, domain.boundaries) if isinstance(boundary, Mapping) else {REST: boundary}
-        if isinstance(domain, CloudDomain) and domain.collar is not None:
+        own = domain.own_cloud()
+        if own is not None and own.has_collar:
             named = {FREE: named.pop(FREE, Flux(0.0)), **named}
         missing = [name for name in domain.boundaries if name not in named]
-        if isinstance(domain, Box) and REST not in named and missing:
+        if domain.fills_bounds() and REST not in named and missing:
             raise self._uncovered(f"The boundary {checks.listing(missing)}")
         conditions = [given if isinstance(given, Condition) else _dirichlet(given) for given in named.values()]
         self.names = list(named)
@@ -137,7 +142,7 @@ class Conditions:
         return numbers
 
 
-def _dirichlet(value: Any) -> Dirichlet:
+def _dirichlet(value: Data) -> Dirichlet:
     if isinstance(value, type):
         raise InputError(f"The boundary condition is the class {value.__name__} itself. Call it, as in Flux(0.0).")
     return Dirichlet(value)

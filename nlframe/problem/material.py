@@ -1,59 +1,83 @@
 """A problem's coefficients, region by region, evaluated and checked."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks, read_only
-from nlframe.coefficients.base import Coefficient, Diffusivity, FunctionDiffusivity
-from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, read_only
+from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficient
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
-from nlframe.functions import per_point
-from nlframe.problem.conditions import REST, by_name
+from nlframe.functions import Data, per_point
+from nlframe.problem.conditions import REST, ByName, by_name
 from nlframe.reductions import ReductionCheck
-from nlframe.samplers.variables import as_tuple
+from nlframe.samplers.variables import Distribution, as_tuple
+
+Coefficients = Coefficient | Data | ByName[Coefficient | Data]
+
+_LEAST, _LARGEST = 1e-150, 1e150  # Of a coefficient: the product of two must still fit a float.
+_OVERHANG = 0.1  # Of a field's own domain: how far the body may reach beyond that without a warning.
+
+
+@dataclass(frozen=True)
+class Part:
+    """The `coefficient` of the `region`, what messages call it, and the `entries` of xi that it is handed."""
+
+    region: str
+    label: str
+    coefficient: Coefficient
+    traits: Traits
+    entries: slice
+
+    def checked(self, values: FloatArray, x: FloatArray) -> FloatArray:
+        """Its values at the points `x`, if they are positive and finite."""
+        if not (values.min() > _LEAST and values.max() < _LARGEST):
+            worst = int(np.argmax(values) if values.min() > _LEAST else np.argmin(values))
+            raise InputError(
+                f"{self.label} is {values[worst]:.6g} at {checks.place(x[worst])}, but must be positive and "
+                f"finite everywhere, the collar included. {self.traits.remedy}."
+            )
+        return values
+
+    def prepare(self, x: FloatArray) -> Realise:
+        """Its diffusivity at `x`, as a function of its own entries of xi."""
+        assert self.traits.diffusivity is not None
+        return self.traits.diffusivity.prepare_local(x)
 
 
 class Material:
-    """The coefficients, and which part of xi each is handed.
+    """The `parts` of a body. Their own `variables` follow the `first` of the problem."""
 
-    Their own `variables` follow the `first` of the problem.
-    """
-
-    def __init__(self, domain: Domain, coefficient: Any, first: int) -> None:
+    def __init__(self, domain: Domain, given: Coefficients, first: int) -> None:
         self._domain = domain
-        named = (
-            by_name("region", coefficient, domain.regions) if isinstance(coefficient, Mapping) else {REST: coefficient}
-        )
-        self._names = list(named)
-        self._labels = ["The coefficient" + ("" if len(named) == 1 else f" of region {name!r}") for name in named]
-        self.parts = [
-            _as_coefficient(label, given, domain, len(named) == 1) for label, given in zip(self._labels, named.values())
-        ]
-        self.variables: tuple[Any, ...] = ()
-        shares: dict[int, slice] = {}
-        for part in self.parts:
-            if id(part) not in shares:
-                own, start = as_tuple(part.variables), first + len(self.variables)
-                shares[id(part)] = slice(start, start + len(own)) if own else slice(None)
+        named = by_name("region", given, domain.regions) if isinstance(given, Mapping) else {REST: given}
+        self.parts: list[Part] = []
+        self.variables: tuple[Distribution, ...] = ()
+        entries: dict[int, slice] = {}  # One object in several regions has its variables once.
+        for region, value in named.items():
+            label = "The coefficient" if len(named) == 1 else f"The coefficient of region {region!r}"
+            coefficient = as_coefficient(label, value)
+            traits = coefficient.material_traits()
+            if traits.domain is not None:
+                _check_overlap(label, traits.domain, domain, everywhere=len(named) == 1)
+            if id(coefficient) not in entries:
+                own = as_tuple(coefficient.variables)
+                start = first + len(self.variables)
+                entries[id(coefficient)] = slice(start, start + len(own)) if own else slice(None)
                 self.variables += own
-        self._shares = [shares[id(part)] for part in self.parts]
-        self.local = all(isinstance(part, Diffusivity) and type(part).bond is Diffusivity.bond for part in self.parts)
-        self._varies = np.array(
-            [not isinstance(part, FunctionDiffusivity) or part.function.random for part in self.parts]
-        )
-        varying = [part for part, varies in zip(self.parts, self._varies) if varies]
-        self.random = bool(varying)
-        self.centred = self.random and all(type(part) is KarhunenLoeve for part in varying)
+            self.parts.append(Part(region, label, coefficient, traits, entries[id(coefficient)]))
+        self.local = all(part.traits.diffusivity is not None for part in self.parts)
+        """Whether every bond takes the harmonic mean of a diffusivity at its ends."""
+        self.random = any(part.traits.random for part in self.parts)
+        self.centred = self.random and all(part.traits.centred for part in self.parts if part.traits.random)
         """Whether xi = 0 is known to be the typical material."""
 
-    def _regions(self, x: Array) -> Array:
+    def _regions(self, x: FloatArray) -> IndexArray:
         numbers = np.full(len(x), -1)
-        for number, name in enumerate(self._names if len(x) else []):
-            numbers[(numbers < 0) & (name == REST or self._domain.in_region(name, x))] = number
+        for number, part in enumerate(self.parts if len(x) else []):
+            numbers[(numbers < 0) & (part.region == REST or self._domain.in_region(part.region, x))] = number
         if (numbers < 0).any():
             raise InputError(
                 f"The point {checks.place(x[np.argmin(numbers)])} is in no region that has a coefficient. Name its "
@@ -61,96 +85,86 @@ class Material:
             )
         return numbers
 
-    def _check(self, number: int, values: Array, x: Array) -> Array:
-        if not (values.min() > 1e-150 and values.max() < 1e150):
-            worst = int(np.argmax(values) if values.min() > 1e-150 else np.argmin(values))
-            part, remedy = self.parts[number], "Change it, or the range of its variables, so that it stays so"
-            if isinstance(part, KarhunenLoeve):
-                remedy = (
-                    "With log=True, mean and covariance are those of log a; see KarhunenLoeve.lognormal"
-                    if part.log
-                    else "A Gaussian field can fall below zero: give it log=True, or floor=, or a larger mean"
-                )
-            raise InputError(
-                f"{self._labels[number]} is {values[worst]:.6g} at {checks.place(x[worst])}, but must be positive and "
-                f"finite everywhere, the collar included. {remedy}."
-            )
-        return values
-
-    def floor_errors(self, nodes: Array, weights: Array) -> Array | None:
+    def floor_errors(self, nodes: FloatArray, weights: FloatArray) -> FloatArray | None:
         """The largest of a rule's relative errors (mean, std) for the parts that have a floor which they reach."""
-        found = [part._floor_errors(nodes[:, share], weights) for part, share in zip(self.parts, self._shares)]
+        found = [part.traits.floor_errors(nodes[:, part.entries], weights) for part in self.parts]
         errors = [entry for entry in found if entry is not None]
         return np.max(errors, axis=0) if errors else None
 
-    def empty_regions(self, x: Array, total: Callable[[Array], Array]) -> list[str]:
+    def empty_regions(self, x: FloatArray, total: Callable[[IndexArray], FloatArray]) -> list[str]:
         """The named regions that hold none of the points. `total` sums an array over all who hold some."""
-        if len(self._names) == 1:
+        if len(self.parts) == 1:
             return []
-        counts = total(np.bincount(self._regions(x), minlength=len(self._names)))
-        return [name for name, count in zip(self._names, counts) if count == 0 and name != REST]
+        counts = total(np.bincount(self._regions(x), minlength=len(self.parts)))
+        return [part.region for part, count in zip(self.parts, counts) if count == 0 and part.region != REST]
 
-    def outline_at(self, x: Array, step: float) -> Callable[[Array], Array]:
+    def jumps_at(self, x: FloatArray, step: float) -> Realise:
         """Values at `x`, as a function of xi, that jump where the material does. `step` is far below the spacing."""
         if self.local:
-            return self._by_region(x, lambda part, points: part._outline_at(points))
-        count = np.arange(len(x) + 1, dtype=np.int32)
-        return self.at_bonds(np.concatenate([x, x + step]), count, len(x) + count[:-1])
+            return self._by_region(x, lambda part, points: (part.traits.prepare_jumps or part.prepare)(points))
+        return self.at_pairs(x, x + step)
 
-    def random_joints(self, x: Array, pairs: Array) -> Array:
+    def random_joints(self, x: FloatArray, pairs: IndexArray) -> Mask:
         """Which of the `pairs` of points lie in two regions whose contrast is random."""
         regions = self._regions(x)[pairs]
-        identities = np.array([id(part) for part in self.parts])[regions]
-        return (identities[:, 0] != identities[:, 1]) & self._varies[regions].any(axis=1)
+        identities = np.array([id(part.coefficient) for part in self.parts])[regions]
+        is_random = np.array([part.traits.random for part in self.parts])[regions]
+        return (identities[:, 0] != identities[:, 1]) & is_random.any(axis=1)
 
-    def at_points(self, x: Array) -> Callable[[Array], Array]:
+    def at_points(self, x: FloatArray) -> Realise:
         """For a `local` material: the diffusivity at `x`, as a function of xi."""
-        return self._by_region(x, lambda part, points: part._at(points))
+        return self._by_region(x, Part.prepare)
 
-    def _by_region(
-        self, x: Array, bind: Callable[[Diffusivity, Array], Callable[[Array], Array]]
-    ) -> Callable[[Array], Array]:
-        regions, pieces = self._regions(x), []
+    def _by_region(self, x: FloatArray, prepare: Callable[[Part, FloatArray], Realise]) -> Realise:
+        regions = self._regions(x)
+        pieces = []
         for number, part in enumerate(self.parts):
-            assert isinstance(part, Diffusivity)
-            if (here := regions == number).any():
-                points = x if here.all() else x[here]
-                pieces.append((number, slice(None) if here.all() else here, points, bind(part, points)))
+            here = regions == number
+            if here.any():
+                chosen = slice(None) if here.all() else here
+                points = x[chosen]
+                pieces.append((part, chosen, points, prepare(part, points)))
 
-        def diffusivity(xi: Array) -> Array:
+        def diffusivity(xi: FloatArray) -> FloatArray:
             values = np.empty(len(x))
-            for number, here, points, field in pieces:
-                values[here] = self._check(number, field(xi[self._shares[number]]), points)
+            for part, chosen, points, realise in pieces:
+                values[chosen] = part.checked(realise(xi[part.entries]), points)
             return values
 
         return diffusivity
 
-    def at_bonds(self, x: Array, offsets: Array, ends: Array) -> Callable[[Array], Array]:
-        """A for the bonds from each point i to the points `ends[offsets[i]:offsets[i + 1]]`, as a function of xi.
+    def at_pairs(self, starts: FloatArray, ends: FloatArray) -> Realise:
+        """A for the bonds from each of the (n, d) `starts` to its end, as a function of xi."""
+        indptr = np.arange(len(starts) + 1, dtype=np.int32)
+        return self.at_bonds(np.concatenate([starts, ends]), indptr, len(starts) + indptr[:-1])
+
+    def at_bonds(self, x: FloatArray, indptr: IndexArray, ends: IndexArray) -> Realise:
+        """A for the bonds from each point i to the points `ends[indptr[i]:indptr[i + 1]]`, as a function of xi.
 
         A bond between two regions takes the harmonic mean of what each region's coefficient gives it.
         """
         regions = self._regions(x)
-        starts = np.repeat(np.arange(len(offsets) - 1, dtype=ends.dtype), np.diff(offsets))
+        starts = np.repeat(np.arange(len(indptr) - 1, dtype=ends.dtype), np.diff(indptr))
+        names = [f"{type(part.coefficient).__name__}.bond" for part in self.parts]
+        reductions = [ReductionCheck(name, part.coefficient.bond, 2) for name, part in zip(names, self.parts)]
 
-        reductions = [ReductionCheck(f"{type(part).__name__}.bond", part.bond, 2) for part in self.parts]
-
-        def evaluate(number: int, i: Array, j: Array, xi: Array) -> Array:
-            part, here, there = self.parts[number], read_only(x.take(i, axis=0)), read_only(x.take(j, axis=0))
-            share = xi[self._shares[number]]
-            if isinstance(part, Diffusivity) and type(part).bond is Diffusivity.bond:
+        def evaluate(number: int, i: IndexArray, j: IndexArray, xi: FloatArray) -> FloatArray:
+            part = self.parts[number]
+            own_xi = xi[part.entries]
+            here = read_only(x.take(i, axis=0))
+            there = read_only(x.take(j, axis=0))
+            if part.traits.diffusivity is not None:
                 # Each end that lies in the region speaks for itself; two negative ends must not cancel.
-                inside = [
-                    np.where((regions[k] == number)[:, None], a, b) for k, a, b in ((i, here, there), (j, there, here))
-                ]
-                first, second = (self._check(number, part._at(end)(share), end) for end in inside)
-                return 2 / (1 / first + 1 / second)
-            name, returned = f"{type(part).__name__}.bond", part.bond(here, there, share)
-            values = per_point(name, returned, here)
-            reductions[number](returned, lambda a, b: part.bond(a, b, share), here, there)
-            return self._check(number, values, here)
+                first = np.where((regions[i] == number)[:, None], here, there)
+                second = np.where((regions[j] == number)[:, None], there, here)
+                at_first, at_second = (part.checked(part.prepare(end)(own_xi), end) for end in (first, second))
+                return 2 / (1 / at_first + 1 / at_second)
+            returned = part.coefficient.bond(here, there, own_xi)
+            values = per_point(names[number], returned, here)
+            reductions[number](returned, lambda a, b: part.coefficient.bond(a, b, own_xi), here, there)
+            return part.checked(values, here)
 
-        def coefficients(xi: Array) -> Array:
+        def coefficients(xi: FloatArray) -> FloatArray:
             values = np.empty(len(ends))
             for piece in chunks(len(ends), 8):
                 i, j = starts[piece], ends[piece]
@@ -159,23 +173,22 @@ class Material:
                     continue
                 resistance = np.zeros(len(i))
                 for number in range(len(self.parts)):
-                    share = (regions[i] == number) / 2 + (regions[j] == number) / 2
-                    if (touched := share > 0).any():
-                        resistance[touched] += share[touched] / evaluate(number, i[touched], j[touched], xi)
+                    fraction = np.mean([regions[i] == number, regions[j] == number], axis=0)
+                    touched = fraction > 0
+                    if touched.any():
+                        resistance[touched] += fraction[touched] / evaluate(number, i[touched], j[touched], xi)
                 values[piece] = 1 / resistance
             return values
 
         return coefficients
 
 
-def _as_coefficient(label: str, given: Any, domain: Domain, everywhere: bool) -> Coefficient:
-    if isinstance(given, type):
-        raise InputError(f"{label} is the class {given.__name__} itself. Pass an instance: {given.__name__}(...).")
-    if isinstance(given, KarhunenLoeve):
-        (lower, upper), (own_lower, own_upper) = bounds_of(domain), bounds_of(given.domain)
-        if given.domain.dim != domain.dim or (own_lower >= upper).any() or (own_upper <= lower).any():
-            raise InputError(f"{label} is a field on another domain, which does not meet this one. Build it on this.")
-        slack = 0.1 * (own_upper - own_lower)
-        if everywhere and ((lower < own_lower - slack) | (upper > own_upper + slack)).any():
-            warn(f"{label} is a field on a smaller domain, and loses its variance outside that. Build it on this one.")
-    return given if isinstance(given, Coefficient) else FunctionDiffusivity(label, given)
+def _check_overlap(label: str, own: Domain, body: Domain, everywhere: bool) -> None:
+    """A field was built for the domain `own`, and is used on the `body` or, unless `everywhere`, on a part of it."""
+    lower, upper = bounds_of(body)
+    own_lower, own_upper = bounds_of(own)
+    if own.dim != body.dim or (own_lower >= upper).any() or (own_upper <= lower).any():
+        raise InputError(f"{label} is a field on another domain, which does not meet this one. Build it on this.")
+    slack = _OVERHANG * (own_upper - own_lower)
+    if everywhere and ((lower < own_lower - slack) | (upper > own_upper + slack)).any():
+        warn(f"{label} is a field on a smaller domain, and loses its variance outside that. Build it on this one.")

@@ -1,17 +1,17 @@
 """`Problem`."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
 
 from nlframe import checks
-from nlframe.coefficients.base import FunctionDiffusivity
 from nlframe.domains.base import Domain
 from nlframe.errors import InputError, warn
 from nlframe.functions import LINEAR_ONLY, SOLUTION_NAMES, Data, PointFunction
 from nlframe.kernels.base import Kernel
-from nlframe.problem.conditions import Conditions
-from nlframe.problem.material import Material
-from nlframe.samplers.variables import as_tuple
+from nlframe.problem.conditions import Boundary, Conditions
+from nlframe.problem.material import Coefficients, Material
+from nlframe.problem.model import Model
+from nlframe.samplers.variables import Distribution, as_tuple
 
 _LIKE_TIME = re.compile(r"tau|tt|now|t\d|t_\w*|_t|\w*time\w*|seconds?", re.IGNORECASE)
 
@@ -34,25 +34,31 @@ class Problem:
         self,
         domain: Domain,
         kernel: Kernel,
-        coefficient: Any = 1.0,
+        coefficient: Coefficients = 1.0,
         *,
         source: Data = 0.0,
-        boundary: Any = 0.0,
-        variables: Any = (),
+        boundary: Boundary = 0.0,
+        variables: Distribution | Iterable[Distribution] | None = (),
         initial: Data | None = None,
     ) -> None:
         checks.instance("The domain", domain, Domain, "Box([0, 0], [1, 1])")
         checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
         self.domain, self.kernel, self.coefficient = domain, kernel, coefficient
         self.source, self.boundary, self.initial = source, boundary, initial
-        self._gamma = kernel.in_dimension(domain.dim)
+        gamma = kernel.in_dimension(domain.dim)
         own = as_tuple(variables)
-        self._material = Material(domain, coefficient, len(own))
-        self.variables = own + self._material.variables
-        self._conditions = Conditions(domain, boundary)
-        self._source = PointFunction("The source", source)
-        self._initial = None if initial is None else PointFunction("The initial value", initial)
-        for function in self._functions():
+        material = Material(domain, coefficient, len(own))
+        self.variables = own + material.variables
+        self._model = Model(
+            domain=domain,
+            gamma=gamma,
+            material=material,
+            conditions=Conditions(domain, boundary),
+            source=PointFunction("The source", source),
+            initial=None if initial is None else PointFunction("The initial value", initial),
+            variables=self.variables,
+        )
+        for function in self._model.functions:
             self._check_xi(function)
             if function.timed and initial is None:
                 raise InputError(f"{function.name} takes t, but the problem is steady. Give it an initial value.")
@@ -76,15 +82,17 @@ class Problem:
                 "If that is meant, name it xi."
             )
 
-    def _functions(self) -> list[PointFunction]:
-        plain = [part.function for part in self._material.parts if isinstance(part, FunctionDiffusivity)]
-        return [*plain, self._source, *self._conditions.data, *([self._initial] if self._initial else [])]
-
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if getattr(self, "_frozen", False):
             raise AttributeError(f"A Problem cannot be changed. Build a new one with the other {name}.")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         kind = "steady" if self.initial is None else "transient"
-        return f"<{kind} Problem in {self.domain.dim}-D, {self.kernel!r}, {len(self.variables)} random variables>"
+        variables = checks.counted(len(self.variables), "random variable")
+        return f"<{kind} {type(self).__name__} in {self.domain.dim}-D, {self.kernel!r}, {variables}>"
+
+
+def model_of(problem: Problem) -> Model:
+    """The problem as the rest of nlframe sees it."""
+    return problem._model

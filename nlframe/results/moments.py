@@ -7,11 +7,11 @@ import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.parallel.communicator import Communicator
-from nlframe.samplers.base import Plan
+from nlframe.samplers.campaign import Plan
 
 
 class Moments:
-    """Σ w·(u - shift)^p for p = 1, 2... and for each column of a plan's tallies.
+    """Σ w·(u - shift)^p for p = 1, 2... and for each of a plan's sets of weights.
 
     The shift is the first u. About zero, E[u²] - E[u]² would lose a small variance to round-off, the more so as
     sparse grids have weights of both signs.
@@ -23,7 +23,7 @@ class Moments:
     @classmethod
     def empty(cls, plan: Plan, shape: tuple[int, ...]) -> "Moments":
         """No nodes yet. Standard errors of the std take four powers."""
-        columns = plan.tallies.shape[1]
+        columns = plan.weight_sets.shape[1]
         return cls(None, np.zeros((columns, 4 if plan.estimate == "draws" else 2, *shape)), np.zeros(columns))
 
     @classmethod
@@ -31,7 +31,7 @@ class Moments:
         """The moments of a few numbers that are known at all nodes, (K, m)."""
         moments = cls.empty(plan, values.shape[1:])
         powers = (values - values[0])[:, None] ** np.arange(1, moments.sums.shape[1] + 1)[:, None]
-        return cls(values[0], np.tensordot(plan.tallies, powers, (0, 0)), plan.tallies.sum(axis=0))
+        return cls(values[0], np.tensordot(plan.weight_sets, powers, (0, 0)), plan.weight_sets.sum(axis=0))
 
     def add(self, values: Array, weights: Array) -> None:
         """Take in one node's values, with its weight in each column."""

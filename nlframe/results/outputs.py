@@ -108,5 +108,5 @@ class Output:
         return self._indices()[1].T
 
     def __repr__(self) -> str:
-        when = " at the last time" * (self.values.ndim > 1)
+        when = " at the last time" if self.values.ndim > 1 else ""
         return f"mean {np.ravel(self.mean)[-1]:.6g}, std {np.ravel(self.std)[-1]:.6g}{when}"

@@ -4,7 +4,7 @@ import functools
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from nlframe.results.outputs import ByName, probabilities
 from nlframe.results.record import Record, restore, store
 from nlframe.results.summary import summarise
 from nlframe.results.tails import Tails
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -189,7 +192,7 @@ class Result:
             holders = [rank for rank, count in enumerate(comm.allgather(len(dataset.points))) if count]
             collections.write_piece(file, dataset, comm.rank, holders, comm.check)
 
-    def plot(self, path: paths.PathLike | None = None, fields: Mapping[str, Any] | None = None) -> Any:
+    def plot(self, path: paths.PathLike | None = None, fields: Mapping[str, Any] | None = None) -> "Figure":
         """Draw the mean and the std, or the given `fields`: a band in 1-D, maps in 2-D, a slice in 3-D.
 
         Saves to `path`, or shows on the screen; returns the matplotlib figure.

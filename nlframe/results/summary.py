@@ -1,10 +1,7 @@
 """The printed summary."""
 
+from nlframe.checks import counted
 from nlframe.results.record import Record
-
-
-def _count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
 
 
 def _balance(record: Record) -> str:
@@ -20,21 +17,21 @@ def summarise(record: Record) -> str:
     groups = r["ranks"] // r["ranks_per_solve"]
     solves = max(r["solves"], 1)
     lines = {
-        "space": f"{_count(r['unknowns'], 'unknown')} in {record.points.shape[1]}-D, "
-        f"{_count(r['collar'], 'collar point')}, {r['neighbours']:.4g} neighbours each",
+        "space": f"{counted(r['unknowns'], 'unknown')} in {record.points.shape[1]}-D, "
+        f"{counted(r['collar'], 'collar point')}, {r['neighbours']:.4g} neighbours each",
         "zone": r.get("voronoi_cells")
-        and f"{_count(r['voronoi_cells'], 'point')} near walls or jumps take the classical operator, which conserves",
+        and f"{counted(r['voronoi_cells'], 'point')} near walls or jumps take the classical operator, which conserves",
         "weights": r["negative_weights"] and f"{r['negative_weights']:.1%} of the rows have a negative weight",
-        "sampling": f"{_count(len(record.weights), 'node')}, {_count(record.nodes.shape[1], 'variable')}"
+        "sampling": f"{counted(len(record.weights), 'node')}, {counted(record.nodes.shape[1], 'variable')}"
         + (f", {r['sampler']}" if r["sampler"] else "")
         + (f"; {r['resumed']:,} from the checkpoint" if r["resumed"] else ""),
         "field": "; ".join(r["fields"]),
         "times": record.times is not None
-        and f"{_count(len(record.times), 'output')} up to t = {record.times[-1]:g}, {_count(r['steps'], 'step')}",
+        and f"{counted(len(record.times), 'output')} up to t = {record.times[-1]:g}, {counted(r['steps'], 'step')}",
         "back end": f"{r['backend']}, {r['solver']}",
-        "ranks": f"{r['ranks']} ({_count(groups, 'group')} of {r['ranks_per_solve']})",
+        "ranks": f"{r['ranks']} ({counted(groups, 'group')} of {r['ranks_per_solve']})",
         "iterations": f"{r['iterations'] / solves:.1f} per solve, at most {r['most_iterations']}; "
-        f"{_count(r['setups'], 'preconditioner set-up')}; largest relative residual {r['residual']:.1e}",
+        f"{counted(r['setups'], 'preconditioner set-up')}; largest relative residual {r['residual']:.1e}",
         "balance": _balance(record),
         "peak": f"|mean| up to {r['peak_mean']:.6g}, std up to {r['peak_std']:.6g}",
         "error": r["error"]

@@ -1,38 +1,30 @@
 """The dimension-adaptive sparse grid."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray
 from nlframe.errors import InputError, warn
-from nlframe.samplers.base import Plan, StochasticSampler
+from nlframe.samplers.base import StochasticSampler
+from nlframe.samplers.campaign import Campaign, Plan, Solutions
 from nlframe.samplers.decay import Smoothness
 from nlframe.samplers.grids import rule_names
 from nlframe.samplers.monte_carlo import sobol_points
 from nlframe.samplers.smolyak import Grid, Index, combine, step
+from nlframe.samplers.variables import Distribution, typical_node
 
 _PROBES = 16
+# Indices are refined if their error is this part of the worst, by classes of a factor of two. Both numbers are odd
+# ones, so that round-off, which differs with the ranks, decides no tie.
+_WORTH_REFINING, _OFF_TIES = 0.2371, 0.123
 _CHAIN = 3  # Changes along an axis that its rate is judged from.
 _SLOW, _IRREGULAR = 0.2, 0.6  # Ratios of successive changes: the least that is slow, and the most that is geometric.
 _NEGLIGIBLE = 0.03  # Of tol: so small a change says nothing of the rate.
-
-
-class Solutions(Protocol):
-    """What the refinement needs from whoever does the solving."""
-
-    def solve(self, nodes: Array) -> None:
-        """Solve at these further nodes, which are numbered on from the earlier ones."""
-
-    def sums(self, numbers: Array, weights: Array, about: Array | float) -> Array:
-        """Σ w·(u - about) and Σ w·(u - about)² over the numbered nodes, stacked."""
-
-    def norm(self, field: Array) -> float:
-        """The norm of a field."""
 
 
 class AdaptiveSparseGrid(StochasticSampler):
@@ -43,39 +35,44 @@ class AdaptiveSparseGrid(StochasticSampler):
     until the end, so memory grows with the number of nodes.
     """
 
-    def __init__(self, tol: float, max_solves: int = 10_000, *, rule: Any = "gauss") -> None:
+    def __init__(self, tol: float, max_solves: int = 10_000, *, rule: str | Sequence[str] = "gauss") -> None:
         self.tol = checks.positive("AdaptiveSparseGrid: tol", tol)
         self.max_solves = checks.whole("AdaptiveSparseGrid: max_solves", max_solves, 1)
         self._rule = rule_names(rule)
 
-    def rule(self, variables: Sequence[Any]) -> tuple[Array, Array]:
+    def rule(self, variables: Sequence[Distribution]) -> tuple[Array, Array]:
         raise InputError(
             "AdaptiveSparseGrid chooses its nodes from the solutions. Pass it to solve, and read result.nodes."
         )
 
+    def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
+        return Refinement(self, variables)
+
     def __repr__(self) -> str:
-        return f"AdaptiveSparseGrid(tol={self.tol:g}, max_solves={self.max_solves})"
+        return f"{type(self).__name__}(tol={self.tol:g}, max_solves={self.max_solves})"
 
 
-class Refinement:
+class Refinement(Campaign):
     """One run of the Gerstner-Griebel algorithm, in batches, with a check at random nodes before it stops.
 
     Each index adds a difference rule. Indices whose successors have not been tried are `_open`; what they changed
-    is the error estimate. `noise` is the relative size of changes that are only the linear solver's. If the
-    solution is known to be kinked, a fast decay of the changes is not trusted.
+    is the error estimate. Changes of under `rtol` are only the linear solver's. If the solution is known to be kinked,
+    a fast decay of the changes is not trusted.
     """
 
-    def __init__(
-        self, sampler: AdaptiveSparseGrid, variables: Sequence[Any], noise: float, smoothness: Smoothness
-    ) -> None:
-        self._sampler, self._noise = sampler, noise
-        self._kinked = smoothness is Smoothness.KINKED
+    total = None
+    reads_solutions = True
+
+    def __init__(self, sampler: AdaptiveSparseGrid, variables: Sequence[Distribution]) -> None:
+        self._sampler = sampler
+        self._variables = variables
         self.grid = Grid(variables, sampler._rule)
+        self.opening = self._plan_of([()])
         self._changes: dict[Index, Array] = {}
         self._open: set[Index] = set()
         self._probes: dict[int, Array] = {}
         self._solved = 0
-        self._sums: Any = 0.0
+        self._sums: FloatArray | float = 0.0
         self._scales = np.ones(2)
         self._starved = False
         self.errors = np.full(2, math.inf)
@@ -85,9 +82,22 @@ class Refinement:
         """The larger of `errors`, the estimated relative errors of the mean and the std."""
         return float(self.errors.max())
 
-    def run(self, solutions: Solutions) -> Plan:
-        """Refine to the end; returns the final rule."""
-        self._solutions, tol = solutions, self._sampler.tol
+    def probes(self) -> list[list[float]]:
+        return [typical_node(self._variables, stream).tolist() for stream in range(3)]
+
+    def signature(self) -> tuple[str, dict[str, FloatArray]]:
+        return "adaptive", {}
+
+    def _plan_of(self, indices: Iterable[Index]) -> Plan:
+        terms = combine(indices)
+        weights = self.grid.weights(terms)
+        return Plan(self.grid.nodes(), weights, weights[:, None], None, self.grid, terms)
+
+    def run(self, solutions: Solutions, rtol: float, smoothness: Smoothness) -> Plan:
+        self._solutions = solutions
+        self._noise = rtol
+        self._kinked = smoothness is Smoothness.KINKED
+        tol = self._sampler.tol
         self._solve([()])
         self._centre = solutions.sums(np.zeros(1, dtype=int), np.ones(1), 0.0)[0]
         # Two refinements of every variable, since the first alone sees nothing of an even function's variance.
@@ -102,8 +112,8 @@ class Refinement:
                 break
             if self.error > tol:
                 worst = max(max(error) for error in errors.values())
-                chosen = [index for index, error in errors.items() if max(error) >= 0.2371 * worst]
-                chosen.sort(key=lambda index: -round(math.log2(max(errors[index]) / worst) + 0.123))
+                chosen = [index for index, error in errors.items() if max(error) >= _WORTH_REFINING * worst]
+                chosen.sort(key=lambda index: -round(math.log2(max(errors[index]) / worst) + _OFF_TIES))
             else:
                 missed = self._missed()
                 unexplored = self._starved
@@ -127,9 +137,7 @@ class Refinement:
                 f"AdaptiveSparseGrid reached {cause} with an estimated relative error of {self.error:.2g}, above "
                 f"tol = {tol:g}. Raise max_solves or tol; for a rough field use QuasiMonteCarlo."
             )
-        terms = combine(self._changes)
-        weights = self.grid.weights(terms)
-        return Plan(self.grid.nodes(), weights, weights[:, None], None, self.grid, terms)
+        return replace(self._plan_of(self._changes), errors=self.errors)
 
     def _error(self, index: Index) -> Array:
         """What the index changed or, if the changes along one of its axes shrink slowly, all that is still to come."""
@@ -189,7 +197,9 @@ class Refinement:
         if rules:
             numbers, weights = (np.concatenate(parts) for parts in zip(*rules.values()))
             self._sums = self._sums + self._solutions.sums(numbers, weights, self._centre)
-        mean, variance = self._centre + self._sums[0], abs(self._sums[1] - self._sums[0] ** 2)
+        first, second = np.asarray(self._sums)
+        mean = self._centre + first
+        variance = abs(second - first**2)
         self._spread = norm(np.sqrt(variance))
         # A mean or a std that is nothing beside the other cannot be resolved relative to itself.
         floor = max(10 * self._noise / self._sampler.tol * self._spread, 1e-2 * self._spread, 1e-150)

@@ -1,69 +1,39 @@
-"""The abstract `StochasticSampler`, and the plan that `solve` follows."""
+"""The abstract `StochasticSampler`, and what the built-in ones share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from decimal import Decimal
-from typing import Any, Literal
+from typing import TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
-from nlframe.samplers.smolyak import Grid, Terms
+from nlframe.inheritance import keeps_method
+from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
+from nlframe.samplers.variables import Distribution
 
 MAX_NODES = 1_000_000
+_SUM_TOLERANCE, _ROUND_OFF = 1e-8, 1e-14  # In the weights' sum: absolute, and of the sum of their sizes.
+_PLANS: ContextVar[list[Plan]] = ContextVar("plans")  # Collects the plans behind the rules that a subclass asks for.
+
+T = TypeVar("T")
 
 
 class StochasticSampler(ABC):
     """A quadrature rule over the random variables. A subclass writes `rule`."""
 
     @abstractmethod
-    def rule(self, variables: Sequence[Any]) -> tuple[Array, Array]:
+    def rule(self, variables: Sequence[Distribution]) -> tuple[ArrayLike, ArrayLike]:
         """Nodes (K, N) and weights (K,) that sum to 1, for N independent SciPy distributions."""
 
-
-@dataclass(frozen=True)
-class Plan:
-    """Nodes and weights, and what else is known about them.
-
-    Moments are accumulated once for each column of `tallies` (K, R). Column 0 is the rule itself, up to a factor.
-    `estimate` says how the error is judged: "draws" by standard errors, "blocks" by the scatter of the other columns,
-    "level" by the distance to column 1. A sparse grid also gives its `level`, and what a degree of each variable
-    `costs`.
-    """
-
-    nodes: Array
-    weights: Array
-    tallies: Array
-    estimate: Literal["draws", "blocks", "level"] | None = None
-    grid: Grid | None = None
-    terms: Terms = field(default_factory=dict)
-    costs: Array | None = None
-    level: int = 0
-
-
-class PlannedSampler(StochasticSampler):
-    """A built-in sampler, which knows more about its rule than nodes and weights."""
-
-    @abstractmethod
-    def _plan(self, variables: Sequence[Any]) -> Plan: ...
-
-    def rule(self, variables: Sequence[Any]) -> tuple[Array, Array]:
-        plan = self._plan(variables)
-        return plan.nodes, plan.weights
-
-
-def plan_for(sampler: StochasticSampler | None, variables: Sequence[Any]) -> Plan:
-    """The sampler's plan, checked. With no variables it is one node."""
-    if sampler is None or not variables:
-        return Plan(np.zeros((1, 0)), np.ones(1), np.ones((1, 1)))
-    name = f"{type(sampler).__name__}.rule"
-    if isinstance(sampler, PlannedSampler) and type(sampler).rule is PlannedSampler.rule:
-        plan = sampler._plan(variables)
-    else:
-        returned = sampler.rule(variables)
+    def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
+        """How `solve` drives this sampler: by default, through the nodes of `rule` in one batch."""
+        name = f"{type(self).__name__}.rule"
+        returned = self.rule(variables)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(f"{name} must return the pair (nodes, weights).")
         nodes, weights = (checks.floats(f"What {name} returns", part).copy() for part in returned)
@@ -72,12 +42,48 @@ def plan_for(sampler: StochasticSampler | None, variables: Sequence[Any]) -> Pla
                 f"{name} returned nodes of shape {nodes.shape} and weights of shape {weights.shape}. "
                 f"They must have shapes (K, {len(variables)}) and (K,)."
             )
-        plan = Plan(nodes, weights, weights[:, None])
-    if not np.isfinite(plan.nodes).all():
-        raise InputError(f"{name} gave a node that is not finite. Check the distributions, or use a lower level.")
-    if not abs(plan.weights.sum() - 1) < 1e-8 + 1e-14 * abs(plan.weights).sum():
-        raise InputError(f"The weights of {name} sum to {plan.weights.sum():.10g}. Scale them to sum to 1.")
-    return plan
+        return self._campaign_of(Plan.plain(nodes, weights), variables)
+
+    def _campaign_of(self, plan: Plan, variables: Sequence[Distribution]) -> Campaign:
+        name = f"{type(self).__name__}.rule"
+        if not np.isfinite(plan.nodes).all():
+            raise InputError(f"{name} gave a node that is not finite. Check the distributions, or use a lower level.")
+        if not abs(plan.weights.sum() - 1) < _SUM_TOLERANCE + _ROUND_OFF * abs(plan.weights).sum():
+            raise InputError(f"The weights of {name} sum to {plan.weights.sum():.10g}. Scale them to sum to 1.")
+        return FixedCampaign(plan, variables)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class PlannedSampler(StochasticSampler):
+    """A built-in sampler, which knows more about its rule than nodes and weights.
+
+    That knowledge, and so its error estimate and its polynomials, hold for any subclass that returns the same rule.
+    """
+
+    @abstractmethod
+    def _plan(self, variables: Sequence[Distribution]) -> Plan: ...
+
+    def rule(self, variables: Sequence[Distribution]) -> tuple[FloatArray, FloatArray]:
+        plan = self._plan(variables)
+        _PLANS.get([]).append(plan)
+        return plan.nodes.copy(), plan.weights.copy()
+
+    def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
+        if keeps_method(self, PlannedSampler.rule):
+            return self._campaign_of(self._plan(variables), variables)
+        plans: list[Plan] = []
+        token = _PLANS.set(plans)
+        try:
+            campaign = super().open_campaign(variables)
+        finally:
+            _PLANS.reset(token)
+        returned = campaign.opening
+        for plan in plans:
+            if np.array_equal(plan.nodes, returned.nodes) and np.array_equal(plan.weights, returned.weights):
+                return FixedCampaign(plan, variables)
+        return campaign
 
 
 def check_count(what: str, count: int, limit: int, remedy: str) -> None:
@@ -89,6 +95,8 @@ def check_count(what: str, count: int, limit: int, remedy: str) -> None:
         )
 
 
-def setting(value: Any, check: Any) -> Any:
+def setting(value: object, check: Callable[[object], T]) -> T | tuple[T, ...]:
     """A sampler's setting that is one value for all variables or a list of one each, checked."""
-    return tuple(check(entry) for entry in value) if np.ndim(value) else check(value)
+    if isinstance(value, Iterable) and np.ndim(cast(ArrayLike, value)):
+        return tuple(check(entry) for entry in value)
+    return check(value)

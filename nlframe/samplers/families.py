@@ -17,7 +17,7 @@ from nlframe.arrays import Array
 from nlframe.errors import InputError
 from nlframe.samplers import extensions, polynomials
 from nlframe.samplers.measure import Measure
-from nlframe.samplers.variables import Variable, standardise
+from nlframe.samplers.variables import Distribution, Variable, standardise
 
 _FINE = 40  # Points of a rule that is as good as the limit.
 _RIGHT_LIMIT = 2e-8
@@ -27,6 +27,8 @@ class Family(ABC):
     """Rules number 0, 1, ... `last` for the standard form of a variable. Rule 0 has one point."""
 
     last: int
+    follows_the_density = False
+    """Whether these are Gauss rules, whose nodes go where the high moments lie."""
 
     def __init__(self, variable: Variable) -> None:
         self.variable = variable
@@ -95,6 +97,7 @@ class Gauss(Family):
     """Gauss rules of 1, 2, 3... points: the variable's own or, if those have a wrong limit, the normal's, mapped."""
 
     last = 199
+    follows_the_density = True
 
     def __init__(self, variable: Variable) -> None:
         super().__init__(variable)
@@ -201,7 +204,9 @@ def per_variable(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def families_for(distributions: Sequence[Any], rule: str | tuple[str, ...]) -> tuple[list[Variable], list[Family]]:
+def families_for(
+    distributions: Sequence[Distribution], rule: str | tuple[str, ...]
+) -> tuple[list[Variable], list[Family]]:
     """The variables and a family for each. Variables that differ only in location and scale share one."""
     variables = standardise(distributions)
     shared: dict[tuple[Any, ...], Family] = {}

@@ -3,21 +3,23 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.errors import InputError
-from nlframe.samplers.base import MAX_NODES, Plan, PlannedSampler, check_count, setting
+from nlframe.samplers.base import MAX_NODES, PlannedSampler, check_count, setting
+from nlframe.samplers.campaign import Plan
 from nlframe.samplers.families import FAMILIES, Gauss, per_variable
 from nlframe.samplers.smolyak import Grid, Index, combine
+from nlframe.samplers.variables import Distribution
 
 _SLACK = 1e-9
 Costs = list[list[float]]  # For each variable, the share of the level that each of its rules uses up.
 
 
-def rule_names(rule: Any) -> str | tuple[str, ...]:
+def rule_names(rule: str | Sequence[str]) -> str | tuple[str, ...]:
     """The `rule` argument, checked."""
     return setting(rule, lambda name: checks.one_of("rule", name, list(FAMILIES)))
 
@@ -30,13 +32,20 @@ class SparseGrid(PlannedSampler):
     A grid of more than `max_nodes` nodes is refused.
     """
 
-    def __init__(self, level: int, rule: Any = "gauss", *, weights: Any = None, max_nodes: int = MAX_NODES) -> None:
+    def __init__(
+        self,
+        level: int,
+        rule: str | Sequence[str] = "gauss",
+        *,
+        weights: ArrayLike | None = None,
+        max_nodes: int = MAX_NODES,
+    ) -> None:
         self.level = checks.whole("SparseGrid: level", level, 0)
         self.max_nodes = checks.whole("max_nodes", max_nodes, 1)
         self._rule = rule_names(rule)
         self._weights = setting(1 if weights is None else weights, lambda w: checks.positive("SparseGrid: weights", w))
 
-    def _plan(self, variables: Sequence[Any]) -> Plan:
+    def _plan(self, variables: Sequence[Distribution]) -> Plan:
         grid = Grid(variables, self._rule)
         weights = per_variable("SparseGrid: weights", self._weights, len(variables))
         weights = [weight / min(weights) for weight in weights]
@@ -67,11 +76,11 @@ class SparseGrid(PlannedSampler):
                 if not any(grid.missing(index) for index in coarse if index not in terms):
                     columns.append(grid.weights(coarse))
                 break
-        tallies = np.array(columns).T
+        weight_sets = np.array(columns).T
         return Plan(
             grid.nodes(),
             columns[0],
-            tallies,
+            weight_sets,
             "level" if len(columns) > 1 else None,
             grid,
             terms,
@@ -80,7 +89,8 @@ class SparseGrid(PlannedSampler):
         )
 
     def __repr__(self) -> str:
-        return f"SparseGrid(level={self.level}, rule={self._rule!r})"
+        weights = f", weights={self._weights}" if isinstance(self._weights, tuple) else ""
+        return f"{type(self).__name__}(level={self.level}, rule={self._rule!r}{weights})"
 
 
 def _count(grid: Grid, costs: Costs, level: int) -> int:
@@ -119,11 +129,11 @@ def _indices(costs: Costs, level: int) -> dict[Index, float]:
 class TensorGrid(PlannedSampler):
     """The product of Gauss rules with `points` points: one number for all variables, or a list of one each."""
 
-    def __init__(self, points: Any, *, max_nodes: int = MAX_NODES) -> None:
+    def __init__(self, points: int | Sequence[int], *, max_nodes: int = MAX_NODES) -> None:
         self.points = setting(points, lambda count: checks.whole("TensorGrid: points", count, 1, Gauss.last + 1))
         self.max_nodes = checks.whole("max_nodes", max_nodes, 1)
 
-    def _plan(self, variables: Sequence[Any]) -> Plan:
+    def _plan(self, variables: Sequence[Distribution]) -> Plan:
         sizes = per_variable("TensorGrid: points", self.points, len(variables))
         what = f"The tensor grid in {len(sizes)} dimensions"
         check_count(what, math.prod(sizes), self.max_nodes, "Use fewer points, or SparseGrid.")
@@ -133,4 +143,4 @@ class TensorGrid(PlannedSampler):
         return Plan(grid.nodes(), weights, weights[:, None], None, grid, terms)
 
     def __repr__(self) -> str:
-        return f"TensorGrid(points={self.points})"
+        return f"{type(self).__name__}(points={self.points})"

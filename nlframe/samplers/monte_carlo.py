@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from nlframe import checks
 from nlframe.arrays import Array
-from nlframe.samplers.base import MAX_NODES, Plan, PlannedSampler, check_count
-from nlframe.samplers.variables import standardise
+from nlframe.samplers.base import MAX_NODES, PlannedSampler, check_count
+from nlframe.samplers.campaign import Plan
+from nlframe.samplers.variables import Distribution, standardise
 
 _BLOCKS = 8
 
@@ -28,7 +28,7 @@ class _Sampling(PlannedSampler):
         self.seed = checks.whole(f"{type(self).__name__}: seed", seed, 0)
         check_count(repr(self), self.samples, checks.whole("max_nodes", max_nodes, 1), "Use fewer samples.")
 
-    def _nodes(self, variables: Sequence[Any], cube: Array) -> Array:
+    def _nodes(self, variables: Sequence[Distribution], cube: Array) -> Array:
         for column, variable in zip(cube.T, standardise(variables)):
             column[:] = variable.physical(variable.standard.ppf(column))
         return cube
@@ -40,7 +40,7 @@ class _Sampling(PlannedSampler):
 class MonteCarlo(_Sampling):
     """`samples` independent draws. The same `seed` gives the same draws, and more samples only add to them."""
 
-    def _plan(self, variables: Sequence[Any]) -> Plan:
+    def _plan(self, variables: Sequence[Distribution]) -> Plan:
         cube = np.random.default_rng(self.seed).random((self.samples, len(variables)))
         nodes = self._nodes(variables, np.maximum(cube, 2.0**-54, out=cube))
         ones = np.ones((self.samples, 1))
@@ -53,10 +53,10 @@ class QuasiMonteCarlo(_Sampling):
     The error estimate is the scatter between eight consecutive blocks, which usually overstates the error.
     """
 
-    def _plan(self, variables: Sequence[Any]) -> Plan:
+    def _plan(self, variables: Sequence[Distribution]) -> Plan:
         nodes = self._nodes(variables, sobol_points(self.samples, len(variables), self.seed))
         weights = np.full(self.samples, 1 / self.samples)
         if self.samples < 2 * _BLOCKS:
-            return Plan(nodes, weights, weights[:, None])
+            return Plan.plain(nodes, weights)
         blocks = np.eye(_BLOCKS)[np.arange(self.samples) * _BLOCKS // self.samples]
         return Plan(nodes, weights, np.column_stack([weights, blocks]), "blocks")

@@ -8,13 +8,13 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.samplers import polynomials
 from nlframe.samplers.families import families_for
+from nlframe.samplers.variables import Distribution
 
 Index = tuple[tuple[int, int], ...]
 Terms = dict[Index, int]
@@ -44,7 +44,7 @@ def _outer(factors: Iterable[Array]) -> Array:
 class Grid:
     """A growing set of nodes, each stored once, and the tensor rules that use them."""
 
-    def __init__(self, distributions: Sequence[Any], rule: str | tuple[str, ...]) -> None:
+    def __init__(self, distributions: Sequence[Distribution], rule: str | tuple[str, ...]) -> None:
         self.variables, self.families = families_for(distributions, rule)
         self._numbers: dict[tuple[tuple[int, float], ...], int] = {}
         self._tensors: dict[Index, Array] = {}

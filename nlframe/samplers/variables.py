@@ -1,15 +1,32 @@
 """Random variables: SciPy distributions, checked and brought to a standard form."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, noise, read_only
 from nlframe.errors import InputError
 
+_TYPICAL_SCATTER = 0.15  # In probability, about the median.
 _EXAMPLE = "such as scipy.stats.norm(0, 1) or scipy.stats.uniform(-0.1, 0.2)"
+
+
+class FrozenDistribution(Protocol):
+    """A continuous SciPy distribution with its parameters, such as `scipy.stats.norm(0, 1)`."""
+
+    def ppf(self, q: ArrayLike, /) -> ArrayLike: ...
+
+
+class RandomVariable(Protocol):
+    """One of SciPy's newer objects, such as `scipy.stats.Normal()`."""
+
+    def icdf(self, p: ArrayLike, /) -> ArrayLike: ...
+
+
+Distribution = FrozenDistribution | RandomVariable
 
 
 class Variable:
@@ -84,17 +101,19 @@ class _Modern:
         self.logpdf, self.support = variable.logpdf, variable.support
 
 
-def as_tuple(distributions: Any) -> tuple[Any, ...]:
+def as_tuple(distributions: Distribution | Iterable[Distribution] | None) -> tuple[Distribution, ...]:
     """One distribution or several, as a checked tuple."""
     if distributions is None:
         return ()
-    several = isinstance(distributions, Iterable) and not isinstance(distributions, str)
-    found = tuple(distributions) if several else (distributions,)
+    if isinstance(distributions, Iterable) and not isinstance(distributions, str):
+        found = tuple(distributions)
+    else:
+        found = (cast(Distribution, distributions),)
     standardise(found)
     return found
 
 
-def at_levels(distributions: Iterable[Any], levels: Array) -> Array:
+def at_levels(distributions: Iterable[Distribution], levels: Array) -> Array:
     """The values of xi, (..., N), at which each variable's distribution function has these `levels`."""
     values = np.empty(levels.shape)
     for index, variable in enumerate(standardise(distributions)):
@@ -102,6 +121,12 @@ def at_levels(distributions: Iterable[Any], levels: Array) -> Array:
     return values
 
 
-def standardise(distributions: Iterable[Any]) -> list[Variable]:
+def typical_node(distributions: Sequence[Distribution], stream: int = 0) -> FloatArray:
+    """A value of xi near the middle of the distribution, with no two entries alike."""
+    levels = 0.5 + _TYPICAL_SCATTER * noise(np.arange(len(distributions)), 10 + stream)
+    return read_only(at_levels(distributions, levels))
+
+
+def standardise(distributions: Iterable[Distribution]) -> list[Variable]:
     """The distributions as `Variable`s."""
     return [Variable(distribution, index) for index, distribution in enumerate(distributions)]

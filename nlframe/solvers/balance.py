@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from nlframe.arrays import EPS, Array
+from nlframe.arrays import EPS, FloatArray
 from nlframe.discretization.gauges import gauges_of
-from nlframe.problem.problem import Problem
+from nlframe.functions import remembering
+from nlframe.problem.model import Model
+from nlframe.solvers.loads import Loads
 from nlframe.solvers.operator import Operator
 
 NET, GROSS = -2, -1  # A reading's last two entries, after the flows.
@@ -20,60 +22,82 @@ class Balance:
     All methods are collective.
     """
 
-    def __init__(self, problem: Problem, operator: Operator) -> None:
-        self._operator, self._patch = operator, operator.patch
-        patch, measures = self._patch, self._patch.measures
-        self._gauges = gauges = gauges_of(problem, patch)
-        self._count = len(problem._conditions.names)
+    def __init__(self, model: Model, operator: Operator, loads: Loads) -> None:
+        patch = operator.patch
+        self._operator = operator
+        self._loads = loads
+        self._patch = patch
+        self._gauges = gauges_of(model, patch)
+        self._count = len(model.conditions.names)
         self.length = self._count + 2
-        self._rows, self._ends = patch.bonds.rows_of(gauges.bonds), patch.bonds.neighbours[gauges.bonds]
-        self._scales = np.ascontiguousarray(measures.scales)
-        self._bond_scales, self._volumes = self._scales[self._rows], self._scales * measures.masses
-        self._supply_areas = self._scales @ patch.closure.supply.matrix
-        self._excess = measures.excess.tocoo()
+        self._rows = patch.bonds.rows_of(self._gauges.bonds)
+        self._ends = patch.bonds.neighbours[self._gauges.bonds]
+        self._scales = np.ascontiguousarray(patch.measures.scales)
+        self._bond_scales = self._scales[self._rows]
+        self._volumes = self._scales * patch.measures.masses
+        self._supply_areas = abs(self._scales @ patch.closure.supply.matrix)
+        self._excess = patch.measures.excess.tocoo()
         # A noisy gauge is unsure of where it stands to within a spacing, and so of the heat that is made there.
-        self._layer = np.unique(self._rows) if gauges.noisy else self._rows[:0]
-        self._unsure = self._volumes[self._layer] * patch.spacing / problem.kernel.horizon
-        self._source: Array | None = None
-        self._of_source = (0.0, 0.0, 0.0)
-        operator.watch(gauges.bonds)
+        self._layer = np.unique(self._rows) if self._gauges.noisy else self._rows[:0]
+        self._layer_volumes = self._volumes[self._layer] * patch.spacing / model.horizon
+        self._source_sums = remembering(self._sum_source, [model.source])
+        operator.watch(self._gauges.bonds)
 
-    def __call__(self, u: Array, xi: Array, t: float = 0.0, rate: Array | None = None) -> Array:
+    def _sum_source(self, xi: FloatArray, t: float) -> tuple[float, float, float]:
+        """The heat that this rank's rows make, its gross, and the gross of that in the noisy gauges' layer."""
+        source = self._loads.source(xi, t)
+        return self._volumes @ source, self._volumes @ abs(source), self._layer_volumes @ abs(source[self._layer])
+
+    def __call__(self, u: FloatArray, xi: FloatArray, t: float = 0.0, rate: FloatArray | None = None) -> FloatArray:
         """The reading for the matrix last filled. `rate` is masses·du/dt, if u changes in time."""
-        operator, gauges, count, excess = self._operator, self._gauges, self._count, self._excess
-        along = self._bond_scales * operator.watched * (operator.everywhere(u, xi, t)[self._ends] - u[self._rows])
-        drawn, source = gauges.drawn @ along, operator.source(xi, t)
-        means, values = operator.flux(xi, t)
-        if source is not self._source:
-            self._source = source
-            self._of_source = (
-                self._volumes @ source,
-                self._volumes @ abs(source),
-                self._unsure @ abs(source[self._layer]),
-            )
-        (made, gross, unsure), beside = self._of_source, source[excess.col]
-        gross = gross + abs(drawn).sum() + abs(self._supply_areas) @ abs(values)
+        operator, gauges, count = self._operator, self._gauges, self._count
+        differences = self._loads.everywhere(u, xi, t)[self._ends] - u[self._rows]
+        bond_flows = self._bond_scales * operator.watched * differences
+        drawn = gauges.drawn @ bond_flows
+        flux_means, supply_values = self._loads.flux(xi, t)
+        made, gross, made_in_layer = self._source_sums(xi, t)
+        gross = gross + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
+        diagonal = operator.row_sums
         if rate is not None:
-            made, gross = made - self._scales @ rate, gross + self._scales @ abs(rate)
-            beside = beside - rate[excess.col] / np.maximum(self._patch.measures.masses[excess.col], _LEAST_MASS)
-        beside = beside * excess.data
-        direct = np.bincount(gauges.conditions, drawn, count) - np.bincount(excess.row, beside, count)
-        applied = gauges.applied @ values if len(values) else np.zeros(count)
-        corrections = gauges.corrections @ along if gauges.corrections.nnz else np.zeros(len(drawn))
-        owed, squares = np.bincount(gauges.conditions, corrections, count), corrections @ corrections
-        diagonal = operator.totals if rate is None else operator.diagonal
+            made = made - self._scales @ rate
+            gross = gross + self._scales @ abs(rate)
+            diagonal = operator.diagonal + operator.extra
+        made_beside = self._made_beside_walls(xi, t, rate)
+        corrections = gauges.corrections @ bond_flows if gauges.corrections.nnz else np.zeros(len(drawn))
+        by_condition = [
+            np.bincount(gauges.conditions, drawn, count) - np.bincount(self._excess.row, made_beside, count),
+            gauges.applied @ supply_values if len(supply_values) else np.zeros(count),
+            np.bincount(gauges.conditions, corrections, count),
+        ]
         round_off = _ROUND_OFF * (self._scales @ abs(diagonal * u))
-        sums = [made + beside.sum(), gross, round_off, squares, unsure]
-        totals = self._patch.comm.sum(np.concatenate([direct, applied, owed, sums]))
-        direct, applied, owed = totals[: 3 * count].reshape(3, count)
-        made, gross, round_off, squares, unsure = totals[3 * count :]
+        scalars = [made + made_beside.sum(), gross, round_off, corrections @ corrections, made_in_layer]
 
-        flows = direct + applied + gauges.integrals @ means if means.any() else direct + applied
+        # One message sums all of these over the ranks.
+        sums = self._patch.comm.sum(np.concatenate([*by_condition, scalars]))
+        direct, applied, owed = sums[: 3 * count].reshape(3, count)
+        made, gross, round_off, squared_corrections, made_in_layer = sums[3 * count :]
+        flows = direct + applied
+        if flux_means.any():
+            flows = flows + gauges.integrals @ flux_means
         if gauges.estimated.any():
-            estimates = np.where(gauges.estimated, direct + owed, flows)
-            shift = flows.sum() - estimates.sum()
-            if gauges.noisy:
-                doubt = _SCATTER * np.sqrt(squares) + unsure
-                shift = -np.clip(estimates.sum() + made, -doubt, doubt)
-            flows = estimates + shift * gauges.spread
-        return np.concatenate([flows, [max(abs(flows.sum() + made) - round_off, 0), gross]])
+            doubt = _SCATTER * np.sqrt(squared_corrections) + made_in_layer
+            flows = self._reconciled(flows, np.where(gauges.estimated, direct + owed, flows), made, doubt)
+        net = max(abs(flows.sum() + made) - round_off, 0)
+        return np.concatenate([flows, [net, gross]])
+
+    def _made_beside_walls(self, xi: FloatArray, t: float, rate: FloatArray | None) -> FloatArray:
+        """What is made, less what is stored, in each volume that no equation counts."""
+        rows = self._excess.col
+        density = self._loads.source(xi, t)[rows]
+        if rate is not None:
+            density = density - rate[rows] / np.maximum(self._patch.measures.masses[rows], _LEAST_MASS)
+        return density * self._excess.data
+
+    def _reconciled(self, flows: FloatArray, estimates: FloatArray, made: float, doubt: float) -> FloatArray:
+        """The `estimates`, shifted to the exact total of the `flows`. If that is noisy, they are shifted towards the
+        balance with what is `made`, by no more than the `doubt`.
+        """
+        shift = flows.sum() - estimates.sum()
+        if self._gauges.noisy:
+            shift = -np.clip(estimates.sum() + made, -doubt, doubt)
+        return estimates + shift * self._gauges.spread

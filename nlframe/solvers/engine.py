@@ -2,55 +2,79 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 
-Apply = Callable[[Array], Array]
+Apply = Callable[[FloatArray], FloatArray]
 
 
 class Breakdown(Exception):
     """The back end could not build or apply a preconditioner. Raised on every rank."""
 
 
-class Engine(ABC):
-    """A matrix that shares an `Operator`'s values, and Krylov methods on it. Every method is collective."""
+@dataclass(frozen=True)
+class Correction:
+    """What a Krylov method found, in how many `iterations`, and the reason of its `failure` if it stopped short."""
+
+    change: FloatArray
+    iterations: int
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """An approximate inverse of the matrix as it once was. `release` frees it, and is collective."""
 
     name: str
-    method = ""
+    apply: Apply
+    release: Callable[[], None] = lambda: None
+
+
+@dataclass(frozen=True)
+class Requests:
+    """What the user's options ask for, if there are `any`.
+
+    With `no_iteration` the `preconditioner` is the whole solver, and must be built anew for each matrix.
+    """
+
+    any: bool = False
+    preconditioner: bool = False
+    no_iteration: bool = False
+    most_iterations: int | None = None
+    rtol: float | None = None
+
+
+class Engine(ABC):
+    """An `Operator` as a library's matrix, and Krylov methods on it. Every method is collective.
+
+    `build_inverse` and `solve_directly` need the operator's stored entries. The others work with any operator.
+    """
+
+    name: str
+    requests = Requests()
+    method = "none"
     """The Krylov method last used."""
-    preconditioner = ""
-    """The kind of preconditioner last built."""
-    has_options = False
-    """Whether the user gave any option."""
-    user_preconditioner = False
-    """Whether the user's options ask for a preconditioner."""
-    user_direct = False
-    """Whether they ask for no iteration, so that the preconditioner must be built anew for each matrix."""
-    user_limit: int | None = None
-    user_rtol: float | None = None
 
     @abstractmethod
     def refresh(self) -> None:
-        """Take note that the values have changed."""
+        """Take note that the operator has changed."""
 
     @abstractmethod
-    def multiply(self, x: Array) -> Array:
+    def multiply(self, x: FloatArray) -> FloatArray:
         """The matrix times `x`."""
 
     @abstractmethod
-    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
-        """A preconditioner for the matrix as it is now: multigrid or the user's choice or, if `exact`, a factorisation.
-
-        It replaces the earlier one with this key.
-        """
+    def iterate(self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool) -> Correction:
+        """Solve from zero until the residual has fallen by `reduction`, in at most `limit` iterations."""
 
     @abstractmethod
-    def iterate(self, b: Array, apply: Apply, reduction: float, limit: int, symmetric: bool) -> tuple[Array, int, str]:
-        """Solve from zero until the residual has fallen by `reduction`: the result, the iterations, and any failure."""
+    def build_inverse(self, symmetric: bool, exact: bool) -> Inverse:
+        """For the matrix as it is now: multigrid or the user's choice or, if `exact`, a factorisation."""
 
     @abstractmethod
-    def direct(self, b: Array) -> Array:
-        """Solve by a factorisation of the matrix as it is now."""
+    def solve_directly(self, b: FloatArray) -> tuple[FloatArray, str]:
+        """The solution by a factorisation of the matrix as it is now, and that factorisation's name."""
 
     def unused_options(self) -> list[str]:
         """The user's options that nothing has read."""

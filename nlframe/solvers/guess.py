@@ -1,15 +1,21 @@
 """First guesses from earlier solutions."""
 
+import math
+
 import numpy as np
 from scipy import linalg
 
-from nlframe.arrays import Array, noise
+from nlframe.arrays import FloatArray
 from nlframe.solvers import loops
+from nlframe.solvers.linear import Solution
 from nlframe.solvers.operator import Operator
 
-_MOST_VECTORS = 64
+_LEAST_VECTORS, _MOST_VECTORS = 4, 64
 _MOST_BYTES = 128e6
-_ROWS_PER_VECTOR = 4
+_ROWS_PER_VECTOR = 4  # In the sample. With under half as many, the fit is not to be trusted.
+_QR_BLOCK = 16
+_TRIALS = 8  # Solves on which a full basis is judged.
+_WORTHWHILE = 0.05  # The relative residual of a guess that saves as much as it costs.
 
 
 class Guesser:
@@ -22,37 +28,29 @@ class Guesser:
     """
 
     def __init__(self, operator: Operator) -> None:
-        patch = operator.patch
-        self._operator, self._comm = operator, patch.comm
-        capacity = int(min(_MOST_VECTORS, max(4, _MOST_BYTES / 4 / self._comm.max(patch.rows))))
-        self._basis = np.empty((capacity, patch.rows), dtype=np.float32)
+        self._operator = operator
+        self._comm = operator.patch.comm
+        vector_bytes = np.dtype(np.float32).itemsize * self._comm.max(operator.rows)
+        capacity = int(np.clip(_MOST_BYTES / vector_bytes, _LEAST_VECTORS, _MOST_VECTORS))
+        self._basis = np.empty((capacity, operator.rows), dtype=np.float32)
         self._count = 0
-        self._gains: list[float] = []
-        offsets, columns, self._values = operator.block(0)
-        # Rows with no ghost columns need no message.
-        whole = np.flatnonzero(np.diff(operator.starts[1]) == 0)
-        wanted = -(-_ROWS_PER_VECTOR * capacity * patch.rows // patch.unknowns)
-        lots: Array = noise(patch.keys[whole]) + 1
-        lots[np.diff(operator._collar_bonds[0])[whole] > 0] *= 0.3  # Errors gather at the boundary.
-        self._rows = np.sort(whole[np.argpartition(lots, wanted)[:wanted]] if wanted < len(whole) else whole)
-        counts = np.diff(offsets)[self._rows]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        self._entries = np.repeat(offsets[self._rows] - starts[:-1], counts) + np.arange(starts[-1])
-        self._columns, local = np.unique(columns[self._entries], return_inverse=True)
-        self._pattern = starts.astype(np.int64), local.astype(np.int64)
-        self._sampled_basis = np.zeros((len(self._columns), capacity), dtype=np.float32)
-        self._active = self._comm.sum(len(self._rows)) >= 2 * capacity
+        self._trials: list[float] = []
+        self._sample = operator.sample_rows(math.ceil(_ROWS_PER_VECTOR * capacity * operator.rows / operator.size))
+        if self._sample is not None:
+            self._sampled_basis = np.zeros((len(self._sample.columns), capacity), dtype=np.float32)
+            if self._comm.sum(len(self._sample.rows)) < _ROWS_PER_VECTOR / 2 * capacity:
+                self._sample = None
 
-    def guess(self, b: Array) -> Array | None:
+    def guess(self, b: FloatArray) -> FloatArray | None:
         """A guess for the matrix as it is now and this right-hand side, or None."""
-        count = self._count
-        if not self._active or count == 0:
+        sample, count = self._sample, self._count
+        if sample is None or count == 0:
             return None
-        system = np.empty((len(self._rows), count + 1))
-        loops.sampled_product(*self._pattern, self._values.take(self._entries), self._sampled_basis, system)
-        system[:, count] = b[self._rows]
-        system = self._comm.concatenate(system.T / self._operator.totals[self._rows]).T
-        triangle = linalg.lapack.dgeqrt(min(16, count + 1), system, overwrite_a=True)[0]
+        equations = np.empty((len(sample.rows), count + 1))
+        sample.multiply(self._sampled_basis, equations)
+        equations[:, count] = b[sample.rows]
+        equations = self._comm.concatenate(equations.T / self._operator.row_sums[sample.rows]).T
+        triangle = linalg.lapack.dgeqrt(min(_QR_BLOCK, count + 1), equations, overwrite_a=True)[0]
         factors, failed = linalg.lapack.dtrtrs(triangle[:count, :count], triangle[:count, count])
         if self._comm.size > 1:
             factors, failed = self._comm.broadcast((factors, failed))
@@ -62,15 +60,22 @@ class Guesser:
         loops.combine(factors, self._basis, guess)
         return guess
 
-    def learn(self, correction: Array, start: float, iterations: int) -> None:
-        """Take in what a solve added to a guess whose relative residual was `start`."""
-        if not self._active:
+    def learn(self, guess: FloatArray | None, solution: Solution) -> None:
+        """Take in a solution, and the guess that it came from."""
+        if self._sample is None:
             return
         if self._count == len(self._basis):
-            if len(self._gains) < 8:
-                self._gains.append(start)
-                self._active = len(self._gains) < 8 or np.median(self._gains) < 0.05
-        elif iterations > 0 and (length := self._comm.norm(correction)) > 0:
-            self._basis[self._count] = correction / length
-            self._sampled_basis[:, self._count] = self._basis[self._count, self._columns]
-            self._count += 1
+            self._judge(solution.guess_residual)
+        elif solution.iterations > 0:
+            added = solution.u if guess is None else solution.u - guess
+            length = self._comm.norm(added)
+            if length > 0:
+                self._basis[self._count] = added / length
+                self._sampled_basis[:, self._count] = self._basis[self._count, self._sample.columns]
+                self._count += 1
+
+    def _judge(self, guess_residual: float) -> None:
+        if len(self._trials) < _TRIALS:
+            self._trials.append(guess_residual)
+            if len(self._trials) == _TRIALS and not np.median(self._trials) < _WORTHWHILE:
+                self._sample = None

@@ -8,46 +8,47 @@ from nlframe.compiled import compiled
 
 @compiled("void(u4[::1], u4[::1], i8, u4[::1], u4[::1], b1, u4[:, ::1], u4[::1], u4[::1], u4[::1])")
 def lay_out(
-    offsets: Array,
+    indptr: Array,
     neighbours: Array,
     columns: int,
-    coupling_offsets: Array,
-    coupling_columns: Array,
+    coupling_indptr: Array,
+    coupling_indices: Array,
     fill: bool,
-    starts: Array,
+    block_indptr: Array,
     indices: Array,
     slots: Array,
     diagonal: Array,
 ) -> None:
     """Find the sparsity pattern, in two blocks: the columns of own unknowns, and those of ghosts.
 
-    Without `fill` this counts the rows' entries into `starts[:, 1:]`. With it, and `starts` summed up, it writes the
-    sorted `indices`, and each bond's and each diagonal's place among the values. Bonds to the collar get places after
-    the matrix's own.
+    Without `fill` this counts the rows' entries into `block_indptr[:, 1:]`. With it, and those counts summed up, it
+    writes the sorted `indices`, and each bond's and each diagonal's slot among the values. Bonds to the collar get
+    slots after the matrix's own.
     """
-    rows = len(offsets) - 1
+    rows = len(indptr) - 1
     seen, found = np.full(columns, -1, np.int32), np.empty(columns, np.uint32)
     place = np.empty(columns, np.uint32)
     spare = len(indices)
     for i in range(rows):
         seen[i], found[0], count = i, i, 1
-        for b in range(offsets[i], offsets[i + 1]):
+        for b in range(indptr[i], indptr[i + 1]):
             j = neighbours[b]
             if j < columns:
                 if seen[j] != i:
                     seen[j], found[count] = i, j
                     count += 1
                 continue
-            for e in range(coupling_offsets[j - columns], coupling_offsets[j - columns + 1]):
-                k = coupling_columns[e]
+            for e in range(coupling_indptr[j - columns], coupling_indptr[j - columns + 1]):
+                k = coupling_indices[e]
                 if seen[k] != i:
                     seen[k], found[count] = i, k
                     count += 1
         own = 0
         for n in range(count):
-            own += found[n] < rows
+            if found[n] < rows:
+                own += 1
         if not fill:
-            starts[0, i + 1], starts[1, i + 1] = own, count - own
+            block_indptr[0, i + 1], block_indptr[1, i + 1] = own, count - own
             continue
         for n in range(1, count):  # The columns come nearly sorted.
             column, m = found[n], n
@@ -56,10 +57,10 @@ def lay_out(
                 m -= 1
             found[m] = column
         for n in range(count):
-            entry = np.int64(starts[0, i]) + n if n < own else np.int64(starts[1, i]) + n - own
+            entry = np.int64(block_indptr[0, i]) + n if n < own else np.int64(block_indptr[1, i]) + n - own
             indices[entry], place[found[n]] = found[n], entry
         diagonal[i] = place[i]
-        for b in range(offsets[i], offsets[i + 1]):
+        for b in range(indptr[i], indptr[i + 1]):
             if neighbours[b] < columns:
                 slots[b] = place[neighbours[b]]
             else:
@@ -69,24 +70,24 @@ def lay_out(
 
 @compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], u4[::1], f8[::1], b1, f8[::1], f8[::1])")
 def refill(
-    offsets: Array,
+    indptr: Array,
     neighbours: Array,
     slots: Array,
     weights: Array,
-    starts: Array,
+    weight_starts: Array,
     material: Array,
     local: bool,
     values: Array,
-    totals: Array,
+    row_sums: Array,
 ) -> None:
-    """Write -weight·A for every bond, and each row's total. Row i's weights begin at `starts[i]`.
+    """Write -weight·A for every bond, and each row's sum. Row i's weights begin at `weight_starts[i]`.
 
     `material` is 1/a by point if `local`, else A by bond.
     """
-    for i in range(len(offsets) - 1):
-        start, total = np.uint64(offsets[i]), 0.0
-        first = np.uint64(starts[i])
-        count = np.uint64(offsets[i + 1]) - start
+    for i in range(len(indptr) - 1):
+        start, total = np.uint64(indptr[i]), 0.0
+        first = np.uint64(weight_starts[i])
+        count = np.uint64(indptr[i + 1]) - start
         if local:
             here = material[i]
             for k in range(count):
@@ -98,43 +99,43 @@ def refill(
                 value = weights[first + k] * material[start + k]
                 values[slots[start + k]] = -value
                 total += value
-        totals[i] = total
+        row_sums[i] = total
 
 
 @compiled("void(u4[::1], u4[::1], f8[::1], u4[::1], u4[::1], f8[::1], u4[:, ::1], u4[::1], u4[::1], f8[::1])")
 def fold(
-    offsets: Array,
+    indptr: Array,
     ends: Array,
     bonds: Array,
-    coupling_offsets: Array,
-    coupling_columns: Array,
+    coupling_indptr: Array,
+    coupling_indices: Array,
     coupling: Array,
-    starts: Array,
+    block_indptr: Array,
     indices: Array,
     place: Array,
     values: Array,
 ) -> None:
     """Add to the matrix the product of the bonds to the collar and the collar's coupling to the unknowns."""
-    for i in range(len(offsets) - 1):
-        if offsets[i] == offsets[i + 1]:
+    for i in range(len(indptr) - 1):
+        if indptr[i] == indptr[i + 1]:
             continue
         for block in range(2):
-            for entry in range(starts[block, i], starts[block, i + 1]):
+            for entry in range(block_indptr[block, i], block_indptr[block, i + 1]):
                 place[indices[entry]] = entry
-        for b in range(offsets[i], offsets[i + 1]):
-            for e in range(coupling_offsets[ends[b]], coupling_offsets[ends[b] + 1]):
-                values[place[coupling_columns[e]]] += bonds[b] * coupling[e]
+        for b in range(indptr[i], indptr[i + 1]):
+            for e in range(coupling_indptr[ends[b]], coupling_indptr[ends[b] + 1]):
+                values[place[coupling_indices[e]]] += bonds[b] * coupling[e]
 
 
 @compiled("void(i8[::1], i8[::1], f8[::1], f4[:, ::1], f8[:, ::1])")
-def sampled_product(offsets: Array, columns: Array, values: Array, basis: Array, product: Array) -> None:
+def sampled_product(indptr: Array, columns: Array, values: Array, basis: Array, product: Array) -> None:
     """A few rows of a sparse matrix times a single-precision `basis`, into all but the last column of `product`."""
     width = product.shape[1] - 1
-    for i in range(len(offsets) - 1):
+    for i in range(len(indptr) - 1):
         row = product[i]
         for k in range(width):
             row[k] = 0.0
-        for entry in range(offsets[i], offsets[i + 1]):
+        for entry in range(indptr[i], indptr[i + 1]):
             value, vector = values[entry], basis[columns[entry]]
             for k in range(width):
                 row[k] += value * vector[k]

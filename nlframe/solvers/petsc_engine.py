@@ -1,20 +1,25 @@
-"""The PETSc back end: an AIJ matrix and a KSP on the group's communicator."""
+"""The PETSc back end: a matrix and a KSP on the group's communicator."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError, SolveError
 from nlframe.solvers import petsc_options
-from nlframe.solvers.engine import Apply, Breakdown, Engine
-from nlframe.solvers.operator import Operator
-from nlframe.solvers.petsc_options import PREFIX
+from nlframe.solvers.engine import Apply, Breakdown, Correction, Engine, Inverse, Requests
+from nlframe.solvers.operator import Entries, Operator
+from nlframe.solvers.petsc_options import Options
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+Owned = TypeVar("Owned", bound="PETSc.Object")
 
 # Rows are long, so each smoothing step is dear and does much; coarsening the squared graph would be too abrupt.
-_MULTIGRID = {
+_MULTIGRID: Options = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
@@ -22,95 +27,133 @@ _MULTIGRID = {
     "pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
+_DIVERGED = 1e10  # The growth of the residual at which PETSc gives up. At a high contrast CG can pass its default.
 
 
 class _Shell:
-    """The context of a Python PC, which passes PETSc's calls on to a function of arrays."""
+    """The context of a Python PC or Mat, which passes PETSc's calls on to a `function` of arrays."""
 
-    def __init__(self) -> None:
-        self.function: Apply | None = None
-        self.inner: Any = None
+    def __init__(self, function: Apply | None = None) -> None:
+        self.function = function
+        self.inner: PETSc.PC | None = None
 
-    def apply(self, pc: Any, r: Any, z: Any) -> None:
+    def apply(self, owner: "PETSc.Object", source: "PETSc.Vec", target: "PETSc.Vec") -> None:
         assert self.function is not None
-        z.array_w[:] = self.function(r.array_r)
+        target.array_w[:] = self.function(source.array_r)
 
-    def view(self, pc: Any, viewer: Any) -> None:
+    mult = apply
+
+    def view(self, owner: "PETSc.Object", viewer: "PETSc.Viewer") -> None:
         if self.inner is not None:
             self.inner.view(viewer)
 
 
-class PetscEngine(Engine):
-    """See `Engine`. The KSP's own PC is a shell, around nlframe's scaling of the real one."""
+def _on_arrays(function: Callable[..., None], source: "PETSc.Vec", target: "PETSc.Vec", x: FloatArray) -> FloatArray:
+    source.array_w[:] = x
+    function(source, target)
+    return target.array_r.copy()
 
-    def __init__(self, operator: Operator, options: dict[str, Any]) -> None:
-        self._petsc = petsc = petsc_options.petsc()
+
+def _names_a_preconditioner(options: Options) -> bool:
+    return any(not name.startswith(("ksp_", "mat_")) for name in options)
+
+
+def _requests_of(options: Options) -> Requests:
+    limit, rtol = options.get("ksp_max_it"), options.get("ksp_rtol")
+    return Requests(
+        any=bool(options),
+        preconditioner=_names_a_preconditioner(options),
+        no_iteration=str(options.get("ksp_type")) in ("preonly", "none"),
+        most_iterations=None if limit is None else int(limit),
+        rtol=None if rtol is None else float(rtol),
+    )
+
+
+class PetscEngine(Engine):
+    """See `Engine`. The KSP's own PC is a shell around nlframe's preconditioner.
+
+    An operator's stored entries are shared with an AIJ matrix. Any other operator becomes a shell matrix.
+    """
+
+    def __init__(self, operator: Operator, options: Options) -> None:
+        self._petsc = petsc_options.petsc()
+        self._operator = operator
+        self._options = options
         self._group = operator.patch.comm
-        self._comm = petsc.COMM_SELF if self._group.size == 1 else petsc.Comm(self._group.raw)
+        self._comm = petsc_options.communicator(self._group)
+        self._shell = _Shell()
+        self._stack = ExitStack()
+        self._inverses: list[ExitStack] = []
+        self._solvers: dict[str, PETSc.KSP] = {}
+        self._is_assembled = False
         self.name = f"PETSc {petsc_options.version()}"
-        self._options, self.has_options = options, bool(options)
-        self.user_preconditioner = any(not name.startswith(("ksp_", "mat_")) for name in options)
-        self.user_direct = str(options.get("ksp_type")) in ("preonly", "none")
-        self._frozen: dict[int, tuple[Any, Any]] = {}
-        self._shell, self._stack = _Shell(), ExitStack()
-        self._solvers: dict[str, Any] = {}
-        if operator.patch.unknowns > np.iinfo(petsc.IntType).max:
+        if operator.size > np.iinfo(self._petsc.IntType).max:
             raise InputError("This problem has over 2**31 unknowns. Use a PETSc built with --with-64-bit-indices.")
         try:
-            database = petsc.Options(PREFIX)
-            defaults = {} if self.user_preconditioner else _MULTIGRID
-            for name, value in {**defaults, **options}.items():
-                database[name] = value
-                self._stack.callback(database.delValue, name)
+            defaults = {} if _names_a_preconditioner(options) else _MULTIGRID
+            self._prefix = self._stack.enter_context(petsc_options.in_database(defaults | options))
             with self._blaming_options():
-                self._create(operator)
+                self._create()
+            self.requests = _requests_of(options)
         except BaseException:
             self.close()
             raise
 
-    def _own(self, thing: Any) -> Any:
+    def _own(self, thing: Owned) -> Owned:
         self._stack.callback(thing.destroy)
         return thing
 
-    def _matrix_of(self, copy: bool) -> Any:
-        """An AIJ matrix on the operator's own pattern, and on its values or a copy. petsc4py keeps the arrays alive."""
-        patch, index = self._operator.patch, self._petsc.IntType
-        (offsets, columns, values), (far_offsets, far_columns, far_values) = map(self._operator.block, (0, 1))
-        if copy:
-            values, far_values = values.copy(), far_values.copy()
-        blocks: Any = (offsets.astype(index), columns.astype(index, copy=False), values)
-        if self._group.size > 1:
-            blocks = blocks, (far_offsets.astype(index), patch.numbers[far_columns].astype(index), far_values)
+    def _create(self) -> None:
+        entries = self._operator.entries()
         self._group.check()
-        size = (patch.rows, patch.unknowns)
-        return self._petsc.Mat().createAIJWithArrays((size, size), blocks, comm=self._comm)
-
-    def _create(self, operator: Operator) -> None:
-        patch, self._operator = operator.patch, operator
-        self._matrix = self._own(self._matrix_of(copy=False))
+        self._matrix = self._own(self._shell_matrix() if entries is None else self._aij_matrix(entries, copy=False))
         self._x, self._y, self._r, self._z = (self._own(self._matrix.createVecRight()) for _ in range(4))
-        # Everything rests on PETSc using these arrays and not a copy, so make sure.
-        operator.values[:] = 1
+        if entries is not None:
+            self._check_sharing(entries)
+        if self._options:  # A wrong one shall fail now, and not at the first node.
+            self._solver("cg")
+            self._new_pc("gamg").destroy()
+
+    def _shell_matrix(self) -> "PETSc.Mat":
+        size = (self._operator.rows, self._operator.size)
+        matrix = self._petsc.Mat().createPython((size, size), _Shell(self._operator.apply), self._comm)
+        matrix.setUp()
+        return matrix
+
+    def _aij_matrix(self, entries: Entries, copy: bool) -> "PETSc.Mat":
+        """A matrix on the operator's own pattern, and on its values or a copy. petsc4py keeps the arrays alive."""
+        index = self._petsc.IntType
+        own, ghosts = entries.own, entries.ghosts
+        values = [block.data.copy() if copy else block.data for block in (own, ghosts)]
+        blocks = [(own.indptr.astype(index), own.indices.astype(index, copy=False), values[0])]
+        if self._group.size > 1:
+            columns = self._operator.patch.numbers[ghosts.indices]
+            blocks.append((ghosts.indptr.astype(index), columns.astype(index), values[1]))
+        self._group.check()
+        size = (self._operator.rows, self._operator.size)
+        arrays = blocks[0] if len(blocks) == 1 else tuple(blocks)
+        return self._petsc.Mat().createAIJWithArrays((size, size), arrays, comm=self._comm)
+
+    def _check_sharing(self, entries: Entries) -> None:
+        """Everything rests on PETSc using the operator's arrays and not a copy, so make sure."""
+        entries.own.data[:] = 1
+        entries.ghosts.data[:] = 1
         self.refresh()
-        if not np.array_equal(self.multiply(np.ones(patch.rows)), np.diff(operator.starts).sum(axis=0)):
+        row_lengths = np.diff(entries.own.indptr) + np.diff(entries.ghosts.indptr)
+        if not np.array_equal(self.multiply(np.ones(self._operator.rows)), row_lengths):
             raise SolveError(
                 "This PETSc copies the arrays of a matrix, which nlframe does not expect. Report its version."
             )
-        operator.values[:] = 0
-        if self._options:
-            self._solver("cg")
-            self._new_pc("gamg").destroy()
-        self.user_limit = int(self._options["ksp_max_it"]) if "ksp_max_it" in self._options else None
-        self.user_rtol = float(self._options["ksp_rtol"]) if "ksp_rtol" in self._options else None
+        entries.own.data[:] = 0
+        entries.ghosts.data[:] = 0
 
     @contextmanager
     def _blaming_options(self) -> Iterator[None]:
         try:
             yield
         except self._petsc.Error as error:
-            reason = next(
-                (line.split("] ", 1)[-1] for line in str(error).splitlines()[::-1] if "] " in line), str(error)
-            )
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "] " in line]
+            reason = lines[-1] if lines else str(error)
             if not self._options:
                 raise Breakdown(reason) from error
             raise InputError(
@@ -118,10 +161,15 @@ class PetscEngine(Engine):
                 f"PETSc has the package and can use it on {self._group.size} rank(s)."
             ) from None
 
-    def _new_pc(self, kind: str) -> Any:
+    @property
+    def _factorisation(self) -> str:
+        """PETSc's own LU is serial, so on several ranks each factorises a copy."""
+        return "lu" if self._group.size == 1 else "redundant"
+
+    def _new_pc(self, kind: str) -> "PETSc.PC":
         pc = self._petsc.PC().create(self._comm)
         try:
-            pc.setOptionsPrefix(PREFIX)
+            pc.setOptionsPrefix(self._prefix)
             pc.setType(kind)
             pc.setOperators(self._matrix, self._matrix)
             pc.setFromOptions()
@@ -130,20 +178,18 @@ class PetscEngine(Engine):
             raise
         return pc
 
-    def _solver(self, method: str) -> Any:
+    def _solver(self, method: str) -> "PETSc.KSP":
         """The KSP whose method, unless the user's options say otherwise, is this one."""
         if method not in self._solvers:
             ksp = self._own(self._petsc.KSP().create(self._comm))
-            ksp.setOptionsPrefix(PREFIX)
+            ksp.setOptionsPrefix(self._prefix)
             ksp.setOperators(self._matrix, self._matrix)
             ksp.setType(method)
             if method == "preonly":
-                ksp.pc.setType("lu")
-                if self._group.size > 1:
-                    ksp.pc.setType("redundant")
+                ksp.pc.setType(self._factorisation)
             elif "ksp_type" not in self._options:
                 ksp.setNormType(self._petsc.KSP.NormType.UNPRECONDITIONED)
-            ksp.setTolerances(atol=0, divtol=1e10)
+            ksp.setTolerances(atol=0, divtol=_DIVERGED)
             ksp.setFromOptions()
             if method != "preonly":
                 shell = self._own(self._petsc.PC().createPython(self._shell, self._comm))
@@ -154,71 +200,75 @@ class PetscEngine(Engine):
 
     def refresh(self) -> None:
         self._group.check()
-        self._assembled = False
+        self._is_assembled = False
         self._matrix.stateIncrease()
 
-    def _map(self, function: Any, source: Any, target: Any, x: Array) -> Array:
-        source.array_w[:] = x
-        function(source, target)
-        return target.array_r.copy()
-
-    def multiply(self, x: Array) -> Array:
+    def multiply(self, x: FloatArray) -> FloatArray:
         self._group.check()
-        return self._map(self._matrix.mult, self._x, self._y, x)
+        return _on_arrays(self._matrix.mult, self._x, self._y, x)
 
-    def _release(self, key: int) -> None:
-        self._shell.inner = None
-        for thing in self._frozen.pop(key, ()):
-            thing.destroy()
-
-    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
+    def iterate(self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool) -> Correction:
         self._group.check()
-        self._release(key)
-        with self._blaming_options():
-            # The preconditioner gets a copy, since multigrid's smoothers would go on using the changing matrix.
-            pc = self._new_pc("gamg" if not exact else "lu" if self._group.size == 1 else "redundant")
-            self._frozen[key] = pc, self._matrix_of(copy=True)
-            if symmetric:  # Spares GAMG a transpose and a sum, a third of its set-up.
-                self._frozen[key][1].setOption(self._petsc.Mat.Option.SYMMETRIC, True)
-            pc.setOperators(self._frozen[key][1], self._frozen[key][1])
-            pc.setUp()
-        self._shell.inner, self.preconditioner = pc, pc.getType()
-        return lambda r: self._map(pc.apply, self._r, self._z, r)
-
-    def iterate(self, b: Array, apply: Apply, reduction: float, limit: int, symmetric: bool) -> tuple[Array, int, str]:
-        self._group.check()
-        self._shell.function = apply
+        self._shell.function = precondition
         with self._blaming_options():
             ksp = self._solver("cg" if symmetric else "fgmres")
             ksp.setTolerances(rtol=reduction, max_it=limit)
-            x = self._map(ksp.solve, self._x, self._y, b)
-        self.method, reason = ksp.getType(), ksp.getConvergedReason()
-        names = vars(self._petsc.KSP.ConvergedReason)
-        failure = "" if reason > 0 else next((name for name, code in names.items() if code == reason), str(reason))
-        return x, ksp.getIterationNumber(), failure
+            x = _on_arrays(ksp.solve, self._x, self._y, b)
+        self.method = ksp.getType()
+        reason = ksp.getConvergedReason()
+        if reason > 0:
+            return Correction(x, ksp.getIterationNumber())
+        names = [name for name, code in vars(self._petsc.KSP.ConvergedReason).items() if code == reason]
+        return Correction(x, ksp.getIterationNumber(), names[0] if names else str(reason))
 
-    def direct(self, b: Array) -> Array:
+    def build_inverse(self, symmetric: bool, exact: bool) -> Inverse:
+        entries = self._operator.entries()
+        assert entries is not None
         self._group.check()
-        if not self._assembled:  # PETSc must drop what it has derived from the values. A mere product needs none of it.
+        with self._blaming_options(), ExitStack() as stack:
+            pc = self._new_pc(self._factorisation if exact else "gamg")
+            stack.callback(pc.destroy)
+            # The preconditioner gets a copy, since multigrid's smoothers would go on using the changing matrix.
+            snapshot = self._aij_matrix(entries, copy=True)
+            stack.callback(snapshot.destroy)
+            if symmetric:  # Spares GAMG a transpose and a sum, a third of its set-up.
+                snapshot.setOption(self._petsc.Mat.Option.SYMMETRIC, True)
+            pc.setOperators(snapshot, snapshot)
+            pc.setUp()
+            owned = stack.pop_all()
+        self._inverses.append(owned)
+        self._shell.inner = pc
+
+        def release() -> None:
+            self._shell.inner = None
+            self._inverses.remove(owned)
+            owned.close()
+
+        return Inverse(pc.getType(), lambda r: _on_arrays(pc.apply, self._r, self._z, r), release)
+
+    def solve_directly(self, b: FloatArray) -> tuple[FloatArray, str]:
+        self._group.check()
+        if not self._is_assembled:  # PETSc must drop what it has derived from the values. A product needs none of it.
             self._matrix.assemble()
             if self._group.size > 1:
                 self._matrix.getDiagonalBlock().stateIncrease()
-            self._assembled = True
+            self._is_assembled = True
         with self._blaming_options():
             ksp = self._solver("preonly")
-            x = self._map(ksp.solve, self._x, self._y, b)
-        if not self.method:
-            self.method, self.preconditioner = ksp.getType(), ksp.pc.getType()
-        return x
+            x = _on_arrays(ksp.solve, self._x, self._y, b)
+        self.method = ksp.getType()
+        return x, ksp.pc.getType()
 
     def unused_options(self) -> list[str]:
-        names = list(self._options)
-        used = self._group.max(np.array([float(petsc_options.was_used(name)) for name in names])) if names else []
-        return [name for name, flag in zip(names, used) if not flag]
+        if not self._options:
+            return []
+        used = self._group.max([petsc_options.was_used(self._prefix + name) for name in self._options])
+        return [name for name, flag in zip(self._options, used) if not flag]
 
     def close(self) -> None:
-        for key in list(self._frozen):
-            self._release(key)
+        while self._inverses:
+            self._inverses.pop().close()
         self._shell.function = None
+        self._shell.inner = None
         self._stack.close()
         self._petsc.garbage_cleanup(self._comm)

@@ -3,12 +3,14 @@
 import ctypes
 import difflib
 import importlib.util
+import itertools
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +19,13 @@ from nlframe.errors import InputError, warn
 from nlframe.parallel import launch
 from nlframe.parallel.communicator import Communicator
 
-PREFIX = "nlframe_"
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+Option = str | float | None
+Options = dict[str, Option]
+
+_PREFIXES_IN_USE: set[str] = set()
 _SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|mat|vec|redundant)_")
 _COMMON = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view")
 _NO_EFFECT = re.compile(r"(mat|vec)_type$|vec_")  # nlframe lays out its own matrix and vectors.
@@ -42,7 +50,8 @@ def _flags() -> list[str]:
     for word in sys.argv[1:]:
         if re.match(r"--?[A-Za-z]", word):
             wanted = bool(_FLAG.match(word))
-            words += [word] if wanted else []
+            if wanted:
+                words.append(word)
         elif wanted:
             words.append(word)
             wanted = False
@@ -64,20 +73,20 @@ def _load(alone: bool) -> None:
             [program, "-no_signal_handler", "1", *_flags()],
             comm=mpi.COMM_SELF if alone and mpi else None,
         )
-        from petsc4py import PETSc
+        from petsc4py import PETSc as library
     except (ImportError, ValueError, OSError) as error:  # ValueError: built for another NumPy.
         _LIBRARY.rejected = f"petsc4py is installed but does not import ({type(error).__name__}: {error})"
         return
-    if np.dtype(PETSc.ScalarType) != float:
+    if np.dtype(library.ScalarType) != float:
         _LIBRARY.rejected = (
-            f"this PETSc computes in {np.dtype(PETSc.ScalarType)}, and nlframe needs a real double build"
+            f"this PETSc computes in {np.dtype(library.ScalarType)}, and nlframe needs a real double build"
         )
         return
     if started:  # The user's own import may have started PETSc without the command line.
-        PETSc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in _flags()))
-    PETSc.Sys.popErrorHandler()
-    PETSc.Sys.pushErrorHandler("python")
-    _LIBRARY.module = PETSc
+        library.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in _flags()))
+    library.Sys.popErrorHandler()
+    library.Sys.pushErrorHandler("python")
+    _LIBRARY.module = library
 
 
 def _wanted() -> bool:
@@ -117,7 +126,7 @@ def version() -> str | None:
     return petsc() and ".".join(map(str, petsc().Sys.getVersion()))
 
 
-def gather_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
+def gather_options(given: Mapping[str, Option] | None) -> Options:
     """The solver options from `petsc_options` and from the command line, which wins."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"petsc_options must be a dict, such as {{'pc_type': 'hypre'}}, not {given!r}.")
@@ -149,12 +158,34 @@ def gather_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in idle}
 
 
+@contextmanager
+def in_database(options: Options) -> Iterator[str]:
+    """Keep the options in PETSc's database, under a prefix that no other open system has. Gives that prefix."""
+    candidates = (f"nlframe{number or ''}_" for number in itertools.count())
+    prefix = next(prefix for prefix in candidates if prefix not in _PREFIXES_IN_USE)
+    database = petsc().Options(prefix)
+    _PREFIXES_IN_USE.add(prefix)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield prefix
+    finally:
+        for name in options:
+            database.delValue(name)
+        _PREFIXES_IN_USE.remove(prefix)
+
+
+def communicator(comm: Communicator) -> "PETSc.Comm":
+    """The same ranks, for PETSc."""
+    return petsc().COMM_SELF if comm.size == 1 else petsc().Comm(comm.raw)
+
+
 def was_used(name: str) -> bool:
-    """Whether PETSc has read this one of nlframe's options."""
+    """Whether PETSc has read the option of this name, prefix included."""
     database = petsc().Options()  # `used` ignores a database's own prefix.
     if hasattr(database, "used"):
-        return bool(database.used(PREFIX + name))
+        return bool(database.used(name))
     # Older petsc4py does not wrap this function.
     used = ctypes.c_int(0)
-    ctypes.CDLL(petsc().__file__).PetscOptionsUsed(None, (PREFIX + name).encode(), ctypes.byref(used))
+    ctypes.CDLL(petsc().__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)

@@ -1,14 +1,17 @@
 """The stand-in for PETSc: SciPy and PyAMG, on one rank."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from nlframe.arrays import Array
-from nlframe.solvers.engine import Apply, Breakdown, Engine
+from nlframe.arrays import FloatArray
+from nlframe.solvers.engine import Apply, Breakdown, Correction, Engine, Inverse
 from nlframe.solvers.operator import Operator
+
+_COARSEST = 300  # Unknowns on multigrid's last level.
+_DEEPEST_GCROTMK = 1e-6  # Asked for less than round-off, gcrotmk runs on and loses its answer. The caller refines.
+_KEPT_VECTORS = 5  # From one cycle of gcrotmk to the next.
+_PER_CYCLE = 25  # Its iterations.
 
 
 class ScipyEngine(Engine):
@@ -17,49 +20,26 @@ class ScipyEngine(Engine):
     name = "SciPy stand-in (no PETSc)"
 
     def __init__(self, operator: Operator) -> None:
-        offsets, columns, values = operator.block(0)
-        self._matrix = sparse.csr_matrix((values, columns, offsets), shape=(operator.patch.rows,) * 2)
-        self._matrix.data = values
-        self._factors: Any = None
+        entries = operator.entries()
+        if entries is None:
+            self._matrix = linalg.LinearOperator((operator.rows, operator.rows), operator.apply, dtype=float)
+        else:
+            self._matrix = entries.own.as_csr(operator.rows)
+        self._factors: linalg.SuperLU | None = None
 
     def refresh(self) -> None:
         self._factors = None
 
-    def multiply(self, x: Array) -> Array:
+    def multiply(self, x: FloatArray) -> FloatArray:
         return self._matrix @ x
 
-    def _factorise(self, ordering: str) -> Any:
-        self.preconditioner = "lu"
-        try:
-            return linalg.splu(self._matrix.T, permc_spec=ordering)
-        except RuntimeError as error:
-            raise Breakdown(str(error)) from None
-
-    def freeze(self, key: int, symmetric: bool, exact: bool) -> Apply:
-        if exact:
-            factors = self._factorise("MMD_AT_PLUS_A")
-            return lambda r: factors.solve(r, "T")
-        import pyamg
-
-        self.preconditioner = "PyAMG"
-        # These settings draw no random numbers, so that a run can be repeated and the user's seed is left alone.
-        smoother = ("gauss_seidel", {"sweep": "symmetric"})
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            self._matrix.copy(),
-            smooth=("jacobi", {"weighting": "local"}),
-            presmoother=smoother,
-            postsmoother=smoother,
-            max_coarse=300,
-        )
-        return hierarchy.aspreconditioner().matvec
-
-    def iterate(self, b: Array, apply: Apply, reduction: float, limit: int, symmetric: bool) -> tuple[Array, int, str]:
+    def iterate(self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool) -> Correction:
         count = 0
 
-        def counted(r: Array) -> Array:
+        def counted(r: FloatArray) -> FloatArray:
             nonlocal count
             count += 1
-            return apply(r)
+            return precondition(r)
 
         scale = np.linalg.norm(b)
         inverse = linalg.LinearOperator(self._matrix.shape, counted, dtype=float)
@@ -68,15 +48,39 @@ class ScipyEngine(Engine):
             if symmetric:
                 x, info = linalg.cg(self._matrix, b / scale, rtol=reduction, maxiter=limit, M=inverse)
             else:
-                # Asked for less than round-off, gcrotmk runs on and loses its answer. The caller refines instead.
-                reduction = max(reduction, 1e-6)
+                reduction = max(reduction, _DEEPEST_GCROTMK)
+                cycles = limit // _PER_CYCLE + 2
                 x, info = linalg.gcrotmk(
-                    self._matrix, b / scale, rtol=reduction, maxiter=limit // 25 + 2, M=inverse, k=5
+                    self._matrix, b / scale, rtol=reduction, maxiter=cycles, M=inverse, k=_KEPT_VECTORS
                 )
-        return x * scale, count, "no convergence" if info else ""
+        return Correction(x * scale, count, "no convergence" if info else "")
 
-    def direct(self, b: Array) -> Array:
+    def _factorise(self, ordering: str) -> linalg.SuperLU:
+        """The factors of the transpose, which is the column format that SuperLU wants."""
+        try:
+            return linalg.splu(self._matrix.T, permc_spec=ordering)
+        except RuntimeError as error:
+            raise Breakdown(str(error)) from None
+
+    def build_inverse(self, symmetric: bool, exact: bool) -> Inverse:
+        if exact:
+            factors = self._factorise("MMD_AT_PLUS_A")
+            return Inverse("lu", lambda r: factors.solve(r, "T"))
+        import pyamg
+
+        # These settings draw no random numbers, so that a run can be repeated and the user's seed is left alone.
+        smoother = ("gauss_seidel", {"sweep": "symmetric"})
+        hierarchy = pyamg.smoothed_aggregation_solver(
+            sparse.csr_matrix(self._matrix, copy=True),
+            smooth=("jacobi", {"weighting": "local"}),
+            presmoother=smoother,
+            postsmoother=smoother,
+            max_coarse=_COARSEST,
+        )
+        return Inverse("PyAMG", hierarchy.aspreconditioner().matvec)
+
+    def solve_directly(self, b: FloatArray) -> tuple[FloatArray, str]:
         self.method = "direct"
         if self._factors is None:
             self._factors = self._factorise("NATURAL")
-        return self._factors.solve(b, "T")
+        return self._factors.solve(b, "T"), "lu"

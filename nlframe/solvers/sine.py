@@ -4,7 +4,6 @@ With a constant coefficient and reflecting walls, products of sines and cosines 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -14,7 +13,7 @@ from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import distance_to
 from nlframe.parallel.blocks import Reblocking, slabs
-from nlframe.problem.problem import Problem
+from nlframe.problem.model import Model
 
 # By (flux at the lower end, flux at the upper end): the transform, its type for walls on lattice points and for walls
 # between them, and the first wave's number of half periods.
@@ -26,12 +25,14 @@ _TRANSFORMS = {
 }
 _DENSE = 200  # Up to this many points, a product with the transform's matrix beats the FFT.
 _DENSE_IF_AWKWARD = 1200  # The same, where the length has a large prime factor.
+_LONGEST_IN_SINGLE = 2000  # Points. Single precision will do until its noise, times the condition number, nears 1.
+_ZERO = 1e-15  # A smaller eigenvalue is that of the constant, in a box with a flux all round.
 
 
 class _Axis:
     """The orthogonal transform along one axis."""
 
-    def __init__(self, count: int, flux: tuple[bool, bool], between: bool, dtype: Any) -> None:
+    def __init__(self, count: int, flux: tuple[bool, bool], between: bool, dtype: type[np.floating]) -> None:
         name, on_points, halfway, first = _TRANSFORMS[flux]
         between = between or count == 1 and any(flux)
         self._type = halfway if between else on_points
@@ -63,8 +64,7 @@ class SineInverse:
     def __init__(self, patch: Patch, blocks: Array, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
         assert patch.lattice is not None
         comm, shape = patch.comm, blocks[:, 1].max(axis=0)
-        # Single precision is enough for a preconditioner until its noise, times the condition number, nears 1.
-        self._dtype = np.float32 if shape.max() <= 2000 else np.float64
+        self._dtype = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
         self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
         rows, columns = slabs(shape, 0, comm.size), slabs(shape, min(1, len(shape) - 1), comm.size)
@@ -72,17 +72,17 @@ class SineInverse:
             columns[1:, 1], columns[:, 0], columns[0, 1] = 0, 0, shape
         if comm.size > 1 and (blocks[:, 1, 1:] - blocks[:, 0, 1:] == shape[1:]).all():
             rows = blocks
+        # The data go from the ranks' blocks to slabs across the first axis, to slabs across the second, and back.
         path = [blocks, rows, columns, rows, blocks]
         self._moves = [Reblocking(comm, before, after) for before, after in zip(path, path[1:])]
-        self.total = float(patch.lattice.weights.sum())
         waves = [axis.frequencies[low:high] for axis, low, high in zip(self._axes, *columns[comm.rank])]
-        self._symbol = _symbol(patch.lattice.stencil, patch.lattice.weights / self.total, waves)
-        self._lowest = -comm.max(-self._symbol[self._symbol > 1e-15].min(initial=1.0))
+        self._symbol = _symbol(patch.lattice.stencil, patch.lattice.weights / patch.lattice.weights.sum(), waves)
+        self._lowest = -comm.max(-self._symbol[self._symbol > _ZERO].min(initial=1.0))
 
     def shifted(self, shift: float) -> Callable[[Array], Array]:
-        """The inverse for a matrix scaled to a unit diagonal, of which the share `shift` is not the stencil's."""
+        """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's."""
         eigenvalues = (1 - shift) * self._symbol + shift
-        inverse = (1 / np.where(eigenvalues > 1e-15, eigenvalues, self._lowest)).astype(self._dtype)
+        inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self._dtype)
 
         def apply(r: Array) -> Array:
             block = self._moves[0](r.astype(self._dtype).reshape(self._own_shape))
@@ -108,7 +108,7 @@ def _symbol(stencil: Array, weights: Array, waves: list[Array]) -> Array:
     return 1 - table
 
 
-def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
+def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
     """The preconditioner, if the unknowns fill a box. Collective."""
     lattice = patch.lattice
     if lattice is None or lattice.weights.sum() <= 0:
@@ -125,9 +125,12 @@ def sine_inverse(problem: Problem, patch: Patch) -> SineInverse | None:
         ends = np.tile((lower + upper) // 2, (2, 1))
         ends[:, axis] = lower[axis], upper[axis] - 1
         beyond = lattice.grid.positions(ends + np.outer([-1, 1], np.eye(dim)[axis]))
-        walls = ~problem._conditions.fixes_value[contacts_of(problem, beyond, patch.spacing).leading]
-        depths = -distance_to(problem.domain, lattice.grid.positions(ends)) / patch.spacing
+        walls = ~model.conditions.fixes_value[contacts_of(model, beyond, patch.spacing).leading]
+        depths = -distance_to(model.domain, lattice.grid.positions(ends)) / patch.spacing
         flux.append((bool(walls[0]), bool(walls[1])))
-        collars = not problem._conditions.is_wall.any()
-        between.append(bool((depths[walls] > 0.25).any() if walls.any() else depths.mean() < 0.75 and not collars))
+        # A wall lies between points if the last unknowns are half a spacing from it, and not 0 (flux) or 1 (data).
+        if walls.any():
+            between.append(bool((depths[walls] > 0.25).any()))
+        else:
+            between.append(bool(depths.mean() < 0.75 and model.conditions.is_wall.any()))
     return SineInverse(patch, blocks, flux, between)

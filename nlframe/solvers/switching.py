@@ -14,6 +14,7 @@ from nlframe.arrays import EPS, Array, noise
 
 PIECES = 40  # No adaptive step is longer than this part of the run.
 INSTANT = 1e-13  # Of the time itself: a shorter interval is a jump.
+_NEAR_THE_START = 1e-6  # Of the run: before this, an instant shrinks no further.
 _SAMPLES = (1024, 8192, 65_536)  # Over the run. The next is tried if the narrowest pulse is under three of them wide.
 _MOST_ROUND_TIMES = 500
 _JUST_AFTER = 1e-10  # Of the run.
@@ -27,6 +28,14 @@ _ROUND_OFF = 1e-11  # Of a sum's size.
 _WAVES = np.array([[2.3, 1.1, -1.7], [-1.3, 2.9, 0.7], [0.9, -1.9, 3.1]])  # In radians across the body; no two alike.
 _CLOSING_IN = 0.25 ** np.arange(1, 20)  # Further samples, at these parts of the way to the start and each output time.
 _MOST_TIMES_TO_CLOSE_IN = 32
+_USUAL = [0.05, 0.5, 0.95]  # The quantiles that give a sum's usual range and level, whatever its pulses.
+_JITTER = 0.4  # Of the samples' spacing, so that a periodic load cannot hide between them.
+_WEIGHT_NOISE = 0.1
+
+
+def instant_at(t: float, end: float) -> float:
+    """How short an interval at the time t, of a run up to `end`, counts as a jump."""
+    return INSTANT * max(t, _NEAR_THE_START * end)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,8 @@ class Events:
 
 
 class _Scan:
+    """The load's sums at every time that has been looked at, in a run from 0 to `end`."""
+
     def __init__(self, sums: Callable[[Array], Array], end: float) -> None:
         self._sums, self._end = sums, end
         self._times: list[float] = []
@@ -48,6 +59,7 @@ class _Scan:
         self._level = self._ranges = self._usual = self._round_off = np.zeros(0)
 
     def look(self, times: Array) -> None:
+        """Evaluate the sums at those of the times that are new."""
         new = [t for t in dict.fromkeys(times.tolist()) if t not in self._values]
         if new:
             self._values.update(zip(new, self._sums(np.array(new))))
@@ -56,18 +68,20 @@ class _Scan:
 
     @property
     def exhausted(self) -> bool:
+        """Whether the search has used up its looks."""
         return len(self._times) > _MOST_LOOKS
 
     def _is_smooth(self, start: float, end: float) -> bool:
+        """Whether all looks in this interval lie near the parabola through its ends and its middle."""
         middle = (start + end) / 2
         self.look(np.array([start, (start + middle) / 2, middle, (middle + end) / 2, end]))
         times = self._times[bisect.bisect_left(self._times, start) : bisect.bisect_right(self._times, end)]
         s = (np.array(times)[:, None, None] - middle) / (end - middle)
         first, centre, last = (self._values[t] for t in (start, middle, end))
         parabola = centre + s * (last - first) / 2 + s**2 * ((first + last) / 2 - centre)
-        share = min(_SMOOTH * self._end / PIECES / (end - start), _CONSPICUOUS)
+        fraction = min(_SMOOTH * self._end / PIECES / (end - start), _CONSPICUOUS)
         values = np.array([self._values[t] for t in times])
-        return bool((abs(values - parabola) <= share * self._scales(values).max(axis=0) + self._round_off).all())
+        return bool((abs(values - parabola) <= fraction * self._scales(values).max(axis=0) + self._round_off).all())
 
     def _scales(self, values: Array) -> Array:
         """What each of these looks is judged against: the sums' usual variation or, within a pulse, its height."""
@@ -78,7 +92,7 @@ class _Scan:
         """Intervals on which the load is smooth, and those, marked, in which it jumps."""
         if self.exhausted or self._is_smooth(start, end):
             return [(start, end, False)]
-        if end - start < INSTANT * max(end, 1e-6 * self._end) / 2:
+        if end - start < instant_at(end, self._end) / 2:
             return [(start, end, True)]
         return self._divide(start, (start + end) / 2) + self._divide((start + end) / 2, end)
 
@@ -104,21 +118,24 @@ class _Scan:
         sizes = abs(values).max(axis=(0, 2))[:, None]
         self._ranges = np.ptp(values, axis=0).max(axis=1)[:, None]
         self._round_off = _ROUND_OFF * sizes + EPS * sizes.max()
-        low, self._level, high = np.quantile([self._values[t] for t in samples.tolist()], [0.05, 0.5, 0.95], axis=0)
+        low, self._level, high = np.quantile([self._values[t] for t in samples.tolist()], _USUAL, axis=0)
         self._usual = np.maximum(2 * (high - low).max(axis=1)[:, None], _FAINTEST * self._ranges)
         stops: list[float] = []
         in_jumps = np.zeros(len(sizes))
         edges = np.linspace(0, self._end, PIECES + 1).tolist()
-        for piece in zip(edges, edges[1:]):
-            intervals, since = self._divide(*piece), piece[0]
-            for start, end, jump in intervals if len(intervals) > 1 else ():
-                if jump:
+        for first, last in zip(edges, edges[1:]):
+            intervals = self._divide(first, last)
+            if len(intervals) == 1:
+                continue
+            smooth_since = first
+            for start, end, is_jump in intervals:
+                if is_jump:
                     stops += [start, end]
                     in_jumps += (end - start) * abs(self._values[end] - self._values[start]).max(axis=1)
-                    since = end
-                elif start > since and not self._is_smooth(since, end):
-                    stops += [since, start, end]
-                    since = start
+                    smooth_since = end
+                elif start > smooth_since and not self._is_smooth(smooth_since, end):
+                    stops += [smooth_since, start, end]
+                    smooth_since = start
         singular = in_jumps.sum() > _IN_JUMPS * self._gross() if in_jumps.any() else False
         return Events(np.unique(stops), self.exhausted, bool(singular))
 
@@ -134,7 +151,9 @@ def weights_at(x: Array, keys: Array) -> Array:
     The first sees a change of size and the others a change of place. A little noise keeps any pattern from cancelling.
     """
     waves = np.sin(_WAVES[:, : x.shape[1]] @ x.T + np.arange(len(_WAVES))[:, None])
-    return np.vstack([np.ones(len(x)), waves]) + 0.1 * np.array([noise(keys, stream) for stream in (12, 13, 14, 15)])
+    return np.vstack([np.ones(len(x)), waves]) + _WEIGHT_NOISE * np.array(
+        [noise(keys, stream) for stream in (12, 13, 14, 15)]
+    )
 
 
 def around(switches: Array, end: float) -> Array:
@@ -170,8 +189,7 @@ def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -
     scan.look(_round_times(end))
     found = None
     for count in _SAMPLES:
-        # Uneven, so that a periodic load cannot hide between them.
-        samples = (np.arange(count) + 0.5 + 0.4 * noise(np.arange(count), 9)) * end / count
+        samples = (np.arange(count) + 0.5 + _JITTER * noise(np.arange(count), 9)) * end / count
         scan.look(samples)
         earlier, found = found, scan.events(samples)
         # A narrow pulse that was hit by chance may have siblings. One at the start or at an output was not hit by

@@ -1,23 +1,27 @@
 """Checking that all ranks were handed the same job."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nlframe.arrays import Array, noise, read_only
+from nlframe.arrays import IndexArray, noise, read_only
 from nlframe.domains.base import bounds_of
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.parallel.communicator import Communicator
-from nlframe.samplers.variables import at_levels
+from nlframe.samplers.variables import typical_node
+from nlframe.solvers.stepping import Schedule
 from nlframe.study.job import Job
 
 Checksum = tuple[float, float]
 
+_ROUND_OFF = 1e-9  # Of a checksum's norm.
+_DOMAIN_POINTS, _FUNCTION_POINTS = 256, 16  # At which the body, and the user's functions, are compared.
 
-def checksum(values: Any, keys: Array | None = None, comm: Communicator | None = None) -> Checksum:
+
+def checksum(values: ArrayLike, keys: IndexArray | None = None, comm: Communicator | None = None) -> Checksum:
     """A random projection of the values, and their norm. With `keys` it is the same however ranks divide them."""
     flat = np.asarray(values, dtype=float).ravel()
     sums = np.array([flat @ noise(np.arange(len(flat)) if keys is None else keys, 3), flat @ flat])
@@ -25,64 +29,58 @@ def checksum(values: Any, keys: Array | None = None, comm: Communicator | None =
     return float(projection), float(np.sqrt(square))
 
 
-def differ(first: Any, second: Any) -> bool:
+def differ(first: Sequence[float] | None, second: Sequence[float] | None) -> bool:
     """Whether two checksums differ by more than round-off. A missing one differs from none."""
     if first is None or second is None:
         return False
-    return bool(max(abs(first[0] - second[0]), abs(first[1] - second[1])) > 1e-9 * max(first[1], second[1]))
+    return bool(abs(np.subtract(first, second)).max() > _ROUND_OFF * max(first[1], second[1]))
 
 
-def typical_node(job: Job, stream: int = 0) -> Array:
-    """A value of xi near the middle of the distribution, with no two entries alike."""
-    levels = 0.5 + 0.15 * noise(np.arange(len(job.problem.variables)), 10 + stream)
-    return read_only(at_levels(job.problem.variables, levels))
-
-
-def _attempt(evaluate: Callable[[], Any]) -> Checksum | None:
+def _attempt(evaluate: Callable[[], ArrayLike]) -> Checksum | None:
     try:
         return checksum(evaluate())
     except Exception:  # The solve itself will meet this error, and can say at which node.
         return None
 
 
+def _figures_of(schedule: Schedule | None) -> list[float]:
+    if schedule is None:
+        return []
+    return [*schedule.times, schedule.step or 0, schedule.tolerance, schedule.searched, *schedule.switches]
+
+
 def _profile(job: Job) -> dict[str, Checksum | None]:
-    problem, material = job.problem, job.problem._material
-    xi = typical_node(job) if job.plan is None else read_only(job.plan.nodes[0])
-    inside = inner_sample(problem.domain, 256)
-    x = inside[:16]
-    settings = [*vars(job.discretization).values(), getattr(problem.domain, "cloud", None)]
+    model, plan = job.model, job.campaign.opening
+    # An adaptive grid opens at xi = 0, where a random field shows none of its modes.
+    xi = typical_node(model.variables) if job.campaign.reads_solutions else read_only(plan.nodes[0])
+    inside = inner_sample(model.domain, _DOMAIN_POINTS)
+    x = inside[:_FUNCTION_POINTS]
+    settings = list(vars(job.discretization).values())
     clouds = [value for value in settings if isinstance(value, PointCloud)]
-    chain = np.arange(len(x), dtype=np.int32)
-    schedule = (
-        []
-        if job.schedule is None
-        else [
-            *job.schedule.times,
-            job.schedule.step or 0,
-            job.schedule.tolerance,
-            job.schedule.searched,
-            *job.schedule.switches,
-        ]
-    )
-    profile = {
-        "domain": checksum([*np.ravel(bounds_of(problem.domain)), *inside.ravel()]),
-        "kernel": checksum([problem.kernel.horizon, *problem._gamma.unit_values(np.array([0.3, 0.7]))]),
+    own = model.domain.own_cloud()
+    if own is not None:
+        clouds.append(own.cloud)
+
+    def material() -> ArrayLike:
+        realise = model.material.at_points(x) if model.material.local else model.material.at_pairs(x[:-1], x[1:])
+        return realise(xi)
+
+    return {
+        "domain": checksum([*np.ravel(bounds_of(model.domain)), *inside.ravel()]),
+        "kernel": checksum([model.horizon, *model.gamma.unit_values(np.array([0.3, 0.7]))]),
         "discretization": checksum([value for value in settings if isinstance(value, int | float)]),
         "points": checksum(np.concatenate([np.zeros(0), *(cloud.points.ravel() for cloud in clouds)])),
-        "sampler": checksum(xi if job.plan is None else [*checksum(job.plan.nodes), *checksum(job.plan.weights)]),
-        "times": checksum(schedule),
+        "sampler": checksum([*checksum(plan.nodes), *checksum(plan.weights), *xi]),
+        "times": checksum(_figures_of(job.schedule)),
         "settings": checksum([np.log(job.rtol), len(job.outputs), job.surrogate, job.gather, job.checkpoint is None]),
-        "coefficient": _attempt(
-            lambda: (material.at_points(x) if material.local else material.at_bonds(x, chain, chain[1:]))(xi)
-        ),
-        "source": _attempt(lambda: problem._source(x, xi)),
-        "initial value": _attempt(lambda: problem._initial(x, xi) if problem._initial else 0),
-        "boundary data": _attempt(lambda: [g(problem.domain.project(x), xi) for g in problem._conditions.data]),
+        "coefficient": _attempt(material),
+        "source": _attempt(lambda: model.source(x, xi)),
+        "initial value": _attempt(lambda: model.initial(x, xi) if model.initial else 0),
+        "boundary data": _attempt(lambda: [data(model.domain.project(x), xi) for data in model.conditions.data]),
     }
-    return profile
 
 
-def check_same_job(job: Job, ranks_per_solve: Any, world: Communicator) -> None:
+def check_same_job(job: Job, ranks_per_solve: int | None, world: Communicator) -> None:
     """Refuse to mix the answers to different problems. The user's functions are tried at a few points. Collective."""
     if world.size == 1:
         return

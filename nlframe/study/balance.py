@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import TINIEST, Array
 from nlframe.errors import warn
-from nlframe.solvers.balance import GROSS, NET
+from nlframe.solvers.balance import NET
 from nlframe.solvers.node_solver import NodeSolver
+from nlframe.study.assembly import Assembly
 from nlframe.study.job import Job
 
 _TOLERATED = 0.01
@@ -21,19 +22,21 @@ def missing_flows(readings: Array) -> list[str]:
     return [complaint] if missing else []
 
 
-def imbalance_of(job: Job, solver: NodeSolver, readings: Array) -> float:
+def imbalance_of(assembly: Assembly, readings: Array) -> float:
     """The largest net over gross of the nodes that have readings, with a warning if it is large."""
-    shares = readings[:, NET] / np.maximum(readings[:, [NET, GROSS]].max(axis=1), 1e-300)
-    if np.isnan(shares).all():
+    imbalances = readings[:, NET] / np.maximum(readings[:, NET:].max(axis=1), TINIEST)
+    if np.isnan(imbalances).all():
         return float("nan")
-    node, time = np.unravel_index(np.nanargmax(shares), shares.shape)
-    if shares[node, time] > _TOLERATED:
-        when = "" if job.schedule is None else f", t = {job.schedule.times[time]:g}"
+    worst = float(np.nanmax(imbalances))
+    if worst > _TOLERATED:
+        node, time = np.argwhere(imbalances == worst)[0]
+        schedule = assembly.job.schedule
+        when = "" if schedule is None else f", t = {schedule.times[time]:g}"
         warn(
-            f"The flows, the sources and the storage have an imbalance of {shares[node, time]:.1%} (at node "
-            f"{node}{when}), so the solution is wrong by about as much or more. {_remedy(job, solver)}"
+            f"The flows, the sources and the storage have an imbalance of {worst:.1%} (at node {node}{when}), so the "
+            f"solution is wrong by about as much or more. {_remedy(assembly.job, assembly.solver)}"
         )
-    return float(shares[node, time])
+    return worst
 
 
 def _remedy(job: Job, solver: NodeSolver) -> str:
@@ -43,7 +46,7 @@ def _remedy(job: Job, solver: NodeSolver) -> str:
             "Balance them, or use a finer spacing if the source is not resolved."
         )
     causes = []
-    if not job.problem._material.local:
+    if not job.model.material.local:
         causes.append("Heat is conserved only if bond(x, y) equals bond(y, x): make the coefficient symmetric.")
     if solver.one_sided:
         causes.append(

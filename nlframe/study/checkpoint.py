@@ -6,6 +6,7 @@ import time
 import uuid
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +15,14 @@ from nlframe import checks
 from nlframe.arrays import Array, read_only
 from nlframe.errors import warn
 from nlframe.results.moments import Moments
-from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study import corrections, identity, pieces
-from nlframe.study.job import Job
+from nlframe.study.assembly import Assembly, Realisation
 from nlframe.study.ledger import Ledger
-from nlframe.study.output_reader import OutputReader
 from nlframe.study.pieces import Part
-from nlframe.study.team import Team
 
-_INTERVAL = 1.0  # Seconds between saves, unless saving would then take over a tenth of the time.
+_INTERVAL = 1.0  # Seconds between saves, at least.
+_WORK_PER_SAVE = 10  # And at least this many times as long as a save takes.
+_SAME_NODE, _ROUND_OFF = 1e-10, 1e-14  # Nodes agree to these parts of their range and of their size.
 
 
 class Checkpoint:
@@ -31,41 +31,33 @@ class Checkpoint:
     What earlier runs did is in `earlier`, each node in just one group's. Building this is collective over all ranks.
     """
 
-    def __init__(self, job: Job, folder: Path, team: Team, solver: NodeSolver, reader: OutputReader) -> None:
-        self._job, self._folder, self._team = job, folder, team
-        self._solver = solver
-        self._keys = solver.patch.keys[solver.patch.own]
+    def __init__(self, assembly: Assembly, stored: pieces.Contents) -> None:
+        job, team, patch = assembly.job, assembly.team, assembly.solver.patch
+        self._job = job
+        self._team = team
+        self._solver = assembly.solver
+        self._folder = stored.folder
+        self._keys = patch.keys[patch.own]
         self._series = f"{team.world.broadcast(uuid.uuid4().hex[:12])}g{team.across.rank}"
-        self._step, self._saved = 0, 0
+        self._step = 0
+        self._saved = 0
         self._last: Path | None = None
         self._next = time.monotonic() + _INTERVAL
-        self.earlier = Ledger(job, solver.patch)
-        self._known: dict[int, list[tuple[Array, Array, Array, Array]]] = defaultdict(list)
-        world = team.world
-        files = world.broadcast(sorted(folder.glob(pieces.PATTERN)) if world.rank == 0 else None)
-        found = [
-            entry
-            for some in world.allgather(list(map(pieces.inspect, files[world.rank :: world.size])))
-            for entry in some
-        ]
-        parts = [entry for entry in found if isinstance(entry, Part)]
-        studies = [json.loads(text) for text in sorted({part.study for part in parts})]
+        self.earlier = Ledger(job, patch)
+        self._known: dict[int, list[tuple[Array, Realisation]]] = defaultdict(list)
+        studies = sorted({(part.study, part.version) for part in stored.parts})
+        probes = json.loads(studies[0][0])["probes"] if studies else job.campaign.probes()
         with team.guard():
-            self._study = identity.identify(
-                job, solver, reader, studies[0]["probes"] if studies else identity.probe_nodes(job)
-            )
-        for text, version in sorted({(part.study, part.version) for part in parts}):
-            correction = None
-            if version == 1:
-                correction = corrections.of_nodes(job) or corrections.of_system(job, solver.patch)
-                correction = correction or corrections.of_inputs(job, reader)
-            identity.check_same_study(json.loads(text), self._study, folder, correction)
-        complete = pieces.complete_pieces(parts)
+            self._study = identity.identify(assembly, probes)
+        for text, version in studies:
+            correction = corrections.since(version, assembly)
+            identity.check_same_study(json.loads(text), self._study, self._folder, correction)
+        complete = pieces.complete_pieces(stored.parts)
         with team.guard():
             self._check_version_1(next((piece for piece in complete if piece[0].version == 1), None))
-        with world.guard():
+        with team.world.guard():
             self._load(complete)
-        self._tidy(parts, complete, [entry for entry in found if isinstance(entry, Path)])
+        self._tidy(stored.parts, complete, stored.damaged)
 
     def _check_version_1(self, piece: list[Part] | None) -> None:
         """Refuse a piece for a correction that the study's description does not show, by solving some of it again."""
@@ -76,13 +68,13 @@ class Checkpoint:
             raise corrections.refusal(self._folder, correction)
 
     def _load(self, complete: list[list[Part]]) -> None:
-        across, plan = self._team.across, self._job.plan
-        if self.earlier.moments is None or plan is None:
+        across, plan = self._team.across, self._job.campaign.opening
+        if self.earlier.moments is None:
             for piece in complete[across.rank :: across.size]:
                 stored = self._read(piece, ("solutions",), ("nodes",))
                 columns = (stored[name] for name in ("nodes", "solutions", "outputs", "readings"))
-                for number, *entry in zip(piece[0].numbers.tolist(), *columns):
-                    self._known[number].append(tuple(entry))
+                for number, xi, *entries in zip(piece[0].numbers.tolist(), *columns):
+                    self._known[number].append((xi, Realisation(*entries)))
             return
         covered, usable = np.zeros(len(plan.weights), dtype=bool), []
         for piece in complete:
@@ -127,22 +119,23 @@ class Checkpoint:
         across = self._team.across
         if self.earlier.moments is not None:
             return across.max(np.bincount(self.earlier.numbers, minlength=len(nodes))) > 0
-        slack = 1e-10 * np.ptp(nodes, axis=0) + 1e-14 * abs(nodes).max(axis=0)
+        slack = _SAME_NODE * np.ptp(nodes, axis=0) + _ROUND_OFF * abs(nodes).max(axis=0)
         matches = {
-            row: entry
+            row: realisation
             for row, node in enumerate(nodes)
-            for entry in self._known.pop(first + row, [])
-            if (abs(entry[0] - node) <= slack).all()
+            for xi, realisation in self._known.pop(first + row, [])
+            if (abs(xi - node) <= slack).all()
         }
+        # Of the groups that hold a node, the last one takes it.
         claims = np.zeros(len(nodes))
         claims[list(matches)] = across.rank + 1
         claims = across.max(claims)
         with self._team.guard():
             for row in np.flatnonzero(claims == across.rank + 1).tolist():
-                _, solution, outputs, readings = matches[row]
-                if np.isnan(readings).any():  # Version 1 has no flows, but they follow from its solutions.
-                    readings = self._solver.readings(solution, read_only(nodes[row]))
-                self.earlier.add(first + row, solution, outputs, readings)
+                found = matches[row]
+                if np.isnan(found.readings).any():  # Version 1 has no flows, but they follow from its solutions.
+                    found = replace(found, readings=self._solver.readings(found.solution, read_only(nodes[row])))
+                self.earlier.add(first + row, found)
         return claims > 0
 
     def due(self) -> bool:
@@ -171,7 +164,7 @@ class Checkpoint:
             with suppress(OSError):
                 self._last.unlink()
         self._last, self._saved = path, len(ledger.numbers)
-        self._next = time.monotonic() + max(_INTERVAL, 10 * (time.monotonic() - started))
+        self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - started))
 
 
 def _flush(folder: Path) -> None:

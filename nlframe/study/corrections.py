@@ -1,19 +1,21 @@
-"""The methods that have been corrected since version 1 of the checkpoint, and which studies each concerns."""
+"""The methods that have been corrected since earlier versions of the checkpoint, and which studies each concerns."""
 
 import copy
+import json
+from dataclasses import replace
 
 import numpy as np
 
 from nlframe.arrays import Array, read_only
-from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
+from nlframe.coefficients.base import Diffusivity
+from nlframe.coefficients.covariances import GaussianCovariance
 from nlframe.discretization.patch import Patch
+from nlframe.domains.base import Combination, Domain
 from nlframe.domains.meshed import MeshDomain
 from nlframe.errors import InputError
-from nlframe.samplers.adaptive import AdaptiveSparseGrid
-from nlframe.samplers.families import Gauss
-from nlframe.samplers.smolyak import Grid
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study import pieces
+from nlframe.study.assembly import Assembly
 from nlframe.study.job import Job
 from nlframe.study.output_reader import OutputReader
 from nlframe.study.pieces import Part
@@ -32,23 +34,69 @@ def refusal(folder: object, correction: str) -> InputError:
     )
 
 
+def as_it_was_run(job: Job, parts: list[Part]) -> Job:
+    """Up to version 2, a sampler that overrode `rule` had no error estimate. Its checkpoint goes on without one."""
+    if not parts or job.keeps_solutions:
+        return job
+    plain = job.campaign.plain()
+    stored = json.loads(parts[0].study)["exact"]["sampler"]
+    if stored != plain.signature()[0]:
+        return job
+    has_no_samples = parts[0].reading_length == len(job.model.conditions.names) + 2
+    return replace(job, campaign=plain) if has_no_samples or stored != job.campaign.signature()[0] else job
+
+
+def since(version: int, assembly: Assembly) -> str | None:
+    """The surest of the corrections since this version that may have changed the study, if any."""
+    job = assembly.job
+    found = None
+    if version == 1:
+        found = of_nodes(job) or of_system(job, assembly.solver.patch) or of_inputs(job, assembly.reader)
+    if version <= 2:
+        found = found or of_subclasses(job)
+    return found
+
+
+def _is_users(thing: object) -> bool:
+    return not type(thing).__module__.startswith("nlframe.")
+
+
+def _is_users_shape(domain: Domain) -> bool:
+    """Whether the body is, or has a part that is, the user's subclass of one with flat faces."""
+    if isinstance(domain, Combination):
+        return any(map(_is_users_shape, domain.parts))
+    return _is_users(domain) and domain.flat_facets() is not None
+
+
+def of_subclasses(job: Job) -> str | None:
+    """The correction for a user's subclasses that change nothing of their parents, if there may be one."""
+    concerned = _is_users_shape(job.model.domain)
+    for part in job.model.material.parts:
+        traits = part.traits
+        concerned |= traits.diffusivity is not None and type(part.coefficient).bond is not Diffusivity.bond
+        concerned |= traits.domain is not None and _is_users_shape(traits.domain)
+        concerned |= isinstance(traits.covariance, GaussianCovariance) and _is_users(traits.covariance)
+    if concerned:
+        return "a subclass that leaves a method alone, or only calls super(), now has its parent's modes and walls"
+    return None
+
+
 def of_nodes(job: Job) -> str | None:
     """The correction that has moved this study's nodes, if any."""
-    grid = None if job.plan is None else job.plan.grid
-    if isinstance(job.sampler, AdaptiveSparseGrid) and job.plan is None:
-        grid = Grid(job.problem.variables, job.sampler._rule)
-    if grid is not None and any(isinstance(family, Gauss) and family.mapped for family in grid.families):
+    grid = job.campaign.opening.grid
+    if grid is not None and any(family.follows_the_density and family.mapped for family in grid.families):
         return "a variable whose own Gauss rules converge to a wrong limit, as a lognormal's do, now has mapped ones"
     return None
 
 
 def of_system(job: Job, patch: Patch) -> str | None:
     """The correction that may have changed this study's matrix or load, if any."""
-    conditions, material = job.problem._conditions, job.problem._material
+    conditions, material = job.model.conditions, job.model.material
     if patch.correction is not None:
         return patch.correction
-    if any(isinstance(part, KarhunenLoeve) and part._spectrum.corrected for part in material.parts):
-        return "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
+    for part in material.parts:
+        if part.traits.correction is not None:
+            return part.traits.correction
     if any(not data.constant and not fixed for data, fixed in zip(conditions.data, conditions.fixes_value)):
         return "flux data that the spacing does not resolve are now integrated over the wall, and not sampled"
     if conditions.is_wall.any() and not material.local:
@@ -58,9 +106,9 @@ def of_system(job: Job, patch: Patch) -> str | None:
 
 def of_inputs(job: Job, reader: OutputReader) -> str | None:
     """The correction of how the user's functions or mesh are read, if any. The mesh's is the least sure sign."""
-    if reader.by_name or any(function.by_name for function in job.problem._functions()):
+    if reader.by_name or any(function.by_name for function in job.model.functions):
         return "a function's parameters now receive what they are named for, and a partial keeps its own values"
-    if isinstance(job.problem.domain, MeshDomain):
+    if isinstance(job.model.domain, MeshDomain):
         return "a mesh file is now read whole, with every part, piece and solid in its place and every set on its cells"
     return None
 
@@ -71,7 +119,7 @@ def _is_typical(solver: NodeSolver, xi: Array, nodes: Array) -> bool:
     stops = []
     for node in (xi, nodes[np.argmax(distances)]):
         solver.fill(read_only(node))
-        stops.append(len(solver.events(read_only(node)).stops))
+        stops.append(len(solver.load_stops(read_only(node))))
     return stops[0] > 0 or stops[1] == 0
 
 
@@ -80,15 +128,15 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> st
 
     If that node lacks the pulses of the others, as at ξ = 0, then all are solved again and their average is compared.
     """
-    plan, numbers = job.plan, piece[0].numbers
+    plan, numbers = job.campaign.opening, piece[0].numbers
     if job.keeps_solutions:
         stored = pieces.read_piece(piece, keys, ("solutions",), ("nodes",))
         nodes, first = stored["nodes"], stored["solutions"][0]
         weights, total = np.ones(len(nodes)), stored["solutions"].sum(axis=0)
-    elif plan is not None and numbers.max() < len(plan.nodes):
+    elif numbers.max() < len(plan.nodes):
         stored = pieces.read_piece(piece, keys, ("shift", "sums"), ())
         nodes, first = plan.nodes[numbers], stored["shift"]
-        weights = plan.tallies[numbers, 0]
+        weights = plan.weight_sets[numbers, 0]
         total = stored["sums"][0, 0] + weights.sum() * first
     else:
         return None
@@ -101,21 +149,21 @@ def _of_sum(job: Job, solver: NodeSolver, nodes: Array, weights: Array, stored: 
     """Compare the `stored` weighted sum of these nodes' solutions with a fresh one."""
     schedule, comm, rows, xi = job.schedule, solver.patch.comm, solver.patch.rows, nodes[0]
     solver.fill(xi)
-    if schedule is None and not solver.operator.has_dirichlet_load:
+    if schedule is None and not solver.loads.has_dirichlet_load:
         return None
-    counts = copy.copy(solver.linear.statistics)
+    counts = copy.copy(solver.matrix.statistics)
     fresh, size = np.zeros((2, job.times, rows))
     for node, weight in zip(nodes, weights.tolist()):
         u = solver.solve(read_only(node))[0][:, :rows]
         fresh, size = fresh + weight * u, np.where(abs(u) > abs(size), u, size)
-    solver.linear.statistics = counts
-    share, seen = max(_SAME_SOLUTION, _RTOLS * job.rtol), size
+    solver.matrix.statistics = counts
+    tolerance = max(_SAME_SOLUTION, _RTOLS * job.rtol)
     if schedule is not None:
-        share, seen = max(share, _TIME_TOLS * schedule.tolerance), np.vstack([size, solver.initial(xi)])
-    change, high, low = comm.max(
-        [abs(fresh - stored[:, :rows]).max(initial=0), seen.max(initial=-np.inf), -seen.min(initial=np.inf)]
-    )
-    if change <= share * (high + low) + _ROUND_OFF * max(high, low):
+        tolerance = max(tolerance, _TIME_TOLS * schedule.tolerance)
+        size = np.vstack([size, solver.initial(xi)])
+    change = comm.max(abs(fresh - stored[:, :rows]).max(initial=0))
+    low, high = comm.extremes(size)
+    if change <= tolerance * (high - low) + _ROUND_OFF * max(high, -low):
         return None
     if schedule is None:
         return "rtol now bounds the error of the differences within u, whatever its offset and the material's contrast"

@@ -9,9 +9,8 @@ from nlframe.arrays import Array
 from nlframe.errors import warn
 from nlframe.results.chaos import Chaos
 from nlframe.samplers import decay
-from nlframe.samplers.base import Plan
+from nlframe.samplers.campaign import Plan
 from nlframe.samplers.decay import Smoothness
-from nlframe.samplers.families import Gauss
 from nlframe.study.job import Job
 
 _METHODS = {"draws": "standard error", "blocks": "scatter of 8 blocks", "level": "change from the level below"}
@@ -44,7 +43,7 @@ class FieldError:
 
 
 def of_plan(plan: Plan, relative: Array) -> FieldError:
-    """The estimate that a plan's own tallies give."""
+    """The estimate that a plan's own sets of weights give."""
     return FieldError(relative, _METHODS[str(plan.estimate)])
 
 
@@ -90,7 +89,7 @@ def _check_reach(samples: Chaos, plan: Plan) -> None:
     squares = (samples.coefficients.reshape(len(samples.coefficients), -1) ** 2).sum(axis=1)
     for degrees, family, variable in zip(samples.basis.degrees.T, plan.grid.families, plan.grid.variables):
         top = int(degrees.max())
-        if not isinstance(family, Gauss) or top < 2 or squares[degrees > 0].sum() < _MINOR * squares[1:].sum():
+        if not family.follows_the_density or top < 2 or squares[degrees > 0].sum() < _MINOR * squares[1:].sum():
             continue
         is_resolved = squares[degrees == top].sum() < _RESOLVED**2 * squares[1:].sum()
         nodes, law = family.standard(family.rule(top)[0]), family.variable.standard
@@ -105,5 +104,5 @@ def _check_reach(samples: Chaos, plan: Plan) -> None:
 
 def from_floors(job: Job, plan: Plan) -> FieldError | None:
     """A floor can lie beyond all nodes, where no solution shows it. The rule's error for the material itself does."""
-    errors = job.problem._material.floor_errors(plan.nodes, plan.weights)
+    errors = job.model.material.floor_errors(plan.nodes, plan.weights)
     return None if errors is None else FieldError(errors, "error of the rule for the floored field")

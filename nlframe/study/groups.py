@@ -1,12 +1,13 @@
 """How many ranks share each solve, and whether the job fits in memory at all."""
 
 import math
-from typing import Any
 
 from nlframe import checks
 from nlframe.discretization.bonds import MOST_BONDS
 from nlframe.discretization.patch import Size
 from nlframe.errors import InputError
+from nlframe.parallel import resources
+from nlframe.parallel.communicator import Communicator
 from nlframe.solvers import petsc_options
 from nlframe.study.job import Job
 
@@ -17,10 +18,16 @@ _PER_OUTWARD_BOND = 50
 _PER_UNKNOWN = 350
 _PER_POINT = 50
 _MESSAGE_COST = 4000  # Each doubling of a group costs a rank as much time as this many more unknowns.
+_SHARING_COST = 1.15  # A shared solve does this much more work in all.
+_SETUP_NODES = 2  # The set-up costs about as much as this many nodes.
+_UNKNOWN_NODES = 100  # For each rank, if the sampler cannot say.
+_MEMORY_MARGIN, _INDEX_MARGIN = 0.5, 0.8  # Of the limits: beyond these, larger groups are preferred.
 
 
 def _bytes_per_rank(size: Size, ranks: int, fields: float) -> float:
-    per_bond = _PER_BOND + _PER_BOND_FOR_MULTIGRID * (not size.box) + _PER_OUTWARD_BOND * size.outward
+    per_bond = _PER_BOND + _PER_OUTWARD_BOND * size.outward
+    if not size.box:
+        per_bond += _PER_BOND_FOR_MULTIGRID
     per_unknown = size.neighbours * per_bond + _PER_UNKNOWN + 8 * fields
     return (max(size.unknowns, 1) * per_unknown + _PER_POINT * size.points) / ranks
 
@@ -34,18 +41,26 @@ def check_memory(size: Size | None, ranks: int, fields: float, available: float)
             f"This job has about {size.unknowns:.3g} unknowns with {size.neighbours:.3g} neighbours each{kept}. On "
             f"{ranks} rank(s) per solve that needs about {needed / 1e9:.3g} GB of memory per rank, and the limit is "
             f"{available / 1e9:.3g} GB. Check the spacing and the horizon, or use more ranks per solve. To override "
-            "the limit, pass solve(..., memory_limit=bytes per rank)."
+            "the limit, pass memory_limit= in bytes per rank."
         )
 
 
+def memory_limit_of(given: float | None, world: Communicator) -> float:
+    """Bytes for each rank: what the user allows, or else the rank's part of its host. Collective."""
+    of_host = resources.memory_per_rank(world)
+    if given is None:
+        return of_host
+    return given if given == math.inf else checks.positive("memory_limit", given)
+
+
 def _fields(job: Job, groups: int) -> float:
-    if job.plan is None:
-        return job.times
-    nodes, columns = job.plan.tallies.shape
-    return job.times * (4 * columns + (nodes / groups + nodes if job.surrogate else 0))
+    """How many fields a rank keeps: the sums of up to four powers and, for a surrogate, solutions and coefficients."""
+    nodes, weight_sets = job.campaign.opening.weight_sets.shape
+    for_surrogate = nodes / groups + nodes if job.surrogate else 0
+    return job.times * (4 * weight_sets + for_surrogate)
 
 
-def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: Any, available: float) -> int:
+def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: int | None, available: float) -> int:
     """The user's choice, checked, or the divisor of `ranks` that fits in memory and promises the shortest run."""
     choices = [count for count in range(1, ranks + 1) if ranks % count == 0]
     if requested is not None:
@@ -64,15 +79,18 @@ def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: A
         choices = [count for count in choices if count > 1] or choices
     chosen = choices[0]
     if size is not None:
-        nodes = 100 * ranks if job.plan is None else len(job.plan.weights)
+        nodes = job.campaign.total or _UNKNOWN_NODES * ranks
 
         def fits(count: int) -> bool:
             needed = _bytes_per_rank(size, count, _fields(job, ranks // count))
-            return needed <= 0.5 * available and size.unknowns * size.neighbours / count < 0.8 * MOST_BONDS
+            bonds = size.unknowns * size.neighbours / count
+            return needed <= _MEMORY_MARGIN * available and bonds < _INDEX_MARGIN * MOST_BONDS
 
         def duration(count: int) -> float:
-            rounds = math.ceil(nodes / (ranks // count)) + 2
-            return rounds * (size.unknowns / count * (1.15 if count > 1 else 1) + _MESSAGE_COST * math.log2(count))
+            rounds = math.ceil(nodes / (ranks // count)) + _SETUP_NODES
+            return rounds * (
+                size.unknowns / count * (_SHARING_COST if count > 1 else 1) + _MESSAGE_COST * math.log2(count)
+            )
 
         chosen = min(filter(fits, choices), key=duration, default=choices[-1])
     check_memory(size, chosen, _fields(job, ranks // chosen), available)

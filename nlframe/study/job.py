@@ -1,65 +1,78 @@
-"""`Job`: the arguments of `solve`, checked before any long work."""
+"""`Job`: the arguments of `solve` or `assemble`, checked before any long work."""
 
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.discretization.base import Discretization
 from nlframe.errors import InputError
-from nlframe.problem.problem import Problem
-from nlframe.samplers.adaptive import AdaptiveSparseGrid
-from nlframe.samplers.base import Plan, StochasticSampler, plan_for
+from nlframe.problem.model import Model
+from nlframe.problem.problem import Problem, model_of
+from nlframe.samplers.base import StochasticSampler
+from nlframe.samplers.campaign import Campaign, FixedCampaign
 from nlframe.samplers.decay import Smoothness
+from nlframe.solvers.petsc_options import Options
 from nlframe.solvers.stepping import Schedule
 
+Outputs = Mapping[str, Callable[..., ArrayLike]]
+
+NO_TIMES = "The problem has an initial value but solve has no times. Pass times=[...], or drop initial."
 _MOST_STEPS = 1e8
-_MOST_SAMPLES = 2e6
+# Of the points at which every node's solution is kept: the least, the most, and the most numbers over all nodes.
+_LEAST_SAMPLED, _MOST_SAMPLED, _MOST_SAMPLES = 4, 48, 2e6
 
 
 @dataclass(frozen=True)
 class Job:
-    """What to compute. `plan` is None if the sampler chooses its nodes as it goes."""
+    """What to compute. Without a `sampler`, the `campaign` has one node."""
 
     problem: Problem
     discretization: Discretization
-    sampler: StochasticSampler | None
-    plan: Plan | None
+    campaign: Campaign
     rtol: float
-    options: dict[str, Any]
-    outputs: dict[str, Callable[..., Any]]
-    surrogate: bool
+    options: Options
+    outputs: Outputs
     schedule: Schedule | None
-    checkpoint: Path | None
     gather: bool
+    sampler: StochasticSampler | None = None
+    surrogate: bool = False
+    checkpoint: Path | None = None
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The problem's parts."""
+        return model_of(self.problem)
 
     @property
     def keeps_solutions(self) -> bool:
         """Whether every node's solution is needed at the end, and not just the moments."""
-        return self.surrogate or self.plan is None
+        return self.surrogate or self.campaign.reads_solutions
 
     @functools.cached_property
     def smoothness(self) -> Smoothness:
         """What is known of the solution's dependence on xi. A user's function of xi may have any shape."""
-        problem, material = self.problem, self.problem._material
-        if material.floor_errors(np.zeros((1, len(problem.variables))), np.ones(1)) is not None:
+        model = self.model
+        if model.material.floor_errors(np.zeros((1, len(model.variables))), np.ones(1)) is not None:
             return Smoothness.KINKED
-        fields_only = material.centred and not any(function.random for function in problem._functions())
+        fields_only = model.material.centred and not any(function.random for function in model.functions)
         return Smoothness.ANALYTIC if fields_only else Smoothness.UNKNOWN
 
     @property
     def sampled_points(self) -> int:
-        """At how many points every node's solution is kept, to judge a grid's error from."""
-        if self.plan is None or self.plan.grid is None:
+        """At how many points every node's solution is kept, to judge a fixed grid's error from."""
+        plan = self.campaign.opening
+        if self.campaign.reads_solutions or plan.grid is None:
             return 0
-        return int(np.clip(_MOST_SAMPLES / len(self.plan.weights) / self.times, 4, 48))
+        return int(np.clip(_MOST_SAMPLES / len(plan.weights) / self.times, _LEAST_SAMPLED, _MOST_SAMPLED))
 
-    def in_time(self, values: Array, axis: int) -> Any:
+    def in_time(self, values: FloatArray, axis: int) -> FloatArray:
         """The values without their time axis, if the problem is steady."""
         return values.squeeze(axis)[()] if self.schedule is None else values
 
@@ -69,34 +82,36 @@ class Job:
         return 1 if self.schedule is None else len(self.schedule.times)
 
 
-def make_plan(problem: Problem, sampler: Any, surrogate: bool) -> Plan | None:
-    """The sampler's plan for this problem."""
-    count = len(problem.variables)
-    if sampler is None and count:
+def make_campaign(problem: Problem, sampler: StochasticSampler | None, surrogate: bool) -> Campaign:
+    """The sampler's campaign for this problem. With no variables it is one node."""
+    variables = problem.variables
+    if sampler is None and variables:
         raise InputError(
-            f"The problem has {count} random variable{'s' * (count > 1)} but solve was given no sampler. "
+            f"The problem has {checks.counted(len(variables), 'random variable')} but solve was given no sampler. "
             "Pass one, such as SparseGrid(level=3) or MonteCarlo(1000, seed=0)."
         )
     if sampler is not None:
         checks.instance("The sampler", sampler, StochasticSampler, "SparseGrid(level=3)")
-    if isinstance(sampler, AdaptiveSparseGrid) and count:
-        return None
-    plan = plan_for(sampler, problem.variables)
-    if surrogate and plan.grid is None:
+    campaign = sampler.open_campaign(variables) if sampler is not None and variables else FixedCampaign.of_one_node(())
+    if surrogate and campaign.opening.grid is None:
         raise InputError(
             "surrogate=True needs random variables and a grid: SparseGrid, AdaptiveSparseGrid or TensorGrid. "
             "With other samplers, outputs= gives the quantiles of scalar quantities."
         )
-    return plan
+    return campaign
 
 
-def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any, switches: Any) -> Schedule | None:
+def make_schedule(
+    problem: Problem,
+    times: ArrayLike | None,
+    step: float | None,
+    tolerance: float,
+    switches: ArrayLike | Literal[False] | None,
+) -> Schedule | None:
     """The time arguments, checked against the problem."""
     if times is None:
         if problem.initial is not None:
-            raise InputError(
-                "The problem has an initial value but solve has no times. Pass times=[...], or drop initial."
-            )
+            raise InputError(NO_TIMES)
         for name, given in (("time_step", step), ("switch_times", switches)):
             if given is not None:
                 raise InputError(
@@ -110,7 +125,8 @@ def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any, switc
         raise InputError(
             f"times must be a list of finite times from 0 on (the initial value's time), not {times!r:.80}."
         )
-    if (back := np.flatnonzero(np.diff(values) <= 0)).size:
+    back = np.flatnonzero(np.diff(values) <= 0)
+    if back.size:
         raise InputError(f"times must increase, but {values[back[0] + 1]:g} follows {values[back[0]]:g}. Sort them.")
     if step is not None and values[-1] / checks.positive("time_step", step) > _MOST_STEPS:
         raise InputError(f"time_step={step:g} takes {values[-1] / step:.3g} steps. Raise it, or leave it to nlframe.")
@@ -121,14 +137,14 @@ def make_schedule(problem: Problem, times: Any, step: Any, tolerance: Any, switc
     return Schedule(values, fixed, fraction("time_tol", tolerance), jumps, searched=switches is not False)
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: float) -> float:
     """A relative tolerance."""
     if checks.positive(name, value) >= 1:
         raise InputError(f"{name} is a relative tolerance and must be below 1, not {value!r}.")
     return float(value)
 
 
-def named_functions(outputs: Any) -> dict[str, Callable[..., Any]]:
+def named_functions(outputs: Outputs | None) -> Outputs:
     """The `outputs` argument, checked."""
     if outputs is None:
         return {}

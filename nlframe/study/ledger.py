@@ -3,6 +3,7 @@
 from nlframe.arrays import Array
 from nlframe.discretization.patch import Patch
 from nlframe.results.moments import Moments
+from nlframe.study.assembly import Realisation
 from nlframe.study.job import Job
 
 
@@ -14,23 +15,23 @@ class Ledger:
     """
 
     def __init__(self, job: Job, patch: Patch) -> None:
-        self._plan = job.plan
+        self._plan = job.campaign.opening
         self.shape = (job.times, patch.rows + patch.own_collar)
-        self.moments = None if job.keeps_solutions or job.plan is None else Moments.empty(job.plan, self.shape)
+        self.moments = None if job.keeps_solutions else Moments.empty(self._plan, self.shape)
         self.solutions: dict[int, Array] = {}
         self.numbers: list[int] = []
         self.outputs: list[Array] = []
         self.readings: list[Array] = []
 
-    def add(self, number: int, solution: Array, outputs: Array, readings: Array) -> None:
+    def add(self, number: int, node: Realisation) -> None:
         """Take in one node."""
-        if self.moments is None or self._plan is None:
-            self.solutions[number] = solution
+        if self.moments is None:
+            self.solutions[number] = node.solution
         else:
-            self.moments.add(solution, self._plan.tallies[number])
+            self.moments.add(node.solution, self._plan.weight_sets[number])
         self.numbers.append(number)
-        self.outputs.append(outputs)
-        self.readings.append(readings)
+        self.outputs.append(node.outputs)
+        self.readings.append(node.readings)
 
     def merge(self, other: "Ledger") -> None:
         """Take in the nodes of another ledger."""

@@ -52,7 +52,7 @@ class OutputReader:
     """Evaluates the quantities of interest on the group's first rank, at the interior points in the result's order."""
 
     def __init__(self, job: Job, patch: Patch) -> None:
-        self._functions, self._patch, self._conditions = job.outputs, patch, job.problem._conditions
+        self._functions, self._patch, self._conditions = job.outputs, patch, job.model.conditions
         self._nothing = np.zeros((len(job.outputs), job.times))
         self._times = [0.0] if job.schedule is None else job.schedule.times.tolist()
         in_time = job.schedule is not None

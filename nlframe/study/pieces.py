@@ -6,17 +6,18 @@ study it belongs to, so no single file is needed to read the others.
 
 import json
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from nlframe.arrays import Array
 from nlframe.errors import InputError
 from nlframe.io import archives, paths
+from nlframe.parallel.communicator import Communicator
 
-VERSION = 2
+VERSION = 3
 PATTERN = "piece-*.npz"
 
 
@@ -32,31 +33,60 @@ class Part:
     numbers: Array
     study: str
     version: int
+    reading_length: int | None
 
 
-def write_part(folder: Path, header: dict[str, Any], study: dict[str, Any], arrays: dict[str, Array]) -> Path:
+@dataclass(frozen=True)
+class Contents:
+    """The sound `parts` in a `folder`, and its `damaged` files."""
+
+    folder: Path
+    parts: list[Part]
+    damaged: list[Path]
+
+
+def contents_of(folder: Path, world: Communicator) -> Contents:
+    """Collective: each rank inspects some of the files."""
+    files = world.broadcast(sorted(folder.glob(PATTERN)) if world.rank == 0 else None)
+    mine = [(path, inspect(path)) for path in files[world.rank :: world.size]]
+    found = [entry for entries in world.allgather(mine) for entry in entries]
+    return Contents(folder, [part for _, part in found if part], [path for path, part in found if part is None])
+
+
+def write_part(
+    folder: Path, header: Mapping[str, object], study: Mapping[str, object], arrays: dict[str, Array]
+) -> Path:
     """Write one rank's part, whole or not at all."""
-    path = folder / "piece-{series}-{step:06d}-{part}.npz".format(**header)
+    path = folder / f"piece-{header['series']}-{header['step']:06d}-{header['part']}.npz"
     with paths.staged(path) as draft:
         archives.write_archive(draft, "checkpoint", VERSION, {**header, "study": json.dumps(study), **arrays})
     return path
 
 
-def inspect(path: Path) -> Part | Path:
-    """A file's description, after testing all of it against its checksums; just its path if it is damaged."""
+def inspect(path: Path) -> Part | None:
+    """A file's description, after testing all of it against its checksums; None if it is damaged."""
     try:
         arrays = archives.read_arrays(path)
         version = arrays["version"].tolist()
     except (InputError, KeyError):
-        return path
+        return None
     archives.check_version(path, version, VERSION)
     needed = {"series", "step", "part", "parts", "numbers", "study", "keys", "outputs"}
     if version > 1:
         needed.add("readings")
     if not (needed | {"nodes", "solutions"} <= arrays.keys() or needed | {"shift", "sums", "totals"} <= arrays.keys()):
-        return path
-    counts = (int(arrays[name]) for name in ("step", "part", "parts"))
-    return Part(path, str(arrays["series"]), *counts, arrays["numbers"], str(arrays["study"]), version)  # type: ignore[call-arg, arg-type]
+        return None
+    return Part(
+        path=path,
+        series=str(arrays["series"]),
+        step=int(arrays["step"]),
+        part=int(arrays["part"]),
+        parts=int(arrays["parts"]),
+        numbers=arrays["numbers"],
+        study=str(arrays["study"]),
+        version=version,
+        reading_length=arrays["readings"].shape[1] if version > 1 else None,
+    )
 
 
 def complete_pieces(parts: list[Part]) -> list[list[Part]]:

@@ -3,10 +3,10 @@
 import os
 import sys
 from contextlib import suppress
-from typing import Any
 
 from tqdm import tqdm
 
+from nlframe.io.notebooks import in_notebook
 from nlframe.parallel import launch
 
 
@@ -21,7 +21,11 @@ def _on_terminal() -> bool:
     return False
 
 
-def progress_bar(total: int | None, wanted: bool | None, rank: int) -> Any:
-    """A bar over the nodes, drawn by rank 0 alone; by default only on a terminal."""
-    shown = rank == 0 and (_on_terminal() and total != 1 if wanted is None else wanted)
-    return tqdm(total=total, unit="node", desc="nlframe", disable=not shown, smoothing=0.1)
+def progress_bar(total: int | None, wanted: bool | None, rank: int) -> tqdm:
+    """A bar over the nodes, drawn by rank 0 alone; by default only on a terminal or in a notebook."""
+    if wanted is None:
+        wanted = total != 1 and (in_notebook() or _on_terminal())
+    shown = wanted and rank == 0
+    # A notebook paints stderr red, as it does a warning.
+    stream = sys.stdout if in_notebook() else sys.stderr
+    return tqdm(total=total, unit="node", desc="nlframe", disable=not shown, smoothing=0.1, file=stream)

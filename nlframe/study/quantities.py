@@ -5,22 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import TINIEST, Array
 from nlframe.errors import SolveError, warn
 from nlframe.parallel.communicator import Communicator
 from nlframe.results.chaos import Basis, Chaos
 from nlframe.results.moments import Estimates, Moments, estimates_of
 from nlframe.results.outputs import Output
-from nlframe.samplers.base import Plan
+from nlframe.samplers.campaign import Plan
 from nlframe.solvers.balance import GROSS, NET
-from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study import balance, estimates
+from nlframe.study.assembly import Assembly
 from nlframe.study.job import Job
 from nlframe.study.ledger import Ledger
 from nlframe.study.output_reader import OutputReader
-from nlframe.study.team import Team
 
 _ROUND_OFF = 1e-11  # Of u, after a solve.
+_CANCELLED = 1e-9  # Of the largest variance: what weights of both signs can lose.
 _SMALL = 1e-3  # Of u.
 _STEPPING = 0.1  # Of time_tol: how much the error of adaptive steps varies from node to node.
 
@@ -40,11 +40,13 @@ class Noise:
 
 def noise_of(job: Job, world: Communicator, mean: Array, variance: Array) -> Noise:
     """Collective. The solver's tolerance is relative to the differences within u, and not to its offset."""
-    high, low, largest = world.max([mean.max(initial=-np.inf), -mean.min(initial=np.inf), variance.max(initial=0)])
-    tolerance, size = job.rtol, max(high, low, 1e-300)
+    low, high = world.extremes(mean)
+    largest = world.max(variance.max(initial=0))
+    size = max(high, -low, TINIEST)
+    tolerance = job.rtol
     if job.schedule is not None and job.schedule.step is None:
         tolerance = max(tolerance, _STEPPING * job.schedule.tolerance)
-    noise = float(tolerance * (high + low) + _ROUND_OFF * size)
+    noise = float(tolerance * (high - low) + _ROUND_OFF * size)
     return Noise(noise, noise / size, bool(largest <= noise**2), mean[-1])
 
 
@@ -65,7 +67,7 @@ def checked_variance(
     if world.any(not (np.isfinite(variance).all() and np.isfinite(moments.mean).all())):
         raise SolveError(f"The moments of {what} overflow. Rescale the problem.")
     largest, size = world.max([variance.max(initial=0), abs(moments.mean).max(initial=scale)])
-    noise = 1e-9 * largest + abs(plan.weights).sum() * (job.rtol * size) ** 2
+    noise = _CANCELLED * largest + abs(plan.weights).sum() * (job.rtol * size) ** 2
     lowest = variance.min(initial=0)
     at = "" if places is None or lowest == 0 else f" at {checks.place(places[variance.min(axis=0).argmin()])}"
     lowest, at = min(world.allgather((lowest, at)))
@@ -82,10 +84,12 @@ class Quantities:
     and the `field_error` that the samples show. Building this is collective over all ranks.
     """
 
-    def __init__(
-        self, job: Job, plan: Plan, team: Team, ledger: Ledger, solver: NodeSolver, reader: OutputReader, noise: Noise
-    ) -> None:
-        self._job, self._plan, self._team, self._ledger = job, plan, team, ledger
+    def __init__(self, assembly: Assembly, plan: Plan, ledger: Ledger, noise: Noise) -> None:
+        job, solver, reader = assembly.job, assembly.solver, assembly.reader
+        self._job = job
+        self._team = assembly.team
+        self._plan = plan
+        self._ledger = ledger
         self.readings = self._table(ledger.readings, solver.reading_length)
         self._values = np.concatenate([self._table(ledger.outputs, len(job.outputs)), self.readings[:, :NET]], axis=1)
         self.basis, self._expansions = None, self._values
@@ -95,7 +99,7 @@ class Quantities:
 
         self.outputs, self.flows, self.doubts = {}, {}, balance.missing_flows(self.readings)
         # A flow's noise is the sum of all rows' residuals.
-        gross, names = np.nan_to_num(self.readings[:, GROSS]).max(), job.problem._conditions.names
+        gross, names = np.nan_to_num(self.readings[:, GROSS]).max(), job.model.conditions.names
         scale = gross * solver.patch.unknowns**0.5
         for column, name in enumerate(job.outputs):
             level = self._noise_of_output(reader, name, self._values[:, column], noise, job.rtol * scale)
@@ -123,7 +127,7 @@ class Quantities:
         is_small = size < _SMALL * noise.of_field / noise.relative and level < np.inf
         if self.basis is None or len(values) == 1 or not (is_small or reader.reads(name, "flows")):
             return level
-        flows = self._plan.weights @ self.readings[:, : len(self._job.problem._conditions.names), -1]
+        flows = self._plan.weights @ self.readings[:, : len(self._job.model.conditions.names), -1]
         with self._team.guard():
             moved = reader.sensitivity(name, noise.about, flows, self._plan.nodes[0], noise.of_field, of_flows)
         return max(level, moved)
@@ -145,7 +149,8 @@ class Quantities:
         chaos = None
         if self.basis is not None:
             chaos = Chaos(self.basis, job.in_time(self._expansions[:, column], 1), noise)
-            if (verdict := estimates.verdict_on(chaos, plan, job.smoothness)) is not None:
+            verdict = estimates.verdict_on(chaos, plan, job.smoothness)
+            if verdict is not None:
                 errors = np.maximum([verdict.mean, verdict.std], 0 if errors is None else errors)
         mean_error, std_error = (None, None) if errors is None else job.in_time(errors, 1)
         output = Output(

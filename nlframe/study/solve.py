@@ -3,31 +3,27 @@
 import threading
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Literal
 
-from nlframe import checks
+from numpy.typing import ArrayLike
+
 from nlframe.discretization.base import Discretization
-from nlframe.discretization.patch import Patch
-from nlframe.errors import InputError
 from nlframe.io import paths
 from nlframe.parallel import resources
-from nlframe.parallel.communicator import Communicator
+from nlframe.parallel.communicator import Communicator, MpiComm
 from nlframe.problem.problem import Problem
 from nlframe.results.record import Record
 from nlframe.results.result import Result
-from nlframe.samplers.adaptive import AdaptiveSparseGrid, Refinement
 from nlframe.samplers.base import StochasticSampler
-from nlframe.solvers.node_solver import node_solver
-from nlframe.solvers.petsc_options import gather_options, start_petsc
-from nlframe.study import folder, groups
+from nlframe.solvers.petsc_options import Option, gather_options
+from nlframe.study import corrections, folder, groups, pieces
 from nlframe.study.agreement import check_same_job
+from nlframe.study.assembly import Assembly, size_up
 from nlframe.study.checkpoint import Checkpoint
 from nlframe.study.collect import Collector
-from nlframe.study.estimates import FieldError
-from nlframe.study.job import Job, fraction, make_plan, make_schedule, named_functions
-from nlframe.study.output_reader import OutputReader
+from nlframe.study.job import Job, Outputs, fraction, make_campaign, make_schedule, named_functions
 from nlframe.study.progress import progress_bar
 from nlframe.study.sweep import Sweep
 from nlframe.study.team import Team, form_team
@@ -38,20 +34,20 @@ def solve(
     discretization: Discretization,
     sampler: StochasticSampler | None = None,
     *,
-    comm: Any = None,
+    comm: MpiComm | None = None,
     ranks_per_solve: int | None = None,
     rtol: float = 1e-8,
-    petsc_options: Mapping[str, Any] | None = None,
-    outputs: Mapping[str, Callable[..., Any]] | None = None,
+    petsc_options: Mapping[str, Option] | None = None,
+    outputs: Outputs | None = None,
     surrogate: bool = False,
-    times: Any = None,
+    times: ArrayLike | None = None,
     checkpoint: paths.PathLike | None = None,
     gather: bool = True,
     progress: bool | None = None,
     time_step: float | None = None,
     time_tol: float = 1e-4,
     memory_limit: float | None = None,
-    switch_times: Any = None,
+    switch_times: ArrayLike | Literal[False] | None = None,
 ) -> Result:
     """Solve the problem at each of the sampler's nodes, and return the statistics of the solution. Collective.
 
@@ -76,13 +72,7 @@ def solve(
     """
     started, outer = time.perf_counter(), Communicator.of(comm)
     with outer.duplicate() as world:
-        start_petsc(world)
-        checks.instance("The problem", problem, Problem, "Problem(domain, kernel, source=1.0)")
-        checks.instance("The discretization", discretization, Discretization, "Meshfree(spacing=0.01)")
-        size, memory = discretization.size(problem), resources.memory_per_rank(world)
-        if memory_limit is not None:
-            memory = memory_limit if memory_limit == float("inf") else checks.positive("memory_limit", memory_limit)
-        groups.check_memory(size, world.size, 0, memory)
+        size, memory = size_up(problem, discretization, memory_limit, world)
         job = Job(
             problem=problem,
             discretization=discretization,
@@ -94,7 +84,7 @@ def solve(
             schedule=make_schedule(problem, times, time_step, time_tol, switch_times),
             checkpoint=None if checkpoint is None else paths.as_path(checkpoint),
             gather=bool(gather),
-            plan=make_plan(problem, sampler, bool(surrogate)),
+            campaign=make_campaign(problem, sampler, bool(surrogate)),
         )
         check_same_job(job, ranks_per_solve, world)
         chosen = world.broadcast(groups.choose_ranks_per_solve(job, size, world.size, ranks_per_solve, memory))
@@ -105,36 +95,29 @@ def solve(
 
 
 def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
+    world = team.world
     with ExitStack() as stack:
-        with team.world.guard():
-            if job.checkpoint is not None and team.world.rank == 0:
-                stack.enter_context(folder.locked(job.checkpoint))
-        with team.guard():
-            patch = job.discretization.discretize(job.problem, team.group)
-            if not isinstance(patch, Patch):
-                name = type(job.discretization).__name__
-                raise InputError(f"{name}.discretize must return what self.on_lattice or self.on_points returns.")
-            solver = stack.enter_context(node_solver(job.problem, patch, job.rtol, job.options, job.schedule))
-            solver.sample(job.sampled_points)
-            reader = OutputReader(job, patch)
-        with team.world.guard():
-            saver, terminated = None, threading.Event()
-            if job.checkpoint is not None:
-                saver = Checkpoint(job, job.checkpoint, team, solver, reader)
+        stored = None
+        if job.checkpoint is not None:
+            with world.guard():
+                if world.rank == 0:
+                    stack.enter_context(folder.locked(job.checkpoint))
+                stored = pieces.contents_of(job.checkpoint, world)
+                job = corrections.as_it_was_run(job, stored.parts)
+        assembly = Assembly(job, team, stack)
+        with world.guard():
+            checkpoint = None
+            terminated = threading.Event()
+            if stored is not None:
+                checkpoint = Checkpoint(assembly, stored)
                 terminated = stack.enter_context(folder.catching_sigterm())
-            ready, plan, error = time.perf_counter(), job.plan, None
-            with progress_bar(None if plan is None else len(plan.weights), progress, team.world.rank) as bar:
-                sweep = Sweep(job, team, solver, reader, saver, bar, terminated)
-                if plan is None:
-                    assert isinstance(job.sampler, AdaptiveSparseGrid)
-                    refinement = Refinement(job.sampler, job.problem.variables, job.rtol, job.smoothness)
-                    plan = refinement.run(sweep)
-                    error = FieldError(refinement.errors, "latest refinements and random nodes")
-                else:
-                    sweep.solve(plan.nodes)
+            ready = time.perf_counter()
+            with progress_bar(job.campaign.total, progress, world.rank) as bar:
+                sweep = Sweep(assembly, checkpoint, bar, terminated)
+                plan = job.campaign.run(sweep, job.rtol, job.smoothness)
             solved = time.perf_counter()
-            record = Collector(job, plan, team, solver, sweep.everything()).record(error, reader)
+            record = Collector(assembly, plan, sweep.everything()).record()
             sweep.stop_if_terminated()
             seconds = {"set-up": ready - started, "solves": solved - ready, "statistics": time.perf_counter() - solved}
-            record.report.update(resumed=sweep.resumed, seconds=team.world.broadcast(seconds))
+            record.report.update(resumed=sweep.resumed, seconds=world.broadcast(seconds))
     return record

@@ -2,38 +2,19 @@
 
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
-from nlframe import checks
 from nlframe.arrays import Array, noise, read_only
-from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError, warn
-from nlframe.parallel.tally import Tally
-from nlframe.solvers.node_solver import NodeSolver
+from nlframe.errors import InputError, NlframeError
+from nlframe.parallel.shared_count import SharedCount
+from nlframe.study.assembly import Assembly
 from nlframe.study.checkpoint import Checkpoint
-from nlframe.study.job import Job
 from nlframe.study.ledger import Ledger
-from nlframe.study.output_reader import OutputReader
-from nlframe.study.team import Team
 
 _TERMINATED = 143  # The exit status of a process that SIGTERM ends.
-
-
-@contextmanager
-def _naming_node(number: int, xi: Array) -> Iterator[None]:
-    where = f"At node {number}, xi = {checks.place(xi)}: " if len(xi) else "At node 0 (the only one): "
-    try:
-        yield
-    except NlframeWarning:
-        raise
-    except NlframeError as error:
-        error.args = (where + str(error),)
-        raise
-    except Exception as error:
-        raise SolveError(f"{where}{type(error).__name__}: {error}") from error
+_EXTREMES = 8  # Nodes.
 
 
 def _order(nodes: Array, groups: int) -> Array:
@@ -45,23 +26,26 @@ def _order(nodes: Array, groups: int) -> Array:
         distance += ((column - np.median(column)) / (np.ptp(column) or 1)) ** 2
     ranked = np.argsort(np.round(distance, 9), kind="stable")
     central, rest = ranked[:groups], ranked[groups:][::-1]
-    extreme, rest = rest[:8], rest[8:]
+    extreme, rest = rest[:_EXTREMES], rest[_EXTREMES:]
     return np.concatenate([central, extreme, rest[np.argsort(noise(rest))]])
 
 
 class Sweep:
-    """Shares nodes out among the groups and solves them. It offers what an adaptive sampler asks of its `Solutions`."""
+    """Shares nodes out among the groups and solves them. It is the `Solutions` that a campaign asks."""
 
     def __init__(
-        self, job: Job, team: Team, solver: NodeSolver, reader: OutputReader, checkpoint: Checkpoint | None, bar: Any,
-        terminated: threading.Event,
-    ) -> None:  # fmt: skip
-        self._job, self._team, self._solver, self._reader = job, team, solver, reader
-        self._checkpoint, self._bar, self._terminated = checkpoint, bar, terminated
-        self.ledger = Ledger(job, solver.patch)
+        self, assembly: Assembly, checkpoint: Checkpoint | None, bar: tqdm, terminated: threading.Event
+    ) -> None:
+        job = assembly.job
+        self._assembly = assembly
+        self._job = job
+        self._team = assembly.team
+        self._checkpoint = checkpoint
+        self._bar = bar
+        self._terminated = terminated
+        self.ledger = Ledger(job, assembly.solver.patch)
         self.resumed = 0
-        self._nodes = np.zeros((0, len(job.problem.variables)))
-        self._options_checked = not job.options
+        self._nodes = np.zeros((0, len(job.model.variables)))
 
     def solve(self, nodes: Array) -> None:
         """Solve at these further nodes, which are numbered on from the earlier ones. Collective over all ranks."""
@@ -72,35 +56,32 @@ class Sweep:
             order = order[~self._checkpoint.done(first, nodes)[order]]
         self.resumed += len(nodes) - len(order)
         before, done_before = len(self._nodes) - len(order), len(self.ledger.numbers)
-        tally = Tally(team.across)
+        counter = SharedCount(team.across)
         with team.world.guard():
             halt = True
             try:
-                halt = self._run(first + order[team.across.rank :: team.across.size], tally, before)
+                halt = self._run(first + order[team.across.rank :: team.across.size], counter, before)
             finally:
                 # Every group's first rank goes on answering until all have stopped, so that a halt reaches all.
-                while team.group.rank == 0 and not tally.finish(len(self.ledger.numbers) - done_before, halt):
-                    self._bar.update(before + tally.total - self._bar.n)
+                while team.group.rank == 0 and not counter.finish(len(self.ledger.numbers) - done_before, halt):
+                    self._bar.update(before + counter.total - self._bar.n)
         self.stop_if_terminated()
         self._bar.update(len(self._nodes) - self._bar.n)
 
-    def _run(self, numbers: Array, tally: Tally, before: int) -> bool:
+    def _run(self, numbers: Array, counter: SharedCount, before: int) -> bool:
         """Solve this group's nodes, and save them whatever happens; returns whether it stopped early."""
         group, checkpoint, halt = self._team.group, self._checkpoint, False
         try:
             for count, number in enumerate(numbers.tolist(), 1):
-                xi = self._nodes[number]
-                with _naming_node(number, xi), group.guard():
-                    solution, readings = self._solver.solve(xi)
-                    outputs = self._reader(solution, readings, xi)
+                node = self._assembly.realise(self._nodes[number], number)
                 with group.guard():
-                    self.ledger.add(number, solution, outputs, readings)
-                    self._check_options()
+                    self.ledger.add(number, node)
+                    self._assembly.check_options()
                     if group.rank == 0:
-                        tally.update(count)
-                        self._bar.update(before + tally.total - self._bar.n)
+                        counter.update(count)
+                        self._bar.update(before + counter.total - self._bar.n)
                     due = checkpoint is not None and checkpoint.due()
-                    halt, due = group.max((tally.halted or self._terminated.is_set(), due))
+                    halt, due = group.max((counter.halted or self._terminated.is_set(), due))
                     if checkpoint is not None and due:
                         checkpoint.save(self.ledger, self._nodes)
                 if halt:
@@ -116,15 +97,6 @@ class Sweep:
         if checkpoint is not None:
             checkpoint.save(self.ledger, self._nodes)
         return bool(halt)
-
-    def _check_options(self) -> None:
-        if not self._options_checked and self._solver.linear.statistics.iterations:
-            self._options_checked = True
-            if unused := self._solver.linear.engine.unused_options():
-                warn(
-                    f"PETSc did not use the options {checks.listing(unused)}. Check their spelling, and that they "
-                    f"apply to this solver ({self._solver.linear.description})."
-                )
 
     def stop_if_terminated(self) -> None:
         """End the process if any rank has had SIGTERM. All is saved by then. Collective over all ranks."""
@@ -144,7 +116,8 @@ class Sweep:
         earlier = {} if self._checkpoint is None else self._checkpoint.earlier.solutions
         sums = np.zeros((2, *self.ledger.shape))
         for number, weight in zip(numbers.tolist(), weights.tolist()):
-            if (solution := self.ledger.solutions.get(number, earlier.get(number))) is not None:
+            solution = self.ledger.solutions.get(number, earlier.get(number))
+            if solution is not None:
                 change = solution - about
                 sums[0] += weight * change
                 sums[1] += weight * change * change
@@ -153,6 +126,6 @@ class Sweep:
 
     def norm(self, field: Array) -> float:
         """The L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
-        patch = self._solver.patch
+        patch = self._assembly.solver.patch
         square = np.sum(field[..., : patch.rows] ** 2 @ patch.measures.volumes) if self._team.across.rank == 0 else 0.0
         return float(self._team.world.broadcast(self._team.world.sum(square))) ** 0.5

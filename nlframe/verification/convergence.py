@@ -11,7 +11,7 @@ from nlframe.arrays import Array
 from nlframe.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ConvergenceTable:
     """By name: the `errors`, the `orders` from each size to the next, and the least-squares `fitted` order.
 
@@ -24,7 +24,7 @@ class ConvergenceTable:
     fitted: dict[str, float]
     label: str
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = [[self.label, *(cell for name in self.errors for cell in (name, "order"))]]
         rows.append(["---"] * len(rows[0]))
         for k, size in enumerate(self.sizes):

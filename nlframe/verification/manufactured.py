@@ -8,7 +8,7 @@ from scipy.special import roots_legendre
 
 from nlframe import checks
 from nlframe.arrays import Array, chunks
-from nlframe.coefficients.base import Coefficient, FunctionDiffusivity
+from nlframe.coefficients.base import as_coefficient
 from nlframe.functions import PointFunction, per_point
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
@@ -52,9 +52,8 @@ def manufactured_source(
     """
     checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
     points, u = checks.whole("points", points, 2, 16), PointFunction("The solution", solution)
-    material = (
-        coefficient if isinstance(coefficient, Coefficient) else FunctionDiffusivity("The coefficient", coefficient)
-    )
+    material = as_coefficient("The coefficient", coefficient)
+    function = material.material_traits().function
     rules: dict[int, tuple[Array, Array]] = {}
 
     def source(x: Array, xi: Array) -> Array:
@@ -71,8 +70,8 @@ def manufactured_source(
                 f[part] -= 2 * bonds.reshape(-1, len(z)) @ weights
         return f
 
-    if u.random or (material.function.random if isinstance(material, FunctionDiffusivity) else material.variables):
+    if u.random or (material.variables if function is None else function.random):
         return source
-    if isinstance(material, FunctionDiffusivity):
+    if function is not None:
         return lambda x: source(x, np.zeros(0))
     return lambda x, xi=(): source(x, xi)

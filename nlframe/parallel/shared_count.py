@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from nlframe.parallel.communicator import Communicator
+from nlframe.parallel.communicator import Communicator, Request
 
 
-class Tally:
+class SharedCount:
     """A running total of finished work over `comm`, and a way for any rank to call the rest to a halt.
 
     Ranks call `update` as often as they like and `finish` once. Only `finish` waits.
@@ -15,7 +15,7 @@ class Tally:
 
     def __init__(self, comm: Communicator) -> None:
         self._comm = comm
-        self._request = None
+        self._request: Request | None = None
         self._buffer = np.zeros(3)
         self._working = comm.size
         self.total = 0

@@ -1,0 +1,141 @@
+"""The operator with stored entries: a pattern that is built once, and values that are refilled in place."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlframe.arrays import FloatArray, IndexArray, chunks, noise, ranges
+from nlframe.discretization.bonds import check_bond_count
+from nlframe.discretization.patch import Patch
+from nlframe.discretization.two_point import two_point_coefficients
+from nlframe.problem.model import Model
+from nlframe.solvers import loops
+from nlframe.solvers.operator import Block, Entries, Operator, RowSample
+
+_BOUNDARY_ODDS = 0.3  # A row at the boundary draws a lot this much lower, and so is sampled more: errors gather there.
+
+
+def _unsigned(indices: IndexArray) -> IndexArray:
+    return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
+
+
+class AssembledOperator(Operator):
+    """See `Operator`. One array holds the own block's values, then the ghosts', then those of the outward bonds.
+
+    An outer point's value can depend on unknowns, as a mirror image's does. Its bonds are then folded into the matrix.
+    """
+
+    def __init__(self, model: Model, patch: Patch) -> None:
+        super().__init__(patch)
+        self._is_local = model.material.local
+        if self._is_local:
+            self._material = model.material.at_points(patch.places)
+        else:
+            self._material = two_point_coefficients(model, patch)
+        self._bonds = (_unsigned(patch.bonds.indptr), _unsigned(patch.bonds.neighbours))
+        coupling = patch.closure.values.coupling
+        self._coupling = (_unsigned(coupling.indptr), _unsigned(coupling.indices), np.asarray(coupling.data, float))
+        self._lay_out_matrix()
+        self._lay_out_outward_bonds()
+        self._is_folded = coupling.nnz > 0
+        if self._is_folded:
+            self._folded_only = self._slots_without_a_bond()
+            self._scratch = np.empty(patch.columns, dtype=np.uint32)
+        self.watch(np.zeros(0, dtype=int))
+
+    def _lay_out_matrix(self) -> None:
+        """Find the pattern, and the slot among the values of each bond and of each row's diagonal."""
+        self._indptr = np.zeros((2, self.rows + 1), dtype=np.uint32)
+        self._slots = np.empty(len(self.patch.bonds), dtype=np.uint32)
+        self._diagonal_slots = np.empty(self.rows, dtype=np.uint32)
+        graph = (*self._bonds, self.patch.columns, *self._coupling[:2])
+        no_indices = np.zeros(0, dtype=np.uint32)
+        loops.lay_out(*graph, False, self._indptr, no_indices, self._slots, self._diagonal_slots)
+        check_bond_count(self._indptr.sum(dtype=float))
+        np.cumsum(self._indptr.ravel(), out=self._indptr.ravel())
+        self._indices = np.empty(self._indptr[1, -1], dtype=np.uint32)
+        loops.lay_out(*graph, True, self._indptr, self._indices, self._slots, self._diagonal_slots)
+
+    def _lay_out_outward_bonds(self) -> None:
+        patch = self.patch
+        outward = np.flatnonzero(patch.bonds.neighbours >= patch.columns)
+        self._values = np.zeros(len(self._indices) + len(outward))
+        indptr = np.searchsorted(outward, patch.bonds.indptr).astype(np.int32)
+        ends = patch.bonds.neighbours[outward] - patch.columns
+        values = self._values[len(self._indices) :]
+        self._outward = Block(indptr, ends, values).as_csr(len(patch.closure.conditions))
+        self._outward_arrays = (_unsigned(indptr), _unsigned(ends), values)
+
+    def _slots_without_a_bond(self) -> IndexArray:
+        """The entries that only folding writes to."""
+        untouched = np.ones(len(self._values), dtype=bool)
+        for part in chunks(len(self._slots)):
+            untouched[self._slots[part]] = False
+        untouched[self._diagonal_slots] = False
+        return np.flatnonzero(untouched)
+
+    def watch(self, bonds: IndexArray) -> None:
+        every = self.patch.bonds
+        self._watched_bonds = bonds
+        self._watched_ends = (every.rows_of(bonds), every.neighbours[bonds])
+        self._watched_weights = every.weights_of(bonds)
+
+    def refill(self, xi: FloatArray) -> None:
+        bonds = self.patch.bonds
+        material = self._material(xi)
+        if self._is_local:
+            np.reciprocal(material, out=material)
+            rows, ends = self._watched_ends
+            self.watched = self._watched_weights * (2 / (material[rows] + material[ends]))
+        else:
+            self.watched = self._watched_weights * material[self._watched_bonds]
+        weights = (bonds.weights, _unsigned(bonds.starts))
+        loops.refill(*self._bonds, self._slots, *weights, material, self._is_local, self._values, self.row_sums)
+        self._values[self._diagonal_slots] = self.row_sums
+        self.diagonal = self.row_sums
+        self.extra = 0.0
+        if self._is_folded:
+            self._values[self._folded_only] = 0
+            loops.fold(*self._outward_arrays, *self._coupling, self._indptr, self._indices, self._scratch, self._values)
+            self.diagonal = self._values[self._diagonal_slots]
+
+    def set_extra_diagonal(self, extra: FloatArray) -> None:
+        super().set_extra_diagonal(extra)
+        self._values[self._diagonal_slots] = self.diagonal + extra
+
+    def apply(self, u: FloatArray) -> FloatArray:
+        with_ghosts = self.patch.halo.extend(u)
+        own, ghosts = (self._block(number).as_csr(len(with_ghosts)) for number in (0, 1))
+        return own @ with_ghosts + ghosts @ with_ghosts
+
+    def load_from(self, outer: FloatArray) -> FloatArray:
+        return -(self._outward @ outer)
+
+    def _block(self, number: int) -> Block:
+        indptr = self._indptr[number].view(np.int32)
+        entries = slice(indptr[0], indptr[-1])
+        return Block(indptr - indptr[0], self._indices[entries].view(np.int32), self._values[entries])
+
+    def entries(self) -> Entries:
+        return Entries(self._block(0), self._block(1))
+
+    def sample_rows(self, count: int) -> RowSample:
+        rows = np.flatnonzero(np.diff(self._indptr[1]) == 0)  # With no ghost columns, they need no message.
+        if count < len(rows):
+            lots = noise(self.patch.keys[rows]) + 1
+            lots[np.diff(self._outward.indptr)[rows] > 0] *= _BOUNDARY_ODDS
+            rows = np.sort(rows[np.argpartition(lots, count)[:count]])
+        return _StoredRows(self._block(0), rows)
+
+
+class _StoredRows(RowSample):
+    def __init__(self, block: Block, rows: IndexArray) -> None:
+        counts = np.diff(block.indptr)[rows]
+        self.rows = rows
+        self._data = block.data
+        self._entries = ranges(block.indptr[rows], counts)
+        self._indptr = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self.columns, indices = np.unique(block.indices[self._entries], return_inverse=True)
+        self._indices = indices.astype(np.int64)
+
+    def multiply(self, vectors: NDArray[np.float32], product: FloatArray) -> None:
+        loops.sampled_product(self._indptr, self._indices, self._data.take(self._entries), vectors, product)

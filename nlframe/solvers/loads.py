@@ -1,0 +1,78 @@
+"""The right-hand side, and the values of the points that are not unknowns."""
+
+import numpy as np
+
+from nlframe.arrays import FloatArray
+from nlframe.discretization.closure import Values
+from nlframe.discretization.flux_data import FluxData
+from nlframe.functions import remembering
+from nlframe.problem.model import Model
+from nlframe.solvers.operator import Operator
+
+
+class Loads:
+    """`source`, `dirichlet` and `flux` give those data at (xi, t). Only `everywhere` and `shown` are collective."""
+
+    def __init__(self, model: Model, operator: Operator) -> None:
+        patch = operator.patch
+        conditions = model.conditions
+        closure = patch.closure
+        self._operator = operator
+        self._patch = patch
+        self._shows_unknowns = not conditions.fixes_value.all()
+        self.has_dirichlet_load = any(
+            fixed and not data.vanishes for fixed, data in zip(conditions.fixes_value, conditions.data)
+        )
+        self.source = model.source.at(patch.places[: patch.rows])
+        self.flux = FluxData(model, patch.surface.cells, closure.supply)
+        self._site_data = []
+        for number in np.unique(closure.site_conditions):
+            sites = np.flatnonzero(closure.site_conditions == number)
+            self._site_data.append((sites, conditions.data[number].at(closure.sites[sites])))
+        self.dirichlet = remembering(self._read_dirichlet, conditions.data)
+        self._unit_data = closure.values.data @ np.ones(len(closure.sites))
+
+    def _read_dirichlet(self, xi: FloatArray, t: float) -> FloatArray:
+        values = np.empty(len(self._patch.closure.sites))
+        for sites, data in self._site_data:
+            values[sites] = data(xi, t)
+        return values
+
+    def anchoring(self) -> FloatArray | None:
+        """The load that Dirichlet data of 1 would give with the matrix last filled; None if all the data are 0."""
+        return self._operator.load_from(self._unit_data) if self.has_dirichlet_load else None
+
+    def parts(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> list[FloatArray]:
+        """The load's parts for u - offset: the source's, then the Dirichlet data's and the flux's, unless 0."""
+        closure = self._patch.closure
+        data = self.dirichlet(xi, t) - offset
+        _, fluxes = self.flux(xi, t)
+        parts = [self._patch.measures.masses * self.source(xi, t)]
+        if data.any():
+            parts.append(self._operator.load_from(closure.values.data @ data))
+        if fluxes.any():
+            parts.append(closure.supply.matrix @ fluxes)
+        return parts
+
+    def total(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> FloatArray:
+        """The right-hand side for u - offset, for the matrix last filled."""
+        first, *others = self.parts(xi, t, offset)
+        return sum(others, first)
+
+    def _outer(self, values: Values, unknowns: FloatArray, xi: FloatArray, t: float) -> FloatArray:
+        data = self.dirichlet(xi, t)
+        outer = values.data @ data if data.any() else np.zeros(values.data.shape[0])
+        return outer + values.coupling @ unknowns if values.coupling.nnz else outer
+
+    def everywhere(self, u: FloatArray, xi: FloatArray, t: float = 0.0) -> FloatArray:
+        """The values that bonds see, at all of the patch's points, but for what a flux adds to them."""
+        unknowns = self._patch.halo.extend(u)
+        return np.concatenate([unknowns, self._outer(self._patch.closure.values, unknowns, xi, t)])
+
+    def shown(self, u: FloatArray, xi: FloatArray, t: float = 0.0) -> FloatArray:
+        """The solution at the points that this rank reports.
+
+        Beyond a Dirichlet surface the surface's value is shown, and beyond a flux surface that of a point inside.
+        """
+        unknowns = self._patch.halo.extend(u) if self._shows_unknowns else u
+        return np.concatenate([u, self._outer(self._patch.closure.shown, unknowns, xi, t)])

@@ -1,0 +1,200 @@
+"""The preconditioners, and the order in which they are tried. Everything here is collective."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlframe.arrays import FloatArray
+from nlframe.problem.model import Model
+from nlframe.solvers.engine import Apply, Correction, Inverse
+from nlframe.solvers.matrix import Matrix
+from nlframe.solvers.sine import SineInverse, sine_inverse
+
+_DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below this.
+_FRESH_LIMIT = 600  # Iterations, with multigrid that was built for this very matrix.
+_WEAK_LIMIT = 10_000  # With a preconditioner that may be as weak as Jacobi.
+_TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet.
+_SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
+_STEP_RATIO = 16  # Time steps within this factor share a multigrid hierarchy.
+_POOR_GUESS = 0.1  # From a larger relative residual, a solve takes about as long as from zero.
+_NARROW_BAND = 24  # Bonds a row. Up to this, a factorisation is the fastest in 1-D.
+_FEW_UNKNOWNS = 64  # So it is in any dimension, up to this many.
+_MOST_TO_FACTORISE = 5e6  # Bonds, as a last resort.
+
+
+class Preconditioner(ABC):
+    """A way to reduce a residual of the `matrix`."""
+
+    name: str
+    is_exact = False
+    """Whether it solves in one application, so that a first guess is of no use."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+
+    @abstractmethod
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        """The change of u that lowers the residual `r`, of norm `size`, by the factor `reduction`."""
+
+    def _iterate(self, r: FloatArray, apply: Apply, reduction: float, limit: int) -> Correction:
+        """Run the engine's Krylov method with `apply`, for up to `limit` iterations unless the user has set that."""
+        engine = self.matrix.engine
+        if engine.requests.most_iterations is not None:
+            limit = engine.requests.most_iterations
+        return engine.iterate(r, apply, max(reduction, _DEEPEST_REDUCTION), limit, self.matrix.symmetric)
+
+    def build(self) -> None:  # noqa: B027
+        """Build it for the matrix as it is now, if it is of a kind that is built."""
+
+    def replace(self, failed: "Preconditioner") -> None:
+        """Take over from a preconditioner that has failed on this matrix, which may be this one."""
+        if failed is not self:
+            failed.release()
+        self.build()
+
+    def release(self) -> None:  # noqa: B027
+        """Free what was built."""
+
+    def learn(self, iterations: int, guess_residual: float) -> None:  # noqa: B027
+        """Take note of a solve's iterations, from a guess with this relative residual."""
+
+
+class Direct(Preconditioner):
+    """A factorisation of every matrix."""
+
+    name = "lu"
+    is_exact = True
+
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        change, self.name = self.matrix.engine.solve_directly(r)
+        return Correction(change, 1)
+
+
+class Jacobi(Preconditioner):
+    """Division by the rows' sizes, which any operator allows."""
+
+    name = "jacobi"
+
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        return self._iterate(r, lambda v: v / self.matrix.scales, reduction, _WEAK_LIMIT)
+
+
+class Transform(Preconditioner):
+    """The exact inverse for a uniform material in a box, scaled on both sides by the rows' sizes."""
+
+    name = "sine transform"
+
+    def __init__(self, matrix: Matrix, sine: SineInverse) -> None:
+        super().__init__(matrix)
+        self._sine = sine
+        self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction of inertia.
+
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        matrix = self.matrix
+        fraction = matrix.inertia_fraction
+        if fraction not in self._inverses:
+            self._inverses = {fraction: self._sine.shifted(fraction)}
+        inverse = self._inverses[fraction]
+        # Bring the numbers to order 1, whatever the units: single precision has a narrow range.
+        typical = matrix.comm.max(matrix.scales.max(initial=0))
+        scale = np.sqrt(typical / matrix.scales)
+        before = scale / size
+        after = scale * (size / typical)
+        return self._iterate(r, lambda v: after * inverse(before * v), reduction, _TRANSFORM_LIMIT)
+
+
+@dataclass
+class _Built:
+    """An `inverse`, the `scales` and the `version` of its matrix, and the `iterations` that it first needed."""
+
+    inverse: Inverse
+    scales: FloatArray
+    version: int
+    iterations: int = 0
+
+
+class Multigrid(Preconditioner):
+    """Algebraic multigrid or, if the options name one, the user's preconditioner.
+
+    It is built for one matrix and kept. For a later one it is applied as S M S, where S² is the ratio of the rows' old
+    sizes to the new, which accounts for most of a change of coefficient.
+    """
+
+    name = "jacobi"  # Until one is built.
+    _factorises = False
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        self._built: dict[int | None, _Built] = {}
+
+    def _step_class(self) -> int | None:
+        fraction = self.matrix.inertia_fraction
+        return math.floor(math.log(fraction, _STEP_RATIO)) if fraction else None
+
+    def build(self) -> None:
+        matrix = self.matrix
+        old = self._built.pop(self._step_class(), None)
+        if old is not None:
+            old.inverse.release()
+        inverse = matrix.engine.build_inverse(matrix.symmetric, self._factorises)
+        self._built[self._step_class()] = _Built(inverse, matrix.scales, matrix.version)
+        self.name = inverse.name
+        matrix.statistics.setups += 1
+
+    def replace(self, failed: Preconditioner) -> None:
+        # If it was fresh already, or is the last resort, suspect conjugate gradients.
+        built = self._built.get(self._step_class())
+        was_fresh = built is not None and built.version == self.matrix.version
+        self.matrix.doubt_symmetry(give_up=was_fresh or self._factorises)
+        super().replace(failed)
+
+    def release(self) -> None:
+        while self._built:
+            self._built.popitem()[1].inverse.release()
+
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        matrix = self.matrix
+        is_users = matrix.engine.requests.preconditioner
+        if self._step_class() not in self._built:
+            if matrix.inertia_fraction > 1 / _STEP_RATIO and not is_users:  # So short a step needs only the diagonal.
+                return self._iterate(r, lambda v: v / matrix.scales, reduction, _FRESH_LIMIT)
+            self.build()
+        built = self._built[self._step_class()]
+        limit = _WEAK_LIMIT if is_users else _FRESH_LIMIT
+        if built.version != matrix.version and built.iterations:  # Beyond this, a new set-up is the cheaper way.
+            limit = max(2 * built.iterations, built.iterations + _SETUP_COST)
+        scale = np.sqrt(built.scales / matrix.scales)
+        return self._iterate(r, lambda v: scale * built.inverse.apply(scale * v), reduction, limit)
+
+    def learn(self, iterations: int, guess_residual: float) -> None:
+        built = self._built.get(self._step_class())
+        if built is not None and not built.iterations:
+            built.iterations = iterations if guess_residual > _POOR_GUESS else 2 * iterations
+
+
+class KeptFactorisation(Multigrid):
+    """A factorisation, kept and scaled as multigrid is."""
+
+    _factorises = True
+
+
+def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, list[Preconditioner]]:
+    """The preconditioner to start with, and those that a solve falls back on, in order, when it fails."""
+    operator, requests = matrix.operator, matrix.engine.requests
+    if requests.no_iteration:
+        direct = Direct(matrix)
+        return direct, [direct]
+    general: Preconditioner = Jacobi(matrix)
+    fallbacks = [general]
+    if operator.entries() is not None:
+        general = Multigrid(matrix)
+        fallbacks = [general]
+        if matrix.width * operator.size < _MOST_TO_FACTORISE and not requests.any:
+            fallbacks.append(KeptFactorisation(matrix))
+        is_banded = model.domain.dim == 1 and matrix.width <= _NARROW_BAND
+        if matrix.comm.size == 1 and (is_banded or operator.size <= _FEW_UNKNOWNS) and not requests.any:
+            return Direct(matrix), fallbacks
+    sine = None if requests.preconditioner else sine_inverse(model, operator.patch)
+    return general if sine is None else Transform(matrix, sine), fallbacks

@@ -1,0 +1,90 @@
+"""How a result lists the points, and what it says of them and of the body whatever the solution."""
+
+import functools
+
+import numpy as np
+
+from nlframe.arrays import Array, FloatArray, IndexArray
+from nlframe.discretization.patch import Patch
+from nlframe.domains.outline import oriented
+from nlframe.io.figures import slice_plane
+from nlframe.study.job import Job
+from nlframe.study.team import Team
+
+
+class Layout:
+    """A result has the points in the order of their keys: all or, without gathering, this rank's part.
+
+    Everything here is collective over all ranks, the properties on their first use.
+    """
+
+    def __init__(self, job: Job, team: Team, patch: Patch) -> None:
+        self._job = job
+        self._team = team
+        self._patch = patch
+
+    def _join(self, values: FloatArray) -> FloatArray:
+        self._team.world.check()
+        return self._team.group.concatenate(values) if self._job.gather else values
+
+    @functools.cached_property
+    def _keys(self) -> IndexArray:
+        return self._join(self._patch.keys[self._patch.own]).astype(np.int64)
+
+    @functools.cached_property
+    def _order(self) -> IndexArray:
+        order = np.argsort(self._keys)
+        if self._job.gather:
+            return order
+        across = self._team.across
+        return np.array_split(order, across.size)[across.rank]  # Every group has the same parts, and takes some.
+
+    def arrange(self, values: FloatArray) -> FloatArray:
+        """Values at this rank's points, along the last axis, as the result lists them."""
+        return self._join(values)[..., self._order]
+
+    def field(self, values: FloatArray, time_axis: int = 0) -> FloatArray:
+        """The same for values that have an axis for the times, which a steady result lacks."""
+        return self._job.in_time(self.arrange(values), time_axis)
+
+    def numbers_of_unknowns(self) -> IndexArray:
+        """Where the result lists each of this rank's unknowns, if there is one group."""
+        return np.searchsorted(self._keys[self._order], self._patch.keys[: self._patch.rows])
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, Array]:
+        """Those fields of a `Record` that do not depend on the solution."""
+        patch, measures = self._patch, self._patch.measures
+        on_collar = np.zeros(patch.own_collar)
+        for_show = np.concatenate([~measures.interior, patch.closure.for_show[: patch.own_collar]])
+        found: dict[str, Array] = {
+            "points": np.ascontiguousarray(self.arrange(patch.points[patch.own].T).T),
+            "interior": self.arrange(np.concatenate([measures.interior, on_collar])) > 0,
+            "reflected": self.arrange(for_show) > 0,
+            "volumes": self.arrange(np.concatenate([measures.volumes, on_collar])),
+        }
+        if patch.lattice is not None:
+            found["sites"] = patch.lattice.grid.sites(self._keys[self._order])
+        if self._job.schedule is not None:
+            found["times"] = self._job.schedule.times
+        if self._job.gather or self._team.world.size == 1:
+            found |= self._gaps() | self._outline(found["points"][found["interior"]])
+        return found
+
+    def _gaps(self) -> dict[str, FloatArray]:
+        cells = self._patch.surface.cells
+        is_wall = self._job.model.conditions.is_wall[cells.elements.conditions]
+        narrow = (np.isfinite(cells.elements.gaps) & is_wall)[cells.elements.of_piece]
+        if not narrow.any():
+            return {}
+        return {"gap_walls": cells.walls.outline.corners[narrow], "gap_normals": cells.walls.outline.normals[narrow]}
+
+    def _outline(self, interior: FloatArray) -> dict[str, FloatArray]:
+        domain, outline = self._job.model.domain, self._patch.surface.cells.walls.outline
+        own = domain.own_cloud()
+        # The unknowns of a cloud with a collar of its own do not reach its outline.
+        if domain.dim == 1 or own is not None and len(interior) < len(own.cloud):
+            return {}
+        if domain.dim == 2:
+            return {"outline": oriented(outline.corners, outline.normals * outline.signs[:, None])}
+        return {"outline": outline.section(*slice_plane(interior))}

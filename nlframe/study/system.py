@@ -1,0 +1,284 @@
+"""`System`: an assembled problem in the user's hands."""
+
+import atexit
+import time
+import uuid
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import TracebackType
+from typing import Literal, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from nlframe import checks
+from nlframe.arrays import FloatArray, IndexArray, read_only
+from nlframe.errors import InputError, SolveError
+from nlframe.parallel import resources
+from nlframe.parallel.communicator import Communicator
+from nlframe.parallel.rendezvous import LEAVE, Rendezvous
+from nlframe.results.result import Result
+from nlframe.samplers.variables import at_levels
+from nlframe.solvers import export, petsc_options
+from nlframe.solvers.matrix import Statistics
+from nlframe.study.assembly import Assembly, naming_node
+from nlframe.study.single import SingleRecords
+
+_NEARBY = 1e-4  # Of a variable's size and spread. Steps of finite differences are smaller.
+_CALLS = ("matrix", "matrix(petsc=True)", "rhs", "solve", "close")
+
+
+class System:
+    """A problem that is discretized once, and then gives its matrix, its load or its solution for any xi.
+
+    `assemble` makes it. The ranks divide the rows among them, in rank order, and every method is collective. Use it in
+    a `with` block, or call `close`.
+
+    Attributes
+    ----------
+    unknowns : (m, d) array
+        The places of this rank's rows, in their order. Beside a flux wall a few may lie just outside the body.
+    point_numbers : (m,) array of int
+        Where a result lists each of those: `result.mean[system.point_numbers]` solves the linear system.
+    masses : (m,) array
+        What multiplies the source and du/dt in each row; 1 for a whole cell.
+    size : int
+        The number of rows on all ranks.
+
+    Examples
+    --------
+    >>> from scipy.sparse.linalg import spsolve
+    >>> problem = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), source=1.0)
+    >>> with nl.assemble(problem, nl.Meshfree(0.1)) as system:
+    ...     u = spsolve(system.matrix(), system.rhs())
+    ...     np.allclose(u, system.solve().mean[system.point_numbers])
+    True
+    """
+
+    unknowns: FloatArray
+    point_numbers: IndexArray
+    masses: FloatArray
+    size: int
+
+    def __init__(self, assembly: Assembly, stack: ExitStack, outer: Communicator, has_times: bool) -> None:
+        """Collective. The `stack` frees the assembly. `outer` is the user's communicator."""
+        patch = assembly.solver.patch
+        self.unknowns = read_only(patch.points[: patch.rows])
+        self.point_numbers = read_only(assembly.layout.numbers_of_unknowns())
+        self.masses = read_only(patch.measures.masses)
+        self.size = assembly.solver.operator.size
+        self._assembly = assembly
+        self._world = assembly.team.world
+        self._outer = outer
+        self._lacks_times = assembly.job.model.initial is not None and not has_times
+        self._records = SingleRecords(assembly)
+        self._token = self._world.broadcast(uuid.uuid4().hex)
+        self._solves = 0
+        self._anchor: FloatArray | None = None  # The xi of the last solve that was not beside an earlier one.
+        variables = assembly.job.model.variables
+        self._spreads = np.ptp(at_levels(variables, np.outer([0.25, 0.75], np.ones(len(variables)))), axis=0)
+        self._rendezvous = Rendezvous(self._world, _CALLS)
+        self._is_open = True
+        self._free = stack.pop_all().close
+        if self._world.size == 1:
+            weakref.finalize(self, self._free)
+        else:  # Ranks must free it together, which the garbage collector cannot promise.
+            atexit.register(self._free)
+
+    @overload
+    def matrix(self, xi: ArrayLike | None = None, *, petsc: Literal[False] = False) -> sparse.csr_array: ...
+
+    @overload
+    def matrix(self, xi: ArrayLike | None = None, *, petsc: Literal[True]) -> export.PetscMat: ...
+
+    def matrix(self, xi: ArrayLike | None = None, *, petsc: bool = False) -> "sparse.csr_array | export.PetscMat":
+        """The matrix A of -L, each row times its mass: A u = rhs or, in time, masses·du/dt + A u = rhs.
+
+        It is symmetric on a lattice, and has the same pattern for every xi. With a flux on the whole boundary it is
+        singular: constants are its null space, and `solve` gives the solution of zero mean.
+
+        Parameters
+        ----------
+        xi : (N,) array_like, optional
+            The values of `problem.variables`. Leave it out if nothing is random.
+        petsc : bool
+            Whether to return a PETSc matrix.
+
+        Returns
+        -------
+        scipy.sparse.csr_array or petsc4py.PETSc.Mat
+            A copy of this rank's rows, (m, size), or a distributed AIJ matrix that the caller owns and destroys.
+
+        Examples
+        --------
+        >>> with nl.assemble(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28)), nl.Meshfree(0.1)) as system:
+        ...     system.matrix().shape
+        (9, 9)
+        """
+        with self._collective("matrix(petsc=True)" if petsc else "matrix"):
+            solver = self._assembly.solver
+            if petsc and petsc_options.petsc() is None:
+                raise InputError(f"petsc=True needs PETSc, but {petsc_options.absence()}. Leave it out for SciPy's.")
+            node = self._checked(xi)
+            with naming_node(node), self._assembly.team.group.guard():
+                solver.fill(node)
+                rows = export.as_scipy(solver.operator)
+            return export.as_petsc(rows, self._outer, solver.floating) if petsc else rows
+
+    def rhs(self, xi: ArrayLike | None = None, t: float = 0.0) -> FloatArray:
+        """The right-hand side: the source times the masses, and what the boundary data add.
+
+        In a steady problem with a flux on the whole boundary, the small imbalance of the data is taken out.
+
+        Parameters
+        ----------
+        xi : (N,) array_like, optional
+            The values of `problem.variables`. Leave it out if nothing is random.
+        t : float
+            The time, for loads that depend on it.
+
+        Returns
+        -------
+        (m,) array
+            This rank's rows.
+
+        Examples
+        --------
+        >>> problem = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.7), source=2.0)
+        >>> with nl.assemble(problem, nl.Meshfree(0.25)) as system:
+        ...     system.rhs()
+        array([2., 2., 2.])
+        """
+        with self._collective("rhs"):
+            solver = self._assembly.solver
+            node = self._checked(xi)
+            t = checks.number("t", t)
+            self._check_agreement("t", np.array([t]))
+            with naming_node(node), self._assembly.team.group.guard():
+                solver.fill(node)
+                return solver.rhs(node, t)
+
+    def solve(self, xi: ArrayLike | None = None) -> Result:
+        """Solve for one value of the variables. Later calls reuse the preconditioner, and start from earlier solutions.
+
+        In a steady problem, solutions for nearly the same xi differ smoothly, and not by the solver's tolerance. So an
+        optimiser can take finite differences.
+
+        Parameters
+        ----------
+        xi : (N,) array_like, optional
+            The values of `problem.variables`. Leave it out if nothing is random.
+
+        Returns
+        -------
+        Result
+            With the solution as its `mean`, a `std` of 0, and this realisation's flows and outputs.
+
+        Examples
+        --------
+        >>> wall = nl.Dirichlet(0.0, on="surface")
+        >>> rod = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), lambda x, xi: xi[0], source=8.0, boundary=wall,
+        ...                  variables=[stats.uniform(1, 3)])
+        >>> with nl.assemble(rod, nl.Meshfree(0.1)) as system:
+        ...     [round(float(system.solve([a]).mean.max()), 1) for a in (1, 2)]
+        [1.0, 0.5]
+        """
+        with self._collective("solve"):
+            if self._lacks_times:
+                raise InputError("The problem has an initial value. To solve it, pass times=[...] to assemble.")
+            started = time.perf_counter()
+            node = self._checked(xi)
+            anchor = self._anchor
+            nearby = anchor is not None and bool((abs(node - anchor) <= _NEARBY * (abs(anchor) + self._spreads)).all())
+            self._anchor = None
+            self._assembly.solver.matrix.statistics = Statistics()
+            realisation = self._assembly.realise(node, nearby=nearby)
+            self._anchor = anchor if nearby else node
+            self._assembly.check_options()
+            record = self._records.of(node, realisation, time.perf_counter() - started)
+        self._solves += 1
+        gathered = self._assembly.job.gather or self._outer.size == 1
+        return Result(record, f"{self._token}{self._solves:x}", self._outer, gathered)
+
+    def close(self) -> None:
+        """Free the matrix and the preconditioner. Results and matrices that were returned stay valid.
+
+        Examples
+        --------
+        >>> system = nl.assemble(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28)), nl.Meshfree(0.1))
+        >>> system.close()
+        >>> system
+        <closed System of 9 unknowns in 1-D on 1 rank, 0 random variables>
+        """
+        if self._is_open:
+            self._meet("close")
+            self._shut()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if error is None:
+            self.close()
+        elif self._is_open:
+            self._rendezvous.leave()
+            self._shut()
+
+    def __repr__(self) -> str:
+        state = "System" if self._is_open else "closed System"
+        unknowns = f"{checks.counted(self.size, 'unknown')} in {self.unknowns.shape[1]}-D"
+        variables = checks.counted(len(self._spreads), "random variable")
+        return f"<{state} of {unknowns} on {checks.counted(self._world.size, 'rank')}, {variables}>"
+
+    def __reduce__(self) -> str:
+        raise InputError("A System cannot be copied or sent to another process. Call assemble in each process.")
+
+    def _shut(self) -> None:
+        self._is_open = False
+        del self._assembly, self._records
+        if self._rendezvous.together:
+            atexit.unregister(self._free)
+            self._free()
+
+    def _meet(self, call: str) -> None:
+        others = self._rendezvous.meet(call)
+        if not others:
+            return
+        self._shut()
+        if LEAVE in others:
+            raise SolveError("Another rank has left this system's `with` block with an error, so the system is closed.")
+        raise InputError(
+            f"This rank called the system's {call} while another called its {others[0]}. Every rank must make the same "
+            "calls. For a system of its own on each rank, pass comm=MPI.COMM_SELF to assemble."
+        )
+
+    @contextmanager
+    def _collective(self, call: str) -> Iterator[None]:
+        if not self._is_open:
+            raise InputError("This system is closed. Use it within its `with` block, or assemble it again.")
+        self._meet(call)
+        with self._assembly.team.guard(), resources.one_thread("solve"):
+            yield
+
+    def _checked(self, xi: ArrayLike | None) -> FloatArray:
+        count = len(self._spreads)
+        if xi is None and count:
+            raise InputError(f"The problem has {checks.counted(count, 'random variable')}. Pass their values as xi.")
+        node = np.zeros(0) if xi is None else np.atleast_1d(checks.floats("xi", xi)).copy()
+        if node.shape != (count,) or not np.isfinite(node).all():
+            raise InputError(
+                f"xi must be {checks.counted(count, 'finite number')}, one for each of problem.variables, "
+                f"not {xi!r:.80}."
+            )
+        self._check_agreement("xi", node)
+        return read_only(node)
+
+    def _check_agreement(self, name: str, values: FloatArray) -> None:
+        group = self._assembly.team.group
+        if group.size > 1 and not np.allclose(values, group.broadcast(values), rtol=1e-12, atol=0):
+            raise InputError(
+                f"Ranks 0 and {group.rank} were handed different values of {name}. They share one system, so seed any "
+                "random numbers alike. For a system of its own on each rank, pass comm=MPI.COMM_SELF to assemble."
+            )
