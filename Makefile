@@ -14,7 +14,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export VENV
 
-.PHONY: run test test-serial test-slow test-mpi lint paper bench bench-samplers pictures setup setup-dev
+.PHONY: run test test-serial test-slow test-mpi lint paper bench bench-samplers docs pictures setup setup-dev
 
 run: setup
 	$(MPIRUN) -n $(RANKS) $(PYTHON) examples/square.py
@@ -48,6 +48,9 @@ bench: setup
 
 bench-samplers: setup
 	$(PYTHON) -m benchmarks samplers estimates
+
+docs: setup-dev
+	$(PYTHON) -m scripts.manual
 
 pictures: setup-dev
 	$(PYTHON) -m scripts.pictures

@@ -25,7 +25,8 @@ def main() -> int:
     """Print the report from one rank; returns the exit status."""
     argparse.ArgumentParser(prog="python -m nlframe", description=__doc__).parse_args()
     try:
-        world, petsc = Communicator.of(None), petsc_options.petsc()
+        world = Communicator.of(None)
+        petsc = petsc_options.petsc()
     except InputError as error:
         print(f"nlframe: {error}", file=sys.stderr)
         return 1

@@ -1,5 +1,6 @@
 """Small operations on arrays that every layer needs."""
 
+import enum
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,9 +15,12 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 TINIEST = 1e-300  # Keeps a divisor from being zero, and changes no other.
+# Numbers in a chunk: as a rule, for a loop that gains from the cache, and for one with a high cost per chunk.
+_USUAL_BUDGET, SMALL_BUDGET, LARGE_BUDGET = 1 << 19, 1 << 16, 1 << 22
+POINT_WIDTH = 8  # Numbers that the work on one point takes at a time, such as its distance to the surface.
 
 
-def chunks(count: int, width: float = 1, budget: int = 1 << 19) -> Iterator[slice]:
+def chunks(count: int, width: float = 1, budget: int = _USUAL_BUDGET) -> Iterator[slice]:
     """Cut `count` rows of `width` numbers into slices of about `budget` numbers, to bound temporaries."""
     step = max(1, int(budget // max(width, 1)))
     for start in range(0, count, step):
@@ -40,7 +44,7 @@ def ball_volume(dim: int) -> float:
 
 def unit_vectors(vectors: Array) -> Array:
     """The rows scaled to length 1. A row of zeros stays so."""
-    return vectors / np.maximum(lengths(vectors), 1e-300)[:, None]
+    return vectors / np.maximum(lengths(vectors), TINIEST)[:, None]
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -77,6 +81,25 @@ def spread(count: int, dim: int) -> Array:
     """`count` evenly spread points of the unit cube, always the same ones."""
     steps = np.sqrt([2.0, 3.0, 5.0])[:dim]
     return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1.0
+
+
+class Stream(enum.IntEnum):
+    """Independent sequences of `noise`, by their use. Stored checksums and sampled points rest on these numbers."""
+
+    SYMMETRY_LEFT = 1
+    SYMMETRY_RIGHT = 2
+    CHECKSUM = 3
+    PROBE_DIRECTION = 4
+    PROBE_BLEND = 5
+    MADE_UP_FIELD = 6
+    TIME_WEIGHTS = 7
+    MATRIX_PROBE = 8
+    LOAD_TIMES = 9
+    TYPICAL_NODE = 10  # And the next two.
+    MIXED_LEVELS = 12
+    LOAD_WEIGHTS = 12  # And the next three.
+    SAMPLED_POINTS = 16
+    DISTURBANCE = 17
 
 
 def noise(keys: Array, stream: int = 0) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from nlframe.arrays import Array, read_only
 from nlframe.errors import InputError
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """`value` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -20,14 +19,14 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
     if number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
-    return float(value)
+    return number(name, value)
 
 
-def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+def whole(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value` as an integer from `least` to `most`. A float such as 1e4 is taken."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -39,21 +38,21 @@ def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
     raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
     """`value`, if it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices)}, not {value!r}.")
     return value
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: object, kind: type, example: str) -> None:
     """Refuse `value` unless it is a `kind`."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__} itself" if isinstance(value, type) else f"a {type(value).__name__}"
         raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {got}.")
 
 
-def floats(name: str, value: Any) -> Array:
+def floats(name: str, value: object) -> Array:
     """`value` as an array of real numbers."""
     try:
         array = np.asarray(value)
@@ -64,7 +63,7 @@ def floats(name: str, value: Any) -> Array:
     raise InputError(f"{name} must be real numbers, not {value!r:.80}.")
 
 
-def position(name: str, value: Any) -> Array:
+def position(name: str, value: object) -> Array:
     """One point in 1, 2 or 3 dimensions, (d,)."""
     array = np.atleast_1d(floats(name, value)).copy()
     if array.ndim != 1 or not 1 <= len(array) <= 3 or not np.isfinite(array).all():
@@ -72,14 +71,14 @@ def position(name: str, value: Any) -> Array:
     return read_only(array)
 
 
-def positions(name: str, value: Any, dim: int | None = None) -> Array:
+def positions(name: str, value: object, dim: int | None = None) -> Array:
     """Points as an (n, d) array. A flat array is n points in 1-D, or else one point."""
     array = np.atleast_1d(floats(name, value))
     if array.ndim == 1:
         array = array[:, None] if dim in (None, 1) else array[None, :]
     if array.ndim != 2 or array.shape[1] not in ((1, 2, 3) if dim is None else (dim,)):
         wanted = "(n, d) with d = 1, 2 or 3" if dim is None else f"(n, {dim})"
-        raise InputError(f"{name} must have shape {wanted}, not {np.shape(value)}.")
+        raise InputError(f"{name} must have shape {wanted}, not {floats(name, value).shape}.")
     if not np.isfinite(array).all():
         row = int(np.argmin(np.isfinite(array).all(axis=1)))
         raise InputError(f"{name}: point {row} at {place(array[row])} is not finite. Correct or remove it.")

@@ -17,7 +17,7 @@ def compiled(signature: str) -> Callable[[Function], Function]:
         machine_code = functools.cache(lambda: _compile(function, signature))
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             return machine_code()(*arguments)
 
         return call

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, lengths
+from nlframe.arrays import TINIEST, Array, chunks, lengths
 
 
 def exponents(dim: int, degree: int) -> Array:
@@ -43,7 +43,7 @@ def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) ->
     distances, numbers = tree.query(x, k=count + 1, distance_upper_bound=reach)
     radius = np.minimum(distances[:, -1], reach)
     if np.isinf(radius).any():
-        radius[:] = 2 * np.where(np.isinf(distances), 0, distances).max(axis=1) + 1e-300
+        radius[:] = 2 * np.where(np.isinf(distances), 0, distances).max(axis=1) + TINIEST
     ratio = np.minimum(distances[:, :-1] / radius[:, None], 1)
     return np.minimum(numbers[:, :-1], tree.n - 1), (1 - ratio**2) ** 2 / (ratio**2 + 0.02), radius
 
@@ -54,7 +54,7 @@ def fit_weights(z: Array, weights: Array, target: Array, powers: Array) -> Array
     Coordinates must be of order 1. Terms that the points do not determine drop out.
     """
     basis = np.moveaxis(monomials(z, powers), 0, 1)
-    weighted = basis * (weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300))[:, None, :]
+    weighted = basis * (weights / np.maximum(weights.sum(axis=1, keepdims=True), TINIEST))[:, None, :]
     gram = weighted @ basis.transpose(0, 2, 1)
     ridge = np.diag(np.array([1e-16, 1e-10, 1e-8])[powers.sum(axis=1)])
     wanted = monomials(target, powers).T[:, :, None]
@@ -72,7 +72,8 @@ def interpolation(
     """
     dim = x.shape[1]
     count = {1: 2, 2: 10, 3: 28}[dim]
-    numbers, factors = np.empty((len(x), count), dtype=np.int64), np.empty((len(x), count))
+    numbers = np.empty((len(x), count), dtype=np.int64)
+    factors = np.empty((len(x), count))
     for part in chunks(len(x), count * (dim + 1)):
         numbers[part], weights, radius = neighbourhoods(tree, x[part], count)
         if separated is not None:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,12 +22,12 @@ LINEAR_ONLY = "The problem is linear: nothing can depend on the solution u."
 SCALAR_ONLY = "The material is isotropic: a tensor, or a value for each direction, is not supported."
 
 
-def bound_names(function: Callable[..., Any]) -> set[str]:
+def bound_names(function: object) -> set[str]:
     """The parameters that a `functools.partial` has already given their values."""
     return set(function.keywords) if isinstance(function, functools.partial) else set()
 
 
-def per_point(name: str, returned: Any, x: Array) -> Array:
+def per_point(name: str, returned: object, x: Array) -> Array:
     """What a user's function returned for the points `x`, as (n,) finite floats."""
     if returned is None:
         raise InputError(f"{name} returned None. Return one number per point.")
@@ -52,7 +52,7 @@ def per_point(name: str, returned: Any, x: Array) -> Array:
 class PointFunction:
     """A number, or a function of `x`, then `xi` if it is random, with the time in a parameter named `t`."""
 
-    def __init__(self, name: str, data: Any) -> None:
+    def __init__(self, name: str, data: Data) -> None:
         self.name = name
         self._positional: list[str] = ["x"]
         self._x_name = "x"
@@ -63,8 +63,8 @@ class PointFunction:
         """Whether it has a parameter `time` with a default, which it keeps."""
         self._check = ReductionCheck(name, data)
         if callable(data):
-            self._data = data
-            self._read_signature()
+            self._data: Data = data
+            self._read_signature(data)
         elif np.ndim(data) > 0:
             raise InputError(
                 f"{name} must be a number or a function of x, not an array. For values at points, use "
@@ -81,11 +81,11 @@ class PointFunction:
         self.by_name = "time" in self._keywords or bool({"t", "xi"} & bound_names(data))
         """Whether it takes `time`, or is a partial with a t or xi of its own."""
 
-    def _read_signature(self) -> None:
-        if isinstance(self._data, np.ufunc):
+    def _read_signature(self, function: Callable[..., ArrayLike]) -> None:
+        if isinstance(function, np.ufunc):
             return
         try:
-            parameters = list(inspect.signature(self._data).parameters.values())
+            parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
             return
         if (
@@ -93,7 +93,7 @@ class PointFunction:
             or parameters[0].name in (*TIME_NAMES, "xi")
             or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY
         ):
-            raise self._bad_signature()
+            raise self._bad_signature(function)
         self._x_name = parameters[0].name
         for parameter in parameters[1:]:
             required = parameter.default is parameter.empty
@@ -106,15 +106,15 @@ class PointFunction:
             if role == "xi":
                 self.xi_name = parameter.name
             if role in self._positional or role in self._keywords.values():
-                raise self._bad_signature()
+                raise self._bad_signature(function)
             if parameter.kind is parameter.POSITIONAL_ONLY:
                 self._positional.append(role)
             else:
                 self._keywords[parameter.name] = role
 
-    def _bad_signature(self) -> InputError:
+    def _bad_signature(self, function: Callable[..., ArrayLike]) -> InputError:
         return InputError(
-            f"{self.name} takes {inspect.signature(self._data)}. Write it as a function of (x), (x, xi), (x, t) or "
+            f"{self.name} takes {inspect.signature(function)}. Write it as a function of (x), (x, xi), (x, t) or "
             "(x, xi, t), where x is an (n, d) array of points."
         )
 
@@ -123,10 +123,11 @@ class PointFunction:
             return np.full(len(x), self._data)
         if len(x) == 0:
             return np.zeros(0)
-        data, given = self._data, {"xi": xi, "t": t}
+        data = self._data
+        given = {"xi": xi, "t": t}
         keywords = {name: given[role] for name, role in self._keywords.items()}
 
-        def call(points: Array) -> Any:
+        def call(points: Array) -> ArrayLike:
             return data(points, *(given[role] for role in self._positional[1:]), **keywords)
 
         returned = call(read_only(x))

@@ -5,9 +5,9 @@ import functools
 import inspect
 from collections.abc import Callable
 from types import CodeType
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe.arrays import Array
 from nlframe.errors import InputError, warn
@@ -16,13 +16,13 @@ _FIRST_TRIES, _LATER_TRIES = 512, 4  # Single points. A reduction behind a thres
 _REMEDY = "Give reductions their axis, as in np.linalg.norm(x, axis=1), and take coordinates as x[:, 0]."
 
 
-def _code_of(function: Any) -> CodeType | None:
+def _code_of(function: object) -> CodeType | None:
     while isinstance(function, functools.partial):
         function = function.func
     return getattr(function, "__code__", None)
 
 
-def _reads_points(function: Callable[..., Any], count: int) -> bool:
+def _reads_points(function: Callable[..., ArrayLike], count: int) -> bool:
     """Whether a function may read its first `count` arguments."""
     plain = function.__func__ if inspect.ismethod(function) else function
     first = 1 if inspect.ismethod(function) else 0
@@ -41,15 +41,15 @@ class ReductionCheck:
     functions that give one number, or that name `norm`, are called for it.
     """
 
-    def __init__(self, name: str, function: Any, count: int = 1) -> None:
+    def __init__(self, name: str, function: object, count: int = 1) -> None:
         self._name = name
         self._active = callable(function) and _reads_points(function, count)
         code = _code_of(function)
         self._uses_norm = code is not None and "norm" in code.co_names
-        self._last: Any = None
+        self._last: float | None = None
         self._changes = 0
 
-    def __call__(self, returned: Any, function: Callable[..., Any], *points: Array) -> None:
+    def __call__(self, returned: ArrayLike, function: Callable[..., ArrayLike], *points: Array) -> None:
         """`function` of the `points` has `returned` this."""
         is_scalar = np.ndim(returned) == 0
         if not self._active or len(points[0]) < 2 or not (is_scalar or self._uses_norm):
@@ -57,7 +57,8 @@ class ReductionCheck:
         value = np.ravel(returned)[-1]
         if value == self._last:
             return
-        self._last, self._changes = value, self._changes + 1
+        self._last = value
+        self._changes = self._changes + 1
         if self._changes.bit_count() > 1:
             return
         tries = _FIRST_TRIES if is_scalar and self._changes == 1 else _LATER_TRIES
@@ -72,7 +73,7 @@ class ReductionCheck:
         warn(f"{self._name} gives a point a value that depends on the other points in the call. {_REMEDY}")
 
     def _depends_on_others(
-        self, values: Array, function: Callable[..., Any], points: tuple[Array, ...], tries: int
+        self, values: Array, function: Callable[..., ArrayLike], points: tuple[Array, ...], tries: int
     ) -> bool:
         def alone(row: int) -> float:
             return float(np.asarray(function(*(x[row : row + 1] for x in points))).item())

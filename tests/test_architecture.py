@@ -2,8 +2,9 @@
 
 import ast
 import graphlib
+import re
+from collections import defaultdict
 
-import nlframe as nl
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -51,6 +52,33 @@ def test_imports_point_downwards():
             assert DOORS.get(name.split(".")[0], here) == here, (module, name)
 
 
-def test_every_export_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in nl.__all__ if f"`{name}" not in reference or not getattr(nl, name).__doc__] == []
+def private_names(module):
+    """The private names that a module defines, and those that it reads from another object or imports."""
+    defined, read = set(), set()
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_own = ast.unparse(node.value) == "self" and isinstance(node.ctx, ast.Store)
+            (defined if is_own else read).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            read.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.keyword) and node.arg:
+            read.add(node.arg)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            read.add(str(getattr(node.args[1], "value", "")))
+    return [{name for name in names if re.fullmatch(r"_[a-zA-Z]\w*", name)} for names in (defined, read)]
+
+
+def test_no_package_reads_the_private_names_of_another():
+    defined, read = defaultdict(set), defaultdict(set)
+    for module in FILES:
+        package = module.split(".")[1]
+        own, used = private_names(module)
+        defined[package] |= own
+        read[package] |= used
+    ours = set().union(*defined.values())
+    assert "_model" in read["problem"]
+    assert {package: found for package in read if (found := read[package] & ours - defined[package])} == {}

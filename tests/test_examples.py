@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.helpers import ROOT, read_with_vtk
 
@@ -66,6 +67,14 @@ def test_transient():
     np.testing.assert_allclose(totals, np.pi / 40, rtol=5e-3)
     assert np.ptp(totals) < 1e-13
     assert (np.diff(result.outputs["peak"].mean) < 0).all()
+
+
+def test_fit():
+    found = example("fit")
+    assert (abs(found["fit"].x - found["truth"]) < 3 * found["uncertainty"]).all()
+    assert found["uncertainty"].max() < 0.1  # A tenth of what was known beforehand.
+    # Twice the cost follows a chi-square law with a degree of freedom for each thermometer.
+    assert stats.chi2(25).ppf(0.01) < 2 * found["fit"].cost < stats.chi2(25).ppf(0.99)
 
 
 def blocks(page, language):

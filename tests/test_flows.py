@@ -135,10 +135,11 @@ def stored_study(**arguments):
     return nl.solve(problem, nl.Meshfree(0.2), nl.SparseGrid(3), rtol=1e-12, **arguments)
 
 
-def test_stored_files_of_version_2_hold_the_flows():
+@pytest.mark.parametrize("checkpoint", ["checkpoint-v2", "checkpoint-v3"])
+def test_stored_files_from_version_2_on_hold_the_flows(checkpoint):
     result = stored_study()
     result.save("saved.npz")
-    shutil.copytree(DATA / "checkpoint-v2", "saved")
+    shutil.copytree(DATA / checkpoint, "saved")
     resumed = stored_study(checkpoint="saved")
     assert resumed.statistics["resumed"] == len(result.nodes)
     beside_the_gap = [[0.4, 0.8], [0.65, 0.8]]

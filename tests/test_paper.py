@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import nlframe as nl
 from examples.paper import beyond, studies
 from examples.paper.cases import CASES, section_5_problem
-from tests.helpers import PROBES
+from tests.helpers import PROBES, lattice, order
 
 LOCAL_LIMITS = {
     "section-5": (
@@ -40,11 +41,42 @@ def test_second_order_to_the_local_limit(name, law):
 
 
 @pytest.mark.parametrize(("name", "law"), laws_of("consistency-1", "consistency-2"))
-def test_consistency_errors_lie_under_a_first_order_envelope(name, law):
-    divisions = np.array({"consistency-1": (10, 20, 40, 80, 160), "consistency-2": (4, 8, 16, 32)}[name])
-    scaled = errors_of(name, law, divisions, nl.SparseGrid(1)) * divisions[:, None]
-    assert (scaled <= 1.5 * scaled[:2].max(axis=0)).all()
-    assert scaled.max() < 5e-4
+def test_consistency_errors_fall_with_first_order(name, law):
+    """They do not fall monotonically, so the order is fitted over all spacings."""
+    divisions = {"consistency-1": (10, 20, 40, 80, 160), "consistency-2": (4, 8, 16, 32)}[name]
+    for errors in errors_of(name, law, divisions, nl.SparseGrid(1)).T:
+        assert order(errors) > 0.9
+
+
+def dense_solution(problem, h, x, xi):
+    """The paper's scheme for a constant kernel at the unknowns `x`, with dense matrices and none of nlframe's code."""
+    horizon, dim = problem.kernel.horizon, x.shape[1]
+    z = lattice([-1] * dim, [1] * dim, h)
+    z = z[(np.linalg.norm(z, axis=1) > 0) & (np.linalg.norm(z, axis=1) < horizon)]
+    volume, second = 2 * horizon if dim == 1 else np.pi * horizon**2, horizon**2 / (dim + 2)
+    # By symmetry the odd moments vanish. These are the least weights with the right zeroth and second ones.
+    weights = np.linalg.pinv(np.vstack([np.ones(len(z)), z.T**2])) @ (volume * np.array([1] + [second] * dim))
+    matrix, load, tree = np.zeros((len(x), len(x))), problem.source(x), KDTree(x)
+    for offset, weight in zip(z, weights):
+        bonds = 2 * weight / (volume * second) * problem.coefficient.bond(x, x + offset, xi)
+        distances, ends = tree.query(x + offset)
+        rows = np.flatnonzero(distances < h / 2)
+        matrix += np.diag(bonds)
+        matrix[rows, ends[rows]] -= bonds[rows]
+        load = load + np.where(distances < h / 2, 0, bonds * problem.boundary(x + offset, xi))
+    return np.linalg.solve(matrix, load)
+
+
+@pytest.mark.parametrize(
+    ("name", "h"), [("consistency-1", 1 / 40), ("consistency-1", 1 / 80), ("consistency-2", 1 / 8)]
+)
+def test_consistency_errors_are_those_of_a_plain_dense_implementation(name, h):
+    case = CASES[name]
+    problem, xi = case.problem(h, case.laws["uniform"].distribution), np.full(case.dimensions, 0.05)
+    with nl.assemble(problem, nl.Meshfree(h), rtol=1e-13) as system:
+        found = system.solve(xi).mean[system.point_numbers]
+    exact = case.solutions(system.unknowns, xi[None])[0]
+    np.testing.assert_allclose(found - exact, dense_solution(problem, h, system.unknowns, xi) - exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "law"), laws_of("consistency-1", "consistency-2"))

@@ -42,8 +42,8 @@ def case_table(case: Case) -> str:
         _pair(left, h, spatial[name], name, f"C{number}")
         for shift, (sampler, rows) in enumerate(stochastic[name].items()):
             _pair(right, rows[:, 0], rows[:, 1:], sampler if case.monte_carlo else name, f"C{number + 3 * shift}")
-    envelope = 1.5 * max((errors[:, 0] / h**case.order)[:2].max() for errors in spatial.values()) * h**case.order
-    left.loglog(h, envelope, "k:", label="h" + "²" * (case.order - 1))
+    slope = 1.5 * max((errors[:, 0] / h**case.order)[:2].max() for errors in spatial.values()) * h**case.order
+    left.loglog(h, slope, "k:", label=f"order {case.order}")
     left.set(xlabel="h", ylabel="L2 error", title=f"{case.title}: in space")
     right.set(xlabel="solves", title=f"in the variables, h = 1/{case.fixed}")
     left.set_xticks(h, [f"1/{n}" for n in case.divisions])

@@ -250,7 +250,7 @@ CASES = {
         ),
         Case(
             "section-5",
-            "Section 5",
+            "A Gaussian field on a square",
             lambda h, law: section_5_problem(h),
             _spectral(section_5_field().local, 32),
             4,

@@ -33,7 +33,8 @@ def test_the_readme_script(run, tmp_path):
     status, printed = run(2, ROOT / "examples" / "square.py")
     assert (status, printed.count("nlframe result"), printed.count("PETSc"), printed.count("node/s")) == (0, 1, 1, 0)
     data = read_with_vtk(tmp_path / "square.vtu")[1]
-    assert (data["mean"].max(), data["std"].max()) == pytest.approx((0.077180196, 0.0144483831), rel=1e-6)
+    # The local limit at the centre, by Chebyshev collocation. Second order leaves about h² of it.
+    assert (data["mean"].max(), data["std"].max()) == pytest.approx((0.0765677169, 0.0143748117), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array, FloatArray, read_only
@@ -14,7 +14,7 @@ from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, per_point
 from nlframe.inheritance import keeps_method
 from nlframe.reductions import ReductionCheck
-from nlframe.samplers.variables import as_tuple
+from nlframe.samplers.variables import Distribution, as_tuple
 
 Realise = Callable[[FloatArray], FloatArray]  # From xi to the values at some fixed points or bonds.
 
@@ -52,13 +52,41 @@ class Coefficient(ABC):
 
     A subclass writes `bond`. If it has random variables of its own it lists them, as SciPy distributions, in the
     attribute `variables`, and `xi` holds just those; otherwise `xi` holds all of the problem's.
+
+    Examples
+    --------
+    >>> class Fading(nl.Coefficient):
+    ...     variables = [stats.uniform(1, 1)]
+    ...     def bond(self, x, y, xi):
+    ...         return np.exp(-xi[0] * np.linalg.norm(y - x, axis=1))
+    >>> Fading()
+    <Fading with 1 variable of its own>
     """
 
-    variables: Sequence[Any] = ()
+    variables: Sequence[Distribution] = ()
 
     @abstractmethod
-    def bond(self, x: Array, y: Array, xi: Array) -> Any:
-        """A for the bonds from the (n, d) points `x` to the (n, d) points `y`, as (n,) or a scalar."""
+    def bond(self, x: Array, y: Array, xi: Array) -> ArrayLike:
+        """A for some bonds. Heat is conserved if it is the same both ways.
+
+        Parameters
+        ----------
+        x, y : (n, d) array
+            The bonds' two ends.
+        xi : (N,) array
+
+        Returns
+        -------
+        (n,) array or float
+
+        Examples
+        --------
+        >>> class Ramp(nl.Diffusivity):
+        ...     def local(self, x, xi):
+        ...         return x[:, 0]
+        >>> Ramp().bond(np.array([[1.0]]), np.array([[4.0]]), np.zeros(0))
+        array([1.6])
+        """
 
     def material_traits(self) -> Traits:
         """What nlframe may assume of this coefficient."""
@@ -72,19 +100,58 @@ class Diffusivity(Coefficient):
     """A coefficient from a local diffusivity a: a bond takes the harmonic mean of its ends.
 
     A subclass writes `local`.
+
+    Examples
+    --------
+    >>> class Layers(nl.Diffusivity):
+    ...     def local(self, x, xi):
+    ...         return np.where(x[:, 0] < 0.5, 1.0, 4.0)
+    >>> nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.1), Layers()).coefficient
+    <Layers with 0 variables of its own>
     """
 
     @abstractmethod
-    def local(self, x: Array, xi: Array) -> Any:
-        """a at the (n, d) points `x`, as (n,) or a scalar."""
+    def local(self, x: Array, xi: Array) -> ArrayLike:
+        """The diffusivity a at some points.
 
-    def bond(self, x: Array, y: Array, xi: Array) -> Any:
+        Parameters
+        ----------
+        x : (n, d) array
+        xi : (N,) array
+
+        Returns
+        -------
+        (n,) array or float
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
+        >>> field.local([0.2, 0.7], [0, 0])
+        array([4., 4.])
+        """
+
+    def bond(self, x: Array, y: Array, xi: Array) -> ArrayLike:
         return 2 / (1 / np.asarray(self.local(x, xi)) + 1 / np.asarray(self.local(y, xi)))
 
     def prepare_local(self, x: FloatArray) -> Realise:
-        """a at the fixed (n, d) points `x`, as a function of xi that returns (n,).
+        """The diffusivity at fixed points, as a function of xi.
 
         By default it calls `local`. Override it to do once the work that does not depend on xi.
+
+        Parameters
+        ----------
+        x : (n, d) array
+
+        Returns
+        -------
+        callable
+            From xi (N,) to a (n,).
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
+        >>> field.prepare_local(np.array([[0.2], [0.7]]))(np.zeros(2))
+        array([4., 4.])
         """
         return self._through_local(read_only(x))
 
@@ -107,14 +174,14 @@ class Diffusivity(Coefficient):
 class FunctionDiffusivity(Diffusivity):
     """A number or a user's function as a `Diffusivity`."""
 
-    def __init__(self, name: str, data: Any) -> None:
+    def __init__(self, name: str, data: Data) -> None:
         self.function = PointFunction(name, data)
         if self.function.timed:
             raise InputError(f"{name} takes t, but only the source and the boundary data may depend on time.")
         if not callable(data) and data <= 0:
             raise InputError(f"{name} must be positive, not {data!r}.")
 
-    def local(self, x: Array, xi: Array) -> Any:
+    def local(self, x: Array, xi: Array) -> ArrayLike:
         return self.function(x, xi)
 
     def prepare_local(self, x: FloatArray) -> Realise:

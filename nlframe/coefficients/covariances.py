@@ -4,9 +4,10 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
@@ -23,7 +24,7 @@ CovarianceMatrix = Callable[[Array, Array], Array]
 class Stationary(ABC):
     """`variance`, and a correlation `length` for all axes or a list of one each."""
 
-    def __init__(self, variance: float = 1.0, length: Any = 1.0) -> None:
+    def __init__(self, variance: float = 1.0, length: ArrayLike = 1.0) -> None:
         name = type(self).__name__
         self.variance = checks.positive(f"{name}: variance", variance)
         values = np.atleast_1d(checks.floats(f"{name}: length", length))
@@ -64,7 +65,19 @@ class Stationary(ABC):
 
 
 class GaussianCovariance(Stationary):
-    """`variance · exp(-r²)`, with r² = Σ (Δx_k / length_k)². Its fields are analytic."""
+    """`variance · exp(-r²)`, with r² = Σ (Δx_k / length_k)². Its fields are analytic.
+
+    Parameters
+    ----------
+    variance : float
+    length : float or (d,) array_like
+        The correlation length, for all axes or for each.
+
+    Examples
+    --------
+    >>> nl.GaussianCovariance(variance=2.0, length=0.5)([[0.0]], [[1.0]]).round(3)
+    array([0.037])
+    """
 
     def correlation(self, r: Array) -> Array:
         return np.exp(-np.minimum(r * r, 300))
@@ -74,7 +87,19 @@ class GaussianCovariance(Stationary):
 
 
 class ExponentialCovariance(Stationary):
-    """`variance · exp(-r)`, with r² = Σ (Δx_k / length_k)². Its fields are continuous but nowhere smooth."""
+    """`variance · exp(-r)`, with r² = Σ (Δx_k / length_k)². Its fields are continuous but nowhere smooth.
+
+    Parameters
+    ----------
+    variance : float
+    length : float or (d,) array_like
+        The correlation length, for all axes or for each.
+
+    Examples
+    --------
+    >>> nl.ExponentialCovariance(variance=2.0, length=0.5)([[0.0]], [[1.0]]).round(3)
+    array([0.271])
+    """
 
     def correlation(self, r: Array) -> Array:
         return np.exp(-r)
@@ -84,9 +109,22 @@ class MaternCovariance(Stationary):
     """`variance · 2^(1-nu) / Γ(nu) · s^nu · K_nu(s)`, with s = sqrt(2·nu)·r and r² = Σ (Δx_k / length_k)².
 
     This is scikit-learn's and OpenTURNS's convention: nu = 1/2 is `ExponentialCovariance` of the same length.
+
+    Parameters
+    ----------
+    variance : float
+    length : float or (d,) array_like
+        The correlation length, for all axes or for each.
+    nu : float
+        The smoothness, up to 20.
+
+    Examples
+    --------
+    >>> nl.MaternCovariance(variance=2.0, length=0.5)([[0.0]], [[1.0]]).round(3)
+    array([0.279])
     """
 
-    def __init__(self, variance: float = 1.0, length: Any = 1.0, nu: float = 1.5) -> None:
+    def __init__(self, variance: float = 1.0, length: ArrayLike = 1.0, nu: float = 1.5) -> None:
         super().__init__(variance, length)
         self.nu = checks.positive("MaternCovariance: nu", nu)
         if self.nu > 20:
@@ -111,13 +149,26 @@ class MaternCovariance(Stationary):
         return f"{super()._arguments()}, nu={self.nu}"
 
 
-def as_matrix(covariance: Any, dim: int) -> CovarianceMatrix:
+@runtime_checkable
+class GSToolsModel(Protocol):
+    """What is used of a `gstools.CovModel`."""
+
+    dim: int
+    nugget: float
+
+    def cov_spatial(self, pos: Array) -> Array: ...
+
+
+Covariance = Stationary | GSToolsModel | Callable[[Array, Array], ArrayLike]
+
+
+def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
     """A built-in covariance, a GSTools model or a function c(x, y) of paired points, as a builder of matrices."""
     if isinstance(covariance, Stationary):
         covariance.lengths(dim)
         return covariance.matrix
-    pairs = covariance
-    if hasattr(covariance, "cov_spatial"):
+    pairs: Callable[[Array, Array], ArrayLike]
+    if isinstance(covariance, GSToolsModel):
         if covariance.dim != dim:
             raise InputError(f"The GSTools model is {covariance.dim}-D and the domain {dim}-D. Give it dim={dim}.")
         if covariance.nugget:
@@ -128,11 +179,14 @@ def as_matrix(covariance: Any, dim: int) -> CovarianceMatrix:
             "The covariance must be an object such as GaussianCovariance(variance=1.0, length=1.0), a GSTools model, "
             f"or a function c(x, y), not {covariance!r:.60}."
         )
+    else:
+        pairs = covariance
 
     def matrix(x: Array, y: Array) -> Array:
         values = np.empty((len(x), len(y)))
         for part in chunks(len(x), len(y)):
-            first, second = np.repeat(x[part], len(y), axis=0), np.tile(y, (len(x[part]), 1))
+            first = np.repeat(x[part], len(y), axis=0)
+            second = np.tile(y, (len(x[part]), 1))
             values[part] = per_point("The covariance", pairs(first, second), first).reshape(-1, len(y))
         return values
 

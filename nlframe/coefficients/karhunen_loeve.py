@@ -6,14 +6,16 @@ import weakref
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from nlframe import checks
-from nlframe.arrays import Array, FloatArray, chunks, read_only, tensor_points
+from nlframe.arrays import TINIEST, Array, FloatArray, chunks, read_only, tensor_points
 from nlframe.coefficients.base import Diffusivity, Realise, Traits
+from nlframe.coefficients.covariances import Covariance
 from nlframe.coefficients.spectra import spectrum_of
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
@@ -34,21 +36,45 @@ _RESOLVED_AXES = "a random field's modes now resolve each axis by its correlatio
 
 
 class KarhunenLoeve(Diffusivity):
-    """The random diffusivity a(x) = mean(x) + Σ sqrt(λ_k) φ_k(x) xi_k over `domain`.
+    """The random diffusivity a(x) = mean(x) + Σ sqrt(λ_k) φ_k(x) xi_k.
 
-    `covariance` is a built-in one, a GSTools model, or a function c(x, y) of two (n, d) arrays that returns (n,).
-    The sum has `modes` terms, or as many as keep the share `energy` (by default 0.9) of the variance.
-    With `log=True` the sum is log a, so `mean` and `covariance` are those of log a; see also `lognormal`.
-    `floor` replaces every smaller value of a. The xi_k have mean 0 and variance 1, and `distribution` "normal" or
-    "uniform". `resolution` is the number of quadrature points from which the modes are computed.
+    Parameters
+    ----------
+    domain : Domain
+    covariance : built-in covariance, GSTools model or callable
+        A function c(x, y) takes two (n, d) arrays of paired points, and returns (n,).
+    mean : float or callable
+    modes : int, optional
+        The number of terms.
+    energy : float, optional
+        Instead of `modes`: the fraction of the variance to keep, by default 0.9.
+    log : bool
+        Whether the sum is log a, so that `mean` and `covariance` are those of log a. See also `lognormal`.
+    floor : float, optional
+        Replaces every smaller value of a.
+    distribution : {"normal", "uniform"}
+        That of the xi_k, which have mean 0 and variance 1.
+    resolution : int, optional
+        The number of quadrature points from which the modes are computed.
 
-    Attributes: `eigenvalues`, `modes` (their number), `energy` (the share of the variance kept), `variables`.
+    Attributes
+    ----------
+    eigenvalues : (modes,) array
+    modes : int
+    energy : float
+        The fraction of the variance that the modes keep.
+    variables : tuple of SciPy distributions
+
+    Examples
+    --------
+    >>> nl.KarhunenLoeve(nl.Box([-1, -1], [1, 1]), nl.GaussianCovariance(), mean=4.0, modes=4)
+    KarhunenLoeve(4 modes, keeping 84.7% of the variance)
     """
 
     def __init__(
         self,
         domain: Domain,
-        covariance: Any,
+        covariance: Covariance,
         mean: Data = 0.0,
         modes: int | None = None,
         energy: float | None = None,
@@ -68,7 +94,8 @@ class KarhunenLoeve(Diffusivity):
             raise InputError(f"KarhunenLoeve: energy is the share of the variance to keep, in (0, 1], not {energy!r}.")
         if resolution is not None:
             resolution = checks.whole("KarhunenLoeve: resolution", resolution, 30, 20_000)
-        self.domain, self.log = domain, bool(log)
+        self.domain = domain
+        self.log = bool(log)
         self.floor = None if floor is None else checks.positive("KarhunenLoeve: floor", floor)
         self._mean = _fixed_function("KarhunenLoeve: mean", mean)
         self._std: PointFunction | None = None
@@ -80,13 +107,14 @@ class KarhunenLoeve(Diffusivity):
         self.eigenvalues = self._spectrum.values
         self.modes = len(self.eigenvalues)
         self.energy = self._spectrum.kept
-        self.variables = (stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3)),) * self.modes
+        self._law = stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3))
+        self.variables = (self._law,) * self.modes
 
     @classmethod
     def lognormal(
         cls,
         domain: Domain,
-        covariance: Any,
+        covariance: Covariance,
         mean: Data,
         std: Data,
         modes: int | None = None,
@@ -96,8 +124,24 @@ class KarhunenLoeve(Diffusivity):
     ) -> "KarhunenLoeve":
         """A lognormal field whose own mean and std, those of a and not of log a, are as given at every point.
 
-        `covariance` only shapes the correlation of log a. The modes are rescaled point by point, which makes up for
-        the variance that the truncation drops. That inflates the variance of spatial averages by up to 1 / `energy`.
+        The modes are rescaled point by point, which makes up for the variance that the truncation drops. That inflates
+        the variance of spatial averages by up to 1 / `energy`.
+
+        Parameters
+        ----------
+        domain, covariance, modes, energy, resolution
+            As for the class, but `covariance` only shapes the correlation of log a.
+        mean, std : float or callable
+
+        Returns
+        -------
+        KarhunenLoeve
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve.lognormal(nl.Box(0, 1), nl.GaussianCovariance(), mean=5.0, std=3.75, modes=2)
+        >>> field.local([0.5], [0, 0])  # The median.
+        array([4.])
         """
         field = cls(domain, covariance, mean, modes, energy, log=True, resolution=resolution)
         field._std = _fixed_function("KarhunenLoeve.lognormal: std", std)
@@ -110,13 +154,29 @@ class KarhunenLoeve(Diffusivity):
             )
         return field
 
-    def eigenfunctions(self, x: Any) -> Array:
-        """φ_k at the (n, d) points, (n, modes). They are orthonormal over the domain."""
+    def eigenfunctions(self, x: ArrayLike) -> Array:
+        """The φ_k, which are orthonormal over the domain.
+
+        Parameters
+        ----------
+        x : (n, d) array
+
+        Returns
+        -------
+        (n, modes) array
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
+        >>> field.eigenfunctions([0.1, 0.5, 0.9]).shape
+        (3, 2)
+        """
         return self._spectrum.functions(checks.positions("x", x, self.domain.dim))
 
     def _expansion(self, x: Array) -> tuple[Array, Array]:
         """The sum's constant (n,) and its factors (n, modes)."""
-        mean, factors = self._mean(x), self.eigenfunctions(x)
+        mean = self._mean(x)
+        factors = self.eigenfunctions(x)
         factors *= np.sqrt(self.eigenvalues)
         if self._std is None:
             return mean, factors
@@ -124,7 +184,7 @@ class KarhunenLoeve(Diffusivity):
         if (mean <= 0).any() or (std < 0).any():
             raise InputError("KarhunenLoeve.lognormal needs a positive mean and a std that is not negative.")
         variance = np.log1p((std / mean) ** 2)
-        factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), 1e-300))[:, None]
+        factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), TINIEST))[:, None]
         return np.log(mean) - variance / 2, factors
 
     def _realise(self, x: Array) -> Callable[[Array], Array]:
@@ -180,7 +240,7 @@ class KarhunenLoeve(Diffusivity):
     def _floored_moments(self) -> Array | None:
         if self.floor is None:
             return None
-        xi = self.variables[0].ppf(sobol_points(_FLOOR_SAMPLES, self.modes, 0))
+        xi = self._law.ppf(sobol_points(_FLOOR_SAMPLES, self.modes, 0))
         mean, factors = self._expansion(self._picture_sites(_FLOOR_POINTS)[0])
         if (mean + xi @ factors.T).min(initial=np.inf) > (math.log(self.floor) if self.log else self.floor):
             return None
@@ -232,20 +292,48 @@ class KarhunenLoeve(Diffusivity):
     def write(
         self, path: paths.PathLike, realisations: int = 4, *, seed: int = 0, spacing: float | None = None
     ) -> None:
-        """Write random realisations of a, as "realisation_0" and so on, on a lattice of this spacing, for ParaView."""
+        """Write random realisations of a, as "realisation_0" and so on, for ParaView.
+
+        Parameters
+        ----------
+        path : str or Path
+        realisations, seed : int
+        spacing : float, optional
+            That of the lattice on which they are written.
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
+        >>> field.write("draws.vtu", realisations=2)
+        >>> list(nl.read_points("draws.vtu").data)
+        ['realisation_0', 'realisation_1']
+        """
         count = checks.whole("realisations", realisations, 1)
         x, sites = self._picture_sites(
             {1: 500, 2: 16_000, 3: 64_000}[self.domain.dim], spacing and checks.positive("spacing", spacing)
         )
-        draws = self.variables[0].rvs(
-            (count, self.modes), random_state=np.random.default_rng(checks.whole("seed", seed, 0))
-        )
+        draws = self._law.rvs((count, self.modes), random_state=np.random.default_rng(checks.whole("seed", seed, 0)))
         field = self.prepare_local(x)
         fields = {f"realisation_{number}": field(xi) for number, xi in enumerate(draws)}
         collections.write_whole(paths.as_path(path), Dataset(x, lattice_cells(sites), fields), self._token())
 
     def plot(self, path: paths.PathLike | None = None) -> "Figure":
-        """Draw the spectrum and the first five modes. Saves to `path`, or shows; returns the matplotlib figure."""
+        """Draw the spectrum and the first five modes.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            The picture file to write. Without it the figure is shown.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
+        >>> figure = field.plot("modes.png")
+        """
         x, _ = self._picture_sites({1: 300, 2: 8000, 3: 30_000}[self.domain.dim])
         shown = self.eigenfunctions(x)[:, :5].T
         panels = 2 if self.domain.dim == 1 else 1 + len(shown)

@@ -4,14 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
-from nlframe.arrays import Array, chunks, noise
-from nlframe.coefficients.covariances import CovarianceMatrix, Stationary, as_matrix
+from nlframe.arrays import TINIEST, Array, chunks, noise
+from nlframe.coefficients.covariances import Covariance, CovarianceMatrix, Stationary, as_matrix
 from nlframe.domains import sampling
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
@@ -39,7 +38,9 @@ class Spectrum:
     corrected: bool = False
 
 
-def spectrum_of(domain: Domain, covariance: Any, modes: int | None, energy: float, resolution: int | None) -> Spectrum:
+def spectrum_of(
+    domain: Domain, covariance: Covariance, modes: int | None, energy: float, resolution: int | None
+) -> Spectrum:
     """The first `modes` modes or, without that, as many as hold the share `energy` of the variance."""
     matrix = as_matrix(covariance, domain.dim)
     if (
@@ -97,10 +98,11 @@ def _check_points(domain: Domain) -> Array:
 def _correlation_lengths(matrix: CovarianceMatrix, domain: Domain, x: Array) -> Array:
     """How far along each axis the correlation with the point x falls to a half, up to four times the body's extent."""
     lower, upper = bounds_of(domain)
-    shares, lengths = np.geomspace(1e-4, 1, 200), []
+    shares = np.geomspace(1e-4, 1, 200)
+    lengths = []
     for axis, way in enumerate(np.where(x - lower > upper - x, lower - x, upper - x)):
         values = matrix(x[None], x + np.outer([0, *shares], way * np.eye(len(x))[axis]))[0]
-        fallen = 1 - values[1:] / max(values[0], 1e-300)
+        fallen = 1 - values[1:] / max(values[0], TINIEST)
         if fallen.max() >= 0.5:
             lengths.append(abs(way) * shares[np.argmax(fallen >= 0.5)])
         else:  # It stays high across the body. Go on as if it fell linearly.
@@ -220,7 +222,8 @@ def _separable(box: Domain, covariance: Stationary, modes: int | None, energy: f
         raise InputError("This covariance has too many modes of equal weight. Give modes=, or a longer length.")
     products = covariance.variance * functools.reduce(np.multiply.outer, factors)
     order = np.argsort(-np.round(np.log(products.ravel() / products.max()), 9), kind="stable")
-    values, total = products.ravel()[order], covariance.variance * float(np.prod(corners[1] - corners[0]))
+    values = products.ravel()[order]
+    total = covariance.variance * float(np.prod(corners[1] - corners[0]))
     count = _count(values, total, modes, energy)
     numbers = np.unravel_index(order[:count], products.shape)
     lines = [axis.first(int(chosen.max()) + 1) for axis, chosen in zip(axes, numbers)]

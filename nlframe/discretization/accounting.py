@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,7 @@ from nlframe.arrays import Array, lengths, tensor_points
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply, selection
 from nlframe.discretization.patch import NO_KEY, NOBODY, Surface, Surroundings
-from nlframe.discretization.walls import shared_by_nearest
+from nlframe.discretization.walls import SLIVER, shared_by_nearest
 from nlframe.domains.grid import Grid
 from nlframe.problem.model import Model
 
@@ -20,7 +19,8 @@ _FARTHEST_HOST = 3  # Sites along each axis.
 
 def surface_of(model: Model, cells: Cells, places: Array, vectors: Array, held: Array) -> Surface:
     """The Dirichlet walls, and the faces at `places` with these `vectors` that lead to the points `held`."""
-    conditions, elements = model.conditions, cells.elements
+    conditions = model.conditions
+    elements = cells.elements
     fixed = conditions.fixes_value[elements.conditions]
     if len(held):  # A collar of held points covers its part of the surface.
         fixed &= conditions.is_wall[elements.conditions]
@@ -51,40 +51,43 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
     )
 
 
-def excess_of(model: Model, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> Any:
+def excess_of(model: Model, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> sparse.csr_array:
     """Volumes at `places`, booked to the nearest Dirichlet wall and to their `rows` of `count`, unless -1."""
-    elements, shape = cells.elements, (len(model.conditions.names), count)
+    elements = cells.elements
+    shape = (len(model.conditions.names), count)
     fixes_value = model.conditions.fixes_value
-    real = (rows >= 0) & (abs(volumes) > 1e-9 * elements.spacing ** places.shape[1])
+    cell_volume = elements.spacing ** places.shape[1]
+    real = (rows >= 0) & (abs(volumes) > SLIVER * cell_volume)
     if not fixes_value[elements.conditions].any() or not real.any():
         return sparse.csr_array(shape)
     fixed = np.flatnonzero(fixes_value[elements.conditions])
-    place, nearest, shares = shared_by_nearest(elements.centroids[fixed], places[real], elements.spacing)
-    return selection(elements.conditions[fixed[nearest]], rows[real][place], shape, volumes[real][place] * shares)
+    place, nearest, fractions = shared_by_nearest(elements.centroids[fixed], places[real], elements.spacing)
+    return selection(elements.conditions[fixed[nearest]], rows[real][place], shape, volumes[real][place] * fractions)
 
 
 def whole_cell_excess(
     model: Model,
     cells: Cells,
     grid: Grid,
-    shares_at: Callable[[Array], Array],
+    fractions_at: Callable[[Array], Array],
     rows_at: Callable[[Array], Array],
     count: int,
-) -> Any:
-    """The excess if the equations count a share of each unknown's cell, whatever part of it is in the body.
+) -> sparse.csr_array:
+    """The excess if the equations count a fraction of each unknown's cell, whatever part of it is in the body.
 
-    `shares_at` and `rows_at` give the share and this rank's row (or -1) at any sites.
+    `fractions_at` and `rows_at` give the fraction and this rank's row (or -1) at any sites.
     """
     sites = grid.sites_at(cells.points[cells.cut])
-    volumes = cells.volumes[cells.cut] - grid.cell_volume * shares_at(sites)
+    volumes = cells.volumes[cells.cut] - grid.cell_volume * fractions_at(sites)
     if model.domain.own_cloud() is not None:  # Its body is its points' cells.
         volumes[:] = 0
     offsets = tensor_points([np.arange(-_FARTHEST_HOST, _FARTHEST_HOST + 1)] * grid.dim)
-    rows, waiting = np.full(len(sites), -1), np.flatnonzero(volumes)
+    rows = np.full(len(sites), -1)
+    waiting = np.flatnonzero(volumes)
     for offset in offsets[np.argsort(lengths(offsets * grid.steps), kind="stable")]:
         if len(waiting) == 0:
             break
-        hosted = shares_at(sites[waiting] + offset) > 0
+        hosted = fractions_at(sites[waiting] + offset) > 0
         rows[waiting[hosted]] = rows_at(sites[waiting[hosted]] + offset)
         waiting = waiting[~hosted]
     return excess_of(model, cells, grid.positions(sites), volumes, rows, count)

@@ -13,11 +13,11 @@ from nlframe.arrays import Array, lengths
 
 @dataclass(frozen=True)
 class Blends:
-    """The bond `bonds[k]` stands, by the part `shares[k]`, for one with the offset `offsets[k]`."""
+    """The bond `bonds[k]` stands, by the part `fractions[k]`, for one with the offset `offsets[k]`."""
 
     bonds: Array
     offsets: Array
-    shares: Array
+    fractions: Array
 
     def joined(self, other: "Blends") -> "Blends":
         """These, then the other's."""

@@ -57,13 +57,15 @@ class Bonds:
         counts = np.bincount(rows, minlength=len(others))
         starts = len(self.weights) + np.cumsum(counts) - counts
         ours = np.flatnonzero(~others)
-        counts[ours], starts[ours] = np.diff(self.indptr), self.starts
+        counts[ours] = np.diff(self.indptr)
+        starts[ours] = self.starts
         indptr = np.concatenate([[0], np.cumsum(counts)])
         check_bond_count(indptr[-1])
         merged = np.empty(indptr[-1], dtype=np.int32)
         listed = np.repeat(others, counts)
         order = np.argsort(rows, kind="stable")
-        merged[listed], merged[~listed] = neighbours[order], self.neighbours
+        merged[listed] = neighbours[order]
+        merged[~listed] = self.neighbours
         all_weights = np.concatenate([self.weights, weights[order]])
         if blends is not None:
             blends = replace(blends, bonds=np.flatnonzero(listed)[np.argsort(order)[blends.bonds]])

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree, Voronoi
 
-from nlframe.arrays import Array, dot, lengths, ranges, sum_by, tensor_points
+from nlframe.arrays import TINIEST, Array, dot, lengths, ranges, sum_by, tensor_points
 from nlframe.discretization.walls import Elements, Walls, elements_of
 from nlframe.domains.grid import Grid
 from nlframe.domains.outline import Outline
 
 GAP_REACH = 3  # Spacings. No edge, link or interpolation reaches across a wider gap.
+_GUARD_DISTANCE = 1.5  # Clearances: far enough that rounding to half a clearance leaves a guard clear of the body.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def lattice_cells(walls: Walls, grid: Grid) -> tuple[Cells, Array]:
     # A piece on the face between two cells belongs to the one with the body.
     homes = grid.keys(grid.sites_at(outline.centroids - 4 * grid.tolerance * outline.normals))
     cut_keys, home = np.unique(homes, return_inverse=True)
-    sites, vectors = grid.sites(cut_keys), outline.areas[:, None] * outline.normals
+    sites = grid.sites(cut_keys)
+    vectors = outline.areas[:, None] * outline.normals
     sizes = grid.cell_volume / grid.steps
     changes = -sum_by(home, vectors, len(cut_keys)) / sizes
     ends, areas = [], []
@@ -58,7 +60,8 @@ def lattice_cells(walls: Walls, grid: Grid) -> tuple[Cells, Array]:
             heights = outline.centroids[:, 0] - grid.positions(sites - 0.5)[home, 0]
             cut_volumes = above * grid.cell_volume + sum_by(home, heights * vectors[:, 0], len(cut_keys))
     keys, pairs = np.unique(np.concatenate(ends), return_inverse=True)
-    pairs, area = pairs.reshape(-1, 2), np.concatenate(areas)
+    pairs = pairs.reshape(-1, 2)
+    area = np.concatenate(areas)
     # A cell with no surface is whole or empty, and so is each of its faces.
     volumes = np.zeros(len(keys))
     volumes[pairs[area > 0.5 * sizes.min()]] = grid.cell_volume
@@ -108,7 +111,7 @@ def voronoi_cells(walls: Walls, points: Array, reach: float) -> Cells:
     caps = outline.areas * dot(outline.centroids - points[home], outline.normals)
     volumes = (sum_by(pairs.ravel(), pyramids, count) + sum_by(home, caps, count)) / dim
     moments = sum_by(face_of, (fragments.areas * inside)[:, None] * fragments.centroids, len(pairs))
-    centres = moments / np.maximum(areas, 1e-300)[:, None]
+    centres = moments / np.maximum(areas, TINIEST)[:, None]
     return Cells(points, volumes, pairs, areas, walls, elements_of(walls, home, reach), centres)
 
 
@@ -117,7 +120,9 @@ def _guards(walls: Walls, tree: KDTree) -> Array:
     outline = walls.outline
     clearance = float(tree.query(outline.centroids)[0].max()) + 2 * outline.spacing
     step = 0.5 * clearance
-    x = np.unique(np.round((outline.centroids + 1.5 * clearance * outline.normals - tree.mins) / step), axis=0)
+    x = np.unique(
+        np.round((outline.centroids + _GUARD_DISTANCE * clearance * outline.normals - tree.mins) / step), axis=0
+    )
     x = tree.mins + step * x
     x = x[KDTree(outline.centroids, balanced_tree=False).query(x, distance_upper_bound=clearance)[0] > clearance]
     size = 2 * (np.ptp(outline.centroids, axis=0).max() + 4 * clearance)
@@ -132,12 +137,14 @@ def _voronoi_faces(x: Array, count: int) -> tuple[Array, Array, Array]:
         pairs = np.column_stack([order[:-1], order[1:]])
         pairs = pairs[(pairs < count).all(axis=1)]
         return pairs, x[pairs].mean(axis=1, keepdims=True), np.arange(len(pairs))
-    centre, size = x.mean(axis=0), np.ptp(x, axis=0).max()
+    centre = x.mean(axis=0)
+    size = np.ptp(x, axis=0).max()
     diagram = Voronoi((x - centre) / size, qhull_options="Qbb Qc Qz Q12")
     sizes = np.fromiter(map(len, diagram.ridge_vertices), dtype=np.int64)
     vertices = np.fromiter(itertools.chain.from_iterable(diagram.ridge_vertices), dtype=np.int64)
     real = (diagram.ridge_points < count).all(axis=1)
-    starts, blades = (np.cumsum(sizes) - sizes)[real], sizes[real] - x.shape[1] + 1
+    starts = (np.cumsum(sizes) - sizes)[real]
+    blades = sizes[real] - x.shape[1] + 1
     following = ranges(starts + 1, blades)[:, None] + np.arange(x.shape[1] - 1)
     fans = vertices[np.column_stack([np.repeat(starts, blades), following])]
     places = centre + size * diagram.vertices

@@ -1,7 +1,6 @@
 """`Closure`: the value of every point that is not an unknown, and the heat that the walls supply."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +17,8 @@ from nlframe.problem.model import Model
 class Values:
     """Values at some points, as `coupling` @ unknowns + `data` @ g, with g the Dirichlet data at a closure's sites."""
 
-    coupling: Any
-    data: Any
+    coupling: sparse.csr_array
+    data: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Supply:
     `gains`, which give each element its whole area where the matrix weighs it unevenly.
     """
 
-    matrix: Any
+    matrix: sparse.csr_array
     elements: Array
     samples: Array | None = None
     gains: Array | float = 1.0
@@ -55,7 +54,7 @@ class Closure:
     supply: Supply
 
 
-def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Array | float = 1.0) -> Any:
+def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Array | float = 1.0) -> sparse.csr_array:
     """A sparse matrix with these entries."""
     return sparse.csr_array((np.broadcast_to(factors, len(rows)).astype(float), (rows, columns)), shape=shape)
 
@@ -77,14 +76,18 @@ def close_by_network(
     No bond reaches those. They show the data at the nearest Dirichlet wall, or the nearest `interior` value.
     `places` is where the unknowns' material is taken.
     """
-    conditions, elements, spacing = model.conditions, cells.elements, cells.walls.outline.spacing
-    count, y = len(outer) - len(links.cells), x[outer[: len(outer) - len(links.cells)]]
-    numbers, sites = given[outer[:count]], y.copy()
+    conditions = model.conditions
+    elements = cells.elements
+    spacing = cells.walls.outline.spacing
+    count = len(outer) - len(links.cells)
+    y = x[outer[: len(outer) - len(links.cells)]]
+    numbers = given[outer[:count]]
+    sites = y.copy()
     idle = np.flatnonzero(numbers < 0)
     nearest = nearest_of(elements.points, y[idle], spacing)
     numbers[idle] = elements.conditions[nearest]
     fixed = conditions.fixes_value[numbers]
-    sites[idle[fixed[idle]]] = _feet(model, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
+    sites[idle[fixed[idle]]] = _closest_points(model, cells, y[idle[fixed[idle]]], nearest[fixed[idle]])
     for_show = lengths(sites - y) > surface_tolerance(model.domain, spacing)
     for_show |= ~fixed
 
@@ -92,10 +95,12 @@ def close_by_network(
     own = np.flatnonzero(fixed)
     factors = np.concatenate([np.ones(len(own)), links.factors[link, term]])
     data = selection(np.concatenate([own, count + link]), np.arange(len(factors)), (len(outer), len(factors)), factors)
-    sources, images = np.flatnonzero(interior), y.copy()
+    sources = np.flatnonzero(interior)
+    images = y.copy()
     beside = sources[nearest_of(x[sources], y[idle], spacing)] if len(idle) else idle
     images[idle] = places[beside]  # The material need not be defined outside.
-    copying, copied = idle[~fixed[idle]], beside[~fixed[idle]]
+    copying = idle[~fixed[idle]]
+    copied = beside[~fixed[idle]]
     nothing = sparse.csr_array((len(outer), len(x)))
     middles = (cells.points[links.cells] + links.ends) / 2
     return Closure(
@@ -110,12 +115,13 @@ def close_by_network(
     )
 
 
-def _feet(model: Model, cells: Cells, y: Array, nearest: Array) -> Array:
+def _closest_points(model: Model, cells: Cells, y: Array, nearest: Array) -> Array:
     """The nearest point of the surface to each y or, where that has another condition, one of its `nearest` element."""
     if len(y) == 0:
         return y
-    feet, elements = model.domain.project(y).copy(), cells.elements
-    sound = abs(distance_to(model.domain, feet)) <= surface_tolerance(model.domain, cells.walls.outline.spacing)
-    sound[sound] = model.conditions.at(feet[sound]) == elements.conditions[nearest[sound]]
-    feet[~sound] = cells.walls.onto_surface(elements.points[nearest[~sound]])
-    return feet
+    closest = model.domain.project(y).copy()
+    elements = cells.elements
+    sound = abs(distance_to(model.domain, closest)) <= surface_tolerance(model.domain, cells.walls.outline.spacing)
+    sound[sound] = model.conditions.at(closest[sound]) == elements.conditions[nearest[sound]]
+    closest[~sound] = cells.walls.onto_surface(elements.points[nearest[~sound]])
+    return closest

@@ -12,10 +12,12 @@ from nlframe.problem.model import Model
 
 def is_floating(model: Model, patch: Patch) -> bool:
     """Whether no Dirichlet data reach the body. A steady problem with a loose piece is refused. Collective."""
-    fixes_value, comm, bonds = model.conditions.fixes_value, patch.comm, patch.bonds
+    fixes_value = model.conditions.fixes_value
+    comm = patch.comm
+    bonds = patch.bonds
     if patch.lattice is not None and fixes_value.all():
         return False
-    anchor = patch.columns  # One more vertex stands for all Dirichlet data.
+    anchor = patch.columns  # One more vertex stands for all Dirichlet data, and the next for the other outer points.
     targets = np.concatenate([np.arange(anchor), np.where(patch.closure.conditions < 0, anchor + 1, anchor)])
     ends = targets.astype(np.int32)[bonds.neighbours]
     anchored = comm.any((ends == anchor).any())
@@ -34,10 +36,11 @@ def is_floating(model: Model, patch: Patch) -> bool:
     links = sparse.coo_array((np.ones(joints.shape[1]), tuple(joints)), shape=(1 + sum(counts),) * 2)
     pieces = connected_components(links, directed=False)[1]
     mine = pieces[labels[: patch.rows]]
-    whole = comm.max(mine.max(initial=-1)) == -comm.max(-mine.min(initial=len(pieces)))
-    if whole and not anchored and not fixes_value.any():
+    first_piece, last_piece = comm.extremes(mine.astype(float))
+    if first_piece == last_piece and not anchored and not fixes_value.any():
         return True
-    if (loose := mine != pieces[0]).any():
+    loose = mine != pieces[0]
+    if loose.any():
         first = int(np.argmax(loose))
         where = patch.label(int(patch.keys[first]))
         raise InputError(

@@ -6,17 +6,14 @@ conductance K along the wall. What would have run along the wall there is drawn 
 is given back. Both are of first order. Their sum vanishes on a closed wall, and is left where a wall ends.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, dot, least_by, lengths, sum_by, unit_vectors
+from nlframe.arrays import LARGE_BUDGET, Array, chunks, dot, least_by, lengths, sum_by, unit_vectors
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
-from nlframe.discretization.walls import shared_by_nearest
-from nlframe.domains.implicit import diagonals
+from nlframe.discretization.walls import shared_by_nearest, tie_breaker
 
 _DEPTH = 1.3  # In units of the reach: every row that a wall disturbs is this near it.
 _DAMPING = 0.02  # Bounds the gradient where too few rows determine it.
@@ -25,8 +22,8 @@ _WIDTH = 0.8  # The same: how far along the wall an element is shared out.
 
 
 def corrections(
-    patch: Patch, bonds: Array, drawn: Any, rows: Array, conditions: Array, estimated: Array, reach: float
-) -> Any:
+    patch: Patch, bonds: Array, drawn: sparse.csr_array, rows: Array, conditions: Array, estimated: Array, reach: float
+) -> sparse.csr_array:
     """A matrix from the flows in the numbered `bonds` to what each pair of `rows` and `conditions` is owed. Collective.
 
     `drawn` picks each pair's bonds. Only the `estimated` conditions are corrected, and `bonds` has all of their rows'.
@@ -39,7 +36,8 @@ def corrections(
     fitted, slot = np.unique(of_bond, return_inverse=True)
     grams = sum_by(slot, weighted[:, :, None] * z[:, None], len(fitted))
     factors = np.einsum("bij,bj->bi", np.linalg.pinv(grams, rcond=_RANK, hermitian=True)[slot], z)
-    slots, sizes = np.searchsorted(fitted, rows[chosen]), np.linalg.eigvalsh(grams)
+    slots = np.searchsorted(fitted, rows[chosen])
+    sizes = np.linalg.eigvalsh(grams)
     determined = (sizes[:, 0] > _RANK * sizes[:, -1])[slots]
 
     # A row with a link has an error in G that goes with its S, so it takes the average G for that too.
@@ -67,7 +65,8 @@ def _shared_out(
 
     Those of the `pooled` rows are taken off, and only rows whose G is `determined` get any. Collective.
     """
-    surface, count = patch.surface, len(patch.surface.places)
+    surface = patch.surface
+    count = len(patch.surface.places)
     near = KDTree(x).sparse_distance_matrix(KDTree(surface.places), _DEPTH * reach, output_type="ndarray")
     near = near[conditions[near["i"]] == surface.conditions[near["j"]]]
     row, element = near["i"], near["j"]
@@ -91,7 +90,7 @@ def _shared_out(
     lacking = lacking @ np.linalg.pinv(
         responses + _DAMPING * (tangential - responses) + np.eye(x.shape[1]) - tangential
     )
-    homes = least_by(row, lengths(offsets + 1e-5 * patch.spacing * diagonals(x.shape[1])[0]))  # Never a tie.
+    homes = least_by(row, lengths(offsets + tie_breaker(x.shape[1], patch.spacing)))
     homes = homes[pooled[row[homes]]]
     owed = surface.vectors - patch.comm.sum(sum_by(element[homes], moments[row[homes]], count))
     return sum_by(row, parts * owed[element] - np.einsum("nij,nj->ni", lacking[element], gradients), len(x))
@@ -99,15 +98,17 @@ def _shared_out(
 
 def _lacking_conductance(patch: Patch, reach: float) -> Array:
     """K = V·I - Σ w z zᵀ / 2 over the bonds that draw on no wall, summed over the rows nearest each element."""
-    measures, places, dim = patch.measures, patch.surface.places, patch.points.shape[1]
+    measures = patch.measures
+    places = patch.surface.places
+    dim = patch.points.shape[1]
     distances = KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=_DEPTH * reach)[0]
     rows = np.flatnonzero(np.isfinite(distances))
     volumes = measures.scales * measures.masses + measures.excess.sum(axis=0)
     lacking = volumes[rows, None, None] * np.eye(dim)
     inner = np.concatenate([np.ones(patch.columns, dtype=bool), patch.closure.conditions < 0])
-    for part in chunks(len(rows), dim**2 * len(patch.bonds) / max(patch.rows, 1), 1 << 22):
+    for part in chunks(len(rows), dim**2 * len(patch.bonds) / max(patch.rows, 1), LARGE_BUDGET):
         bonds = patch.bonds.of_rows(rows[part])
         of_bond, z, weighted = _arms(patch, bonds[inner[patch.bonds.neighbours[bonds]]])
         lacking -= sum_by(np.searchsorted(rows, of_bond), weighted[:, :, None] * z[:, None], len(rows)) / 2
-    row, nearest, shares = shared_by_nearest(places, patch.points[rows], patch.spacing)
-    return patch.comm.sum(sum_by(nearest, shares[:, None, None] * lacking[row], len(places)))
+    row, nearest, fractions = shared_by_nearest(places, patch.points[rows], patch.spacing)
+    return patch.comm.sum(sum_by(nearest, fractions[:, None, None] * lacking[row], len(places)))

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from nlframe.arrays import Array, FloatArray, sum_by
+from nlframe.arrays import TINIEST, Array, FloatArray, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply
 from nlframe.domains.clipping import subdivide
@@ -20,23 +20,30 @@ _HALVINGS = {2: 20, 3: 6}  # Of a piece on which the data are rough, such as at 
 _ROUGH = 3e-3  # Of the data's range: a greater departure from linear makes a piece rough.
 _INSET = 0.999  # The corners are read this far from the middle, since data may be ambiguous on an edge of the body.
 _SMOOTH = 5e-3  # Of the largest flux. If every element's mean is this close to its middle's value, samples will do.
+_LARGER = 1.01  # So that round-off does not halve a piece of just the right size.
+_ROUND_OFF = 1e-9  # Of the data.
 
 
 class WallMeans:
     """The mean of one condition's data over each wall element. Every rank integrates over all of them."""
 
     def __init__(self, cells: Cells, number: int, function: PointFunction) -> None:
-        self._cells, self._function, self._here = cells, function, cells.elements.conditions == number
-        outline, chosen = cells.walls.outline, cells.walls.conditions == number
-        corners, dim = outline.corners[chosen], outline.corners.shape[2]
+        self._cells = cells
+        self._function = function
+        self._here = cells.elements.conditions == number
+        outline = cells.walls.outline
+        chosen = cells.walls.conditions == number
+        corners = outline.corners[chosen]
+        dim = outline.corners.shape[2]
         labels = np.column_stack([cells.elements.of_piece[chosen], outline.signs[chosen]]).astype(np.int64)
         repeated = function.random or function.timed
         while dim > 1:
-            large = simplex_areas(corners) > 1.01 * (outline.spacing / _FINENESS[repeated][dim]) ** (dim - 1)
+            large = simplex_areas(corners) > _LARGER * (outline.spacing / _FINENESS[repeated][dim]) ** (dim - 1)
             if not large.any() or len(corners) + 2 ** (dim - 1) * large.sum() > _MOST_PIECES[repeated]:
                 break
             halves, their_labels = _halved(corners[large], labels[large])
-            corners, labels = np.concatenate([corners[~large], halves]), np.concatenate([labels[~large], their_labels])
+            corners = np.concatenate([corners[~large], halves])
+            labels = np.concatenate([labels[~large], their_labels])
         self._first = corners, labels, self._places(corners), simplex_areas(corners)
 
     def _places(self, corners: Array) -> Array:
@@ -48,13 +55,17 @@ class WallMeans:
     def __call__(self, xi: Array, t: float) -> Array:
         """By a rule that is exact for quadratics on each piece. Pieces are halved for as long as they are rough."""
         corners, labels, places, areas = self._first
-        elements, dim = self._cells.elements, corners.shape[2]
-        totals, low, high = np.zeros(len(elements)), math.inf, -math.inf
+        elements = self._cells.elements
+        dim = corners.shape[2]
+        totals = np.zeros(len(elements))
+        low = math.inf
+        high = -math.inf
         for halvings_left in range(_HALVINGS.get(dim, 0), -1, -1):
             values = self._function(places, xi, t).reshape(-1, dim + 1)
-            low, high = values.min(initial=low), values.max(initial=high)
+            low = values.min(initial=low)
+            high = values.max(initial=high)
             bulges = values[:, 1:].mean(axis=1) - values[:, 0]
-            rough = abs(bulges) > _ROUGH * (high - low) + 1e-9 * max(high, -low)
+            rough = abs(bulges) > _ROUGH * (high - low) + _ROUND_OFF * max(high, -low)
             if halvings_left == 0 or rough.sum() > _MOST_PIECES[False]:
                 rough[:] = False
             means = values[:, 0] + bulges / ((dim + 1) * _INSET**2)
@@ -62,13 +73,14 @@ class WallMeans:
             if not rough.any():
                 break
             corners, labels = _halved(corners[rough], labels[rough])
-            places, areas = self._places(corners), simplex_areas(corners)
+            places = self._places(corners)
+            areas = simplex_areas(corners)
         return np.divide(totals, elements.areas, out=np.zeros(len(totals)), where=elements.areas != 0)
 
     def roughness(self, means: Array, xi: Array, t: float) -> float:
         """How far the `means` are from the values at the elements' middles. Up to 1, samples are as good as means."""
         middles = self._function(self._cells.walls.onto_surface(self._cells.elements.centroids[self._here]), xi, t)
-        return float(abs(means[self._here] - middles).max() / max(_SMOOTH * abs(means).max(), 1e-300))
+        return float(abs(means[self._here] - middles).max() / max(_SMOOTH * abs(means).max(), TINIEST))
 
 
 def _halved(corners: Array, labels: Array) -> tuple[Array, Array]:
@@ -80,7 +92,9 @@ class FluxData:
     """The flux on all walls: its mean over each element, and the values that a `Supply` takes. Not collective."""
 
     def __init__(self, model: Model, cells: Cells, supply: Supply) -> None:
-        self._cells, self._supply, conditions = cells, supply, model.conditions
+        self._cells = cells
+        self._supply = supply
+        conditions = model.conditions
         present = np.unique(cells.elements.conditions)
         self._functions = {int(k): conditions.data[k] for k in present if not conditions.fixes_value[k]}
         self._integrals = {k: WallMeans(cells, k, data) for k, data in self._functions.items() if not data.constant}
@@ -104,7 +118,9 @@ class FluxData:
         return means, values
 
     def _of_condition(self, number: int, xi: Array, t: float) -> tuple[Array, Array]:
-        elements, supply, function = self._cells.elements, self._supply, self._functions[number]
+        elements = self._cells.elements
+        supply = self._supply
+        function = self._functions[number]
         here = elements.conditions == number
         if function.constant:
             means = np.where(here, function(elements.points), 0)

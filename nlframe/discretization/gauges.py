@@ -1,18 +1,19 @@
 """`Gauges`: the flow through each condition, as sums over the flows in a few bonds."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths, sum_by
+from nlframe.arrays import TINIEST, Array, lengths, sum_by
 from nlframe.discretization import defects
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.walls import nearest_of, shared_by_nearest
 from nlframe.problem.model import Model
+
+_BEYOND_HORIZON = 1.5  # Spacings: a wall disturbs the rows within a horizon of the cells that it cuts.
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Gauges:
 
     That sum is exact in its total, but splits it only to first order where two Dirichlet conditions meet, and
     one-sided weights make it noisy. For these `estimated` conditions, `corrections` @ F adds what each flow
-    lacks, and `spread` is each one's share of their area. They are `noisy` if one-sided rows draw on them.
+    lacks, and `spread` is each one's fraction of their area. They are `noisy` if one-sided rows draw on them.
 
     A flux condition's flow is its integral, but not all of that reaches the rows: the rest leaves at once by the
     nearest Dirichlet condition. `integrals` @ q books the elements' mean fluxes q to both, and `applied` @ v books
@@ -31,40 +32,41 @@ class Gauges:
 
     bonds: Array
     conditions: Array
-    drawn: Any
-    corrections: Any
+    drawn: sparse.csr_array
+    corrections: sparse.csr_array
     estimated: Array
     spread: Array
     noisy: bool
-    integrals: Any
-    applied: Any
+    integrals: sparse.csr_array
+    applied: sparse.csr_array
 
 
 def gauges_of(model: Model, patch: Patch) -> Gauges:
     """Collective."""
-    bonds, count, surface = patch.bonds, len(model.conditions.names), patch.surface
+    bonds = patch.bonds
+    count = len(model.conditions.names)
+    surface = patch.surface
     drawn_on = np.concatenate([np.full(patch.columns, -1, dtype=np.int32), patch.closure.conditions])
     watched = np.flatnonzero(bonds.neighbours >= patch.columns)
     watched = watched[drawn_on[bonds.neighbours[watched]] >= 0]
-    rows, conditions = bonds.rows_of(watched), drawn_on[bonds.neighbours[watched]]
+    rows = bonds.rows_of(watched)
+    conditions = drawn_on[bonds.neighbours[watched]]
     noisy = patch.comm.sum(np.bincount(conditions[patch.measures.one_sided[rows]], minlength=count)) > 0
-    areas, reach = (
-        sum_by(surface.conditions, lengths(surface.vectors), count),
-        model.horizon + 1.5 * patch.spacing,
-    )
+    areas = sum_by(surface.conditions, lengths(surface.vectors), count)
+    reach = model.horizon + _BEYOND_HORIZON * patch.spacing
     meeting = _meeting(patch, count, reach)
     estimated = (noisy | meeting) & (areas > 0)
-    entries, conditions, shares = _booked(patch, bonds.neighbours[watched], conditions, meeting)
+    entries, conditions, fractions = _booked(patch, bonds.neighbours[watched], conditions, meeting)
     # A correction needs the flux at its row, and so all of that row's bonds.
     more = bonds.of_rows(np.unique(rows[entries[estimated[conditions]]]))
     more = more[bonds.neighbours[more] < patch.columns]
     pairs, pair_of = np.unique(rows[entries] * count + conditions, return_inverse=True)
     every = np.concatenate([watched, more])
-    drawn = selection(pair_of, entries, (len(pairs), len(every)), shares)
+    drawn = selection(pair_of, entries, (len(pairs), len(every)), fractions)
     corrections = sparse.csr_array(drawn.shape)
     if estimated.any():
         corrections = defects.corrections(patch, every, drawn, *np.divmod(pairs, count), estimated, reach)
-    spread = estimated * areas / max(estimated @ areas, 1e-300)
+    spread = estimated * areas / max(estimated @ areas, TINIEST)
     return Gauges(
         every,
         pairs % count,
@@ -79,9 +81,11 @@ def gauges_of(model: Model, patch: Patch) -> Gauges:
 
 def _meeting(patch: Patch, count: int, reach: float) -> Array:
     """Which Dirichlet conditions come within `reach` of another."""
-    surface, meeting = patch.surface, np.zeros(count, dtype=bool)
+    surface = patch.surface
+    meeting = np.zeros(count, dtype=bool)
     walls = surface.vectors.any(axis=1)
-    places, conditions = surface.places[walls], surface.conditions[walls]
+    places = surface.places[walls]
+    conditions = surface.conditions[walls]
     numbers = np.unique(conditions)
     for number in numbers if len(numbers) > 1 else ():
         here = conditions == number
@@ -90,29 +94,33 @@ def _meeting(patch: Patch, count: int, reach: float) -> Array:
 
 
 def _booked(patch: Patch, ends: Array, conditions: Array, meeting: Array) -> tuple[Array, Array, Array]:
-    """Each bond's number, the condition that it is booked to, and by what share.
+    """Each bond's number, the condition that it is booked to, and by what fraction.
 
     Where conditions meet, a point beyond the corner takes the data of one of them, but lies as near to the other.
     """
-    surface, by_place = patch.surface, meeting[conditions] & (patch.keys[ends] != NO_KEY)
+    surface = patch.surface
+    by_place = meeting[conditions] & (patch.keys[ends] != NO_KEY)
     kept, moved = np.flatnonzero(~by_place), np.flatnonzero(by_place)
     if len(moved) == 0:
         return kept, conditions, np.ones(len(kept))
     walls = np.flatnonzero(meeting[surface.conditions] & surface.vectors.any(axis=1))
-    bond, nearest, shares = shared_by_nearest(surface.places[walls], patch.points[ends[moved]], patch.spacing)
+    bond, nearest, fractions = shared_by_nearest(surface.places[walls], patch.points[ends[moved]], patch.spacing)
     numbers = np.concatenate([conditions[kept], surface.conditions[walls[nearest]]])
-    return np.concatenate([kept, moved[bond]]), numbers, np.concatenate([np.ones(len(kept)), shares])
+    return np.concatenate([kept, moved[bond]]), numbers, np.concatenate([np.ones(len(kept)), fractions])
 
 
-def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[Any, Any]:
-    surface, supply, elements = patch.surface, patch.closure.supply, patch.surface.cells.elements
-    count, terms = len(model.conditions.names), np.arange(len(supply.elements))
+def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[sparse.csr_array, sparse.csr_array]:
+    surface = patch.surface
+    supply = patch.closure.supply
+    elements = patch.surface.cells.elements
+    count = len(model.conditions.names)
+    terms = np.arange(len(supply.elements))
     supplying = np.flatnonzero(~model.conditions.fixes_value[elements.conditions])
 
-    def integrals(conditions: Array) -> Any:
+    def integrals(conditions: Array) -> sparse.csr_array:
         return selection(conditions[supplying], supplying, (count, len(elements)), elements.areas[supplying])
 
-    def applied(conditions: Array) -> Any:
+    def applied(conditions: Array) -> sparse.csr_array:
         areas = patch.measures.scales @ supply.matrix
         return selection(conditions[supply.elements], terms, (count, len(terms)), areas)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, dot, noise, read_only
+from nlframe.arrays import Array, Stream, chunks, dot, noise, read_only
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.flux_data import WallMeans
 from nlframe.domains.outline import FACING
@@ -16,6 +16,8 @@ _LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at 
 _ROUGH = 4  # A cloud is only good to about 2 % of the flux anyway.
 _BENT = 0.77  # Normals with a smaller product, over 40° apart within a horizon, make a corner.
 _SQUARE = 0.02  # Normals with a product this near 0 make a right angle, in which mirror images are sound.
+_OPPOSED = -0.95  # Normals with a smaller product are the two sides of a thin part.
+_SHORT_BOND = 1e-4  # Spacings: the bond at which a two-point coefficient is looked at.
 
 
 def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
@@ -24,9 +26,9 @@ def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
     on_walls = cells.walls.outline.centroids[model.conditions.is_wall[cells.walls.conditions]]
     # Nothing holds an insulated body's total in place, so a small loss would add up in time.
     insulated = model.initial is not None and not model.conditions.fixes_value[cells.walls.conditions].any()
-    if len(on_walls) and (
-        len(jumps) or has_held or insulated or _has_corners(model, cells) or _has_rough_flux(model, cells)
-    ):
+    if len(on_walls) == 0:
+        return jumps
+    if len(jumps) or has_held or insulated or _has_corners(model, cells) or _has_rough_flux(model, cells):
         return np.concatenate([jumps, on_walls])
     return jumps
 
@@ -34,14 +36,15 @@ def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
 def _probes(model: Model, random: bool) -> Array:
     """Values of xi: all variables at each level, then the outermost levels mixed. One will do unless `random`."""
     count = len(model.variables)
-    mixed = np.where(noise(np.arange(count), 12) < 0, _LEVELS[1], _LEVELS[2])
+    mixed = np.where(noise(np.arange(count), Stream.MIXED_LEVELS) < 0, _LEVELS[1], _LEVELS[2])
     levels = np.vstack([np.repeat(_LEVELS[:, None], count, axis=1), mixed, 1 - mixed])
     return read_only(at_levels(model.variables, levels if random else levels[:1]))
 
 
 def _jumps(model: Model, cells: Cells) -> Array:
     """Places between neighbouring points at which the material jumps, for any of a few values of xi."""
-    material, step = model.material, 1e-4 * cells.walls.outline.spacing
+    material = model.material
+    step = _SHORT_BOND * cells.walls.outline.spacing
     pairs = cells.pairs[cells.areas > 0]
     found = [cells.points[pairs[material.random_joints(cells.points, pairs)]].mean(axis=1)]
     at_points = material.jumps_at(cells.points, step)
@@ -50,7 +53,8 @@ def _jumps(model: Model, cells: Cells) -> Array:
             with np.errstate(all="ignore"):
                 values = np.log(at_points(xi))[pairs]
                 steep = abs(values[:, 0] - values[:, 1]) > np.log(_JUMP)
-                values, ends = values[steep], cells.points[pairs[steep]]
+                values = values[steep]
+                ends = cells.points[pairs[steep]]
                 for _ in range(_HALVINGS):
                     middles = ends.mean(axis=1)
                     between = np.log(material.jumps_at(middles, step)(xi))
@@ -64,16 +68,21 @@ def _jumps(model: Model, cells: Cells) -> Array:
 
 def _has_corners(model: Model, cells: Cells) -> bool:
     """Whether an image could serve two walls: at a gap, a thin part, most corners, or a change of condition."""
-    conditions, elements, horizon = model.conditions, cells.elements, model.horizon
-    tree, kinds = KDTree(elements.points), conditions.likeness[elements.conditions]
+    conditions = model.conditions
+    elements = cells.elements
+    horizon = model.horizon
+    tree = KDTree(elements.points)
+    kinds = conditions.likeness[elements.conditions]
     walls = np.flatnonzero(conditions.is_wall[elements.conditions])
     for part in chunks(len(walls), 4 * (4 * horizon / cells.walls.outline.spacing) ** (tree.m - 1)):
         near = KDTree(elements.points[walls[part]]).sparse_distance_matrix(tree, 2 * horizon, output_type="ndarray")
-        first, second, close = walls[part][near["i"]], near["j"], near["v"] < horizon
+        first = walls[part][near["i"]]
+        second = near["j"]
+        close = near["v"] < horizon
         products = dot(elements.normals[first], elements.normals[second])
         concave = dot(elements.points[second] - elements.points[first], elements.normals[first]) > 0
         held = conditions.fixes_value[elements.conditions[[first, second]]].all(axis=0)
-        sound = ~concave & (products > -0.95) & (held | (abs(products) < _SQUARE))
+        sound = ~concave & (products > _OPPOSED) & (held | (abs(products) < _SQUARE))
         corner = close & np.where(products < _BENT, ~sound, kinds[first] != kinds[second])
         if (corner | concave & (products < FACING)).any():
             return True

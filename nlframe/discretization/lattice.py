@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, ball_volume, chunks, lengths, spread, tensor_points
+from nlframe.arrays import POINT_WIDTH, Array, ball_volume, chunks, lengths, spread, tensor_points
 from nlframe.discretization import partition
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.patch import Lattice, Patch, Size
@@ -20,12 +20,20 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.problem.model import Model
 
 _SPARSEST = 100  # Sites for each point of a cloud, beyond which it is cheaper to treat the points as scattered.
+_FEW_SITES = 1e6  # So many cost little, however few of them are points.
+_SIZE_SAMPLE = 2048  # Points of the bounds, for the fraction that the body fills.
+_LEAST_SAMPLE, _SAMPLE_PER_RANK = 20_000, 200  # The same, for dividing the body evenly.
+_WAVES = 4000  # On which a stencil with negative weights is tried.
+_WIDEST_ADVICE = 12  # Spacings: the horizon up to which a better one is sought, in tenths.
+_FARTHEST = 1e11  # Spacings from the origin. Beyond, floats cannot place a point to 1e-5 spacings.
+_INSIDE = 1e-3  # Spacings: a vacant site that is deeper lies in the body, whatever a file has rounded.
 
 
 def size(model: Model, spacing: float) -> Size:
     """The counts, from a sample of the domain."""
     lower, upper = bounds_of(model.domain)
-    ratio, filled = model.horizon / spacing, max(len(inner_sample(model.domain, 2048)), 1) / 2048
+    ratio = model.horizon / spacing
+    filled = max(len(inner_sample(model.domain, _SIZE_SAMPLE)), 1) / _SIZE_SAMPLE
     with np.errstate(over="ignore"):
         sides = (upper - lower) / spacing
         neighbours = ball_volume(len(sides)) * np.float64(ratio) ** len(sides)
@@ -46,7 +54,7 @@ def _stable(stencil: Array, strengths: Array) -> bool:
     if strengths.min() >= 0:
         return True
     waves = np.pi * np.concatenate(
-        [spread(4000, stencil.shape[1]), tensor_points([np.arange(2)] * stencil.shape[1])[1:]]
+        [spread(_WAVES, stencil.shape[1]), tensor_points([np.arange(2)] * stencil.shape[1])[1:]]
     )
     return all(
         ((1 - np.cos(waves[part] @ stencil.T)) @ strengths > 0).all() for part in chunks(len(waves), len(stencil))
@@ -56,7 +64,9 @@ def _stable(stencil: Array, strengths: Array) -> bool:
 def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[Array, Array | None]:
     stencil = stencil_of(ratio, np.ones(gamma.dim))
     strengths = rule.on_stencil(gamma, stencil / ratio, 1 / ratio) if len(stencil) else None
-    return stencil, strengths if strengths is not None and strengths.any() and _stable(stencil, strengths) else None
+    if strengths is None or not strengths.any() or not _stable(stencil, strengths):
+        return stencil, None
+    return stencil, strengths
 
 
 def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tuple[Array, Array]:
@@ -65,34 +75,39 @@ def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tupl
     stencil, strengths = _try_rule(gamma, rule, ratio)
     if strengths is not None:
         return stencil, 2 * strengths / gamma.horizon**2
-    wider = np.arange(max(math.floor(10 * ratio), 10) + 1, 120) / 10
+    wider = np.arange(max(math.floor(10 * ratio), 10) + 1, 10 * _WIDEST_ADVICE) / 10
     enough = next((r for r in wider if _try_rule(gamma, rule, r)[1] is not None), 2 * ratio)
+    other_remedy = ", or lower the degree" if rule.degree > 3 else ""
     raise InputError(
         f"Every point has {len(stencil)} neighbours at a horizon of {ratio:.4g} spacings, too few for "
         f"{f'degree {rule.degree}' if rule.degree else 'this rule'}. Raise the horizon to {enough * spacing:.4g} "
         f"({enough:g} spacings), lower the spacing to "
-        f"{gamma.horizon / enough:.4g}{', or lower the degree' * (rule.degree > 3)}."
+        f"{gamma.horizon / enough:.4g}{other_remedy}."
     )
 
 
 def discretize(model: Model, comm: Communicator, spacing: float, centered: bool, rule: Rule) -> Patch:
     """This rank's patch of the lattice. Collective."""
-    domain, spacing = model.domain, checks.positive("The spacing", spacing)
+    domain = model.domain
+    spacing = checks.positive("The spacing", spacing)
     own = domain.own_cloud()
     if own is not None and own.has_collar:
         raise InputError("A CloudDomain's collar is made of its own points. Use Meshfree() with no spacing.")
     estimate = size(model, spacing)
     check_bond_count(max(estimate.unknowns * estimate.neighbours, estimate.points) / comm.size)
     stencil, weights = stencil_weights(model.gamma, rule, spacing)
-    grid = _covering(*bounds_of(domain), np.full(domain.dim, spacing), 0.5 * centered, stencil)
-    sample = inner_sample(domain, max(20_000, 200 * comm.size) if comm.size > 1 else 1) / spacing - grid.offset
+    grid = _covering(*bounds_of(domain), np.full(domain.dim, spacing), 0.5 if centered else 0.0, stencil)
+    count = max(_LEAST_SAMPLE, _SAMPLE_PER_RANK * comm.size) if comm.size > 1 else 1
+    sample = inner_sample(domain, count) / spacing - grid.offset
     return Window(model, comm, Lattice(grid, stencil, weights), _blocks(sample, grid, comm.size)).patch()
 
 
 def _covering(lower: Array, upper: Array, steps: Array, shift: Array | float, stencil: Array) -> Grid:
     """The points (k + shift)·steps of a box, and of a stencil's reach around it."""
-    lower, upper, reach = lower / steps - shift, upper / steps - shift, stencil.max(axis=0)
-    if max(abs(lower).max(), abs(upper).max()) > 1e11:
+    lower = lower / steps - shift
+    upper = upper / steps - shift
+    reach = stencil.max(axis=0)
+    if max(abs(lower).max(), abs(upper).max()) > _FARTHEST:
         raise InputError("The domain lies over 1e11 spacings from the origin, where floats are too coarse. Move it.")
     first = np.floor(lower).astype(np.int64) - reach
     return Grid(steps, first + shift, tuple((np.ceil(upper).astype(np.int64) + reach + 1 - first).tolist()))
@@ -104,20 +119,22 @@ def _blocks(sites: Array, grid: Grid, ranks: int) -> Array:
 
 def lattice_under(model: Model, points: Array, steps: Array, volume: float, rule: Rule) -> Lattice | None:
     """The lattice of a cloud that lies on one, if the rule holds on it and the cloud has all its points in the body."""
-    gamma, origin = model.gamma, points.min(axis=0)
+    gamma = model.gamma
+    origin = points.min(axis=0)
     stencil = stencil_of(gamma.horizon, steps)
     if len(stencil) == 0 or (stencil.max(axis=0) == 0).any():
         return None
-    z, volumes = stencil * steps / gamma.horizon, np.full(len(stencil), volume / gamma.horizon**gamma.dim)
+    z = stencil * steps / gamma.horizon
+    volumes = np.full(len(stencil), volume / gamma.horizon**gamma.dim)
     strengths, met = rule.strengths(gamma, np.array([0, len(z)]), z, volumes)
     lower, upper = bounds_of(model.domain)
     grid = _covering(np.minimum(lower, origin), np.maximum(upper, points.max(axis=0)), steps, origin / steps, stencil)
-    if not met[0] or not _stable(stencil, strengths) or math.prod(grid.shape) > _SPARSEST * len(points) + 1e6:
+    if not met[0] or not _stable(stencil, strengths) or math.prod(grid.shape) > _SPARSEST * len(points) + _FEW_SITES:
         return None
     if model.domain.own_cloud() is None:
         vacant = np.delete(np.arange(math.prod(grid.shape)), grid.keys(grid.sites_at(points)))
-        for part in chunks(len(vacant), 8):
-            if (distance_to(model.domain, grid.positions(grid.sites(vacant[part]))) < -1e-3 * grid.spacing).any():
+        for part in chunks(len(vacant), POINT_WIDTH):
+            if (distance_to(model.domain, grid.positions(grid.sites(vacant[part]))) < -_INSIDE * grid.spacing).any():
                 return None
     return Lattice(grid, stencil, 2 * strengths / gamma.horizon**2)
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from nlframe.arrays import Array, dot, lengths, sum_by
 from nlframe.discretization.cells import Cells
-from nlframe.discretization.walls import Walls, surface_tolerance
+from nlframe.discretization.walls import SLIVER, Walls, surface_tolerance
 from nlframe.domains import implicit
 from nlframe.domains.base import distance_to
 from nlframe.domains.surface import SimplexTree
@@ -20,6 +20,10 @@ from nlframe.problem.model import Model
 _CANDIDATES = 8  # Wall elements that are tried for a link that misses the wall.
 _FARTHEST = 4  # Spacings. A link to a wall's plane is no longer than this.
 _SAMPLES = 12  # Along a ray, to find where it leaves a curved body.
+_SHORTEST = 100  # Tolerances of the outline: keeps the conductance finite for a point on the wall.
+_OVERSHOOT = 1 + 1e-6  # Of a ray, so that it meets a wall that lies just at its end.
+_JUST_PAST = 1e-5  # Of a ray.
+_STRAIGHT = 0.05  # The sine of the angle by which a wall may turn and still have its data continued.
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ class Links:
     @classmethod
     def direct(cls, cells: Array, ends: Array, conductances: Array, conditions: Array) -> "Links":
         """Links whose data are read at their ends."""
-        sites, factors = np.stack([ends, ends], axis=1), np.tile([1.0, 0.0], (len(ends), 1))
+        sites = np.stack([ends, ends], axis=1)
+        factors = np.tile([1.0, 0.0], (len(ends), 1))
         return cls(cells, ends, conductances, conditions, sites, factors)
 
     def take(self, chosen: Array) -> "Links":
@@ -83,9 +88,11 @@ def links_of(model: Model, cells: Cells, anchors: Array, openings: Openings, lin
     merged = np.flatnonzero(one_sided & (np.bincount(openings.cells[conditions < 0], minlength=count) > 0))
     reaches = np.zeros(count)
     np.maximum.at(reaches, openings.cells, openings.reaches)
-    together, single = Openings(merged, totals[merged], reaches[merged]), ~np.isin(openings.cells, merged)
+    together = Openings(merged, totals[merged], reaches[merged])
+    single = ~np.isin(openings.cells, merged)
     more_ends, more_conditions = _cast(model, cells, together, linked)
-    ends, conditions = np.concatenate([ends[single], more_ends]), np.concatenate([conditions[single], more_conditions])
+    ends = np.concatenate([ends[single], more_ends])
+    conditions = np.concatenate([conditions[single], more_conditions])
     openings = openings.take(single).joined(together)
     hit = conditions >= 0
     conductances = _conductances(cells, openings.take(hit), ends[hit])
@@ -97,21 +104,24 @@ def links_of(model: Model, cells: Cells, anchors: Array, openings: Openings, lin
 
 def _conductances(cells: Cells, openings: Openings, ends: Array) -> Array:
     distances = lengths(ends - cells.points[openings.cells])
-    return lengths(openings.vectors) / np.maximum(distances, 100 * cells.walls.outline.tolerance)
+    return lengths(openings.vectors) / np.maximum(distances, _SHORTEST * cells.walls.outline.tolerance)
 
 
 def _cast(model: Model, cells: Cells, openings: Openings, linked: Array) -> tuple[Array, Array]:
     """Where each opening's ray first leaves the body, and the condition there; -1 unless that takes links."""
-    walls, starts = cells.walls, cells.points[openings.cells]
-    rays = openings.directions * (openings.reaches * (1 + 1e-6))[:, None]
+    walls = cells.walls
+    starts = cells.points[openings.cells]
+    rays = openings.directions * (openings.reaches * _OVERSHOOT)[:, None]
     crossings = walls.outline.crossings(starts, starts + rays)
     pieces, along = crossings.first(crossings.leaving, len(starts))
     along = np.minimum(along, 1)
-    ends, conditions = starts + along[:, None] * rays, np.where(pieces >= 0, walls.conditions[pieces], -1)
+    ends = starts + along[:, None] * rays
+    conditions = np.where(pieces >= 0, walls.conditions[pieces], -1)
     if walls.tracing.curved:
-        found, exits = _true_exits(walls, starts, rays / (1 + 1e-6), along)
+        found, exits = _true_exits(walls, starts, rays / _OVERSHOOT, along)
         conditions[:] = -1
-        ends[found], conditions[found] = exits, model.conditions.at(exits)
+        ends[found] = exits
+        conditions[found] = model.conditions.at(exits)
     return ends, np.where((conditions >= 0) & linked[conditions], conditions, -1)
 
 
@@ -123,7 +133,9 @@ def _true_exits(walls: Walls, starts: Array, rays: Array, hints: Array) -> tuple
         return distance_to(walls.domain, x)
 
     evenly = np.tile(np.linspace(0, 1, _SAMPLES + 1), (len(starts), 1))
-    samples = starts[:, None] + np.sort(np.column_stack([evenly, hints + 1e-5]), axis=1)[:, :, None] * rays[:, None]
+    samples = (
+        starts[:, None] + np.sort(np.column_stack([evenly, hints + _JUST_PAST]), axis=1)[:, :, None] * rays[:, None]
+    )
     outside = (distance(samples.reshape(-1, starts.shape[1])) >= -tolerance).reshape(samples.shape[:2])
     first = outside.argmax(axis=1)
     found = np.flatnonzero(first > 0)
@@ -132,17 +144,21 @@ def _true_exits(walls: Walls, starts: Array, rays: Array, hints: Array) -> tuple
 
 def _to_planes(cells: Cells, anchors: Array, openings: Openings, linked: Array) -> Links:
     """Links for rays that pass a wall's edge. They end on its plane or, if they run away from that, on the wall."""
-    elements, outline = cells.elements, cells.walls.outline
-    starts, directions = cells.points[openings.cells], openings.directions
+    elements = cells.elements
+    outline = cells.walls.outline
+    starts = cells.points[openings.cells]
+    directions = openings.directions
     usable = np.flatnonzero(linked[elements.conditions])
     ranks = np.arange(1, min(_CANDIDATES, len(usable)) + 1)
     distances, nearest = KDTree(elements.points[usable]).query(starts + 0.5 * outline.spacing * directions, k=ranks)
     nearest = usable[nearest]
-    points, normals = elements.points[nearest], elements.normals[nearest]
+    points = elements.points[nearest]
+    normals = elements.normals[nearest]
     behind = np.concatenate(points - outline.nudge * normals)
     hidden = outline.separates(np.repeat(anchors[openings.cells], len(ranks), axis=0), behind).reshape(nearest.shape)
     visible = ~hidden & (distances < openings.reaches[:, None] + outline.spacing)
-    depths, slopes = dot(points - starts[:, None], normals), dot(normals, directions[:, None])
+    depths = dot(points - starts[:, None], normals)
+    slopes = dot(normals, directions[:, None])
     ahead = visible & (depths > 0) & (depths < slopes * (openings.reaches[:, None] + _FARTHEST * outline.spacing))
     best = np.arange(len(starts)), np.where(ahead.any(axis=1), ahead.argmax(axis=1), visible.argmax(axis=1))
     on_plane = starts + (depths[best] / np.where(ahead[best], slopes[best], 1))[:, None] * directions
@@ -154,17 +170,18 @@ def _to_planes(cells: Cells, anchors: Array, openings: Openings, linked: Array) 
 
 def _read_on_the_wall(walls: Walls, links: Links, linked: Array) -> Links:
     """Data are known only on their wall, so past its edge they are continued linearly from two places on it."""
-    outline, dim = walls.outline, links.ends.shape[1]
+    outline = walls.outline
+    dim = links.ends.shape[1]
     reach = 2 * _FARTHEST * outline.spacing * np.array([[-1], [1]])
     near = np.unique(outline.near(links.ends[:, None] + reach)[1])
-    near = near[linked[walls.conditions[near]] & (outline.areas[near] > 1e-9 * outline.spacing ** (dim - 1))]
+    near = near[linked[walls.conditions[near]] & (outline.areas[near] > SLIVER * outline.spacing ** (dim - 1))]
     if len(near) == 0:
         return links
     tree = SimplexTree(np.concatenate(outline.corners[near]), np.arange(len(near) * dim).reshape(-1, dim))
     pieces, edges = tree.closest(links.ends)
     further_pieces, further = tree.closest(2 * edges - links.ends)
     conditions = walls.conditions[near[pieces]]
-    straight = lengths(further - (2 * edges - links.ends)) < 0.05 * lengths(links.ends - edges)
+    straight = lengths(further - (2 * edges - links.ends)) < _STRAIGHT * lengths(links.ends - edges)
     straight &= walls.conditions[near[further_pieces]] == conditions
     sites = np.stack([walls.onto_surface(edges), walls.onto_surface(further)], axis=1)
     factors = np.where(straight[:, None], [2.0, -1.0], [1.0, 0.0])

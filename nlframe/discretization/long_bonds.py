@@ -2,7 +2,7 @@
 
 The diagonals of a rectangle of lattice points, of weight w each, send the same net flow to every point as its sides
 of weight w each, if u is linear; a side of p unit edges, as those edges of weight p·w each. So a long bond keeps
-only the share of its weight that the least open edge of its rectangle lets through, and hands the rest down to the
+only the fraction of its weight that the least open edge of its rectangle lets through, and hands the rest down to the
 unit edges, which a wall can cut. Handing down all of the stencil gives the classical scheme.
 """
 
@@ -35,12 +35,14 @@ def row_weights(fractions: Array, rows: Array, stencil: Array, weights: Array) -
     for sides in np.unique(abs(stencil), axis=0):
         least = _least_open(fractions, sides)
         for column in np.flatnonzero((abs(stencil) == sides).all(axis=1)).tolist():
-            offset, weight = stencil[column], weights[column]
+            offset = stencil[column]
+            weight = weights[column]
             yield column, column, weight * least[tuple((rows + np.minimum(offset, 0)).T)]
             for axis in np.flatnonzero(offset):
                 # The row's edge along this axis lies in the sides of the bonds that start up to so many steps back.
                 step = np.sign(offset[axis]) * units[axis]
-                opening, handed = fractions[axis][tuple((rows + np.minimum(step, 0)).T)], np.zeros(len(rows))
+                opening = fractions[axis][tuple((rows + np.minimum(step, 0)).T)]
+                handed = np.zeros(len(rows))
                 for back in range(abs(offset[axis])):
                     handed += opening - least[tuple(np.maximum(rows - back * step + np.minimum(offset, 0), 0).T)]
                 yield columns[tuple(step.tolist())], column, weight * abs(offset[axis]) * handed

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, dot, least_by, lengths, sum_by
+from nlframe.arrays import TINIEST, Array, FloatArray, dot, least_by, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links, Openings, links_of
+from nlframe.discretization.walls import SLIVER
 from nlframe.problem.model import Model
 
-TINY = 1e-9  # A face or an element that is smaller than this, against a whole face, is round-off.
 _CANDIDATES = 12  # Cells that are tried as the home of a wall across a gap.
+_WELL_INSIDE = 0.01  # Spacings. A point that is nearer the surface may lie outside its traced outline.
+_WITHIN_PIECE = 0.9  # Of the way from a piece's middle to its edge.
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,20 @@ class Network:
     homes: Array
 
 
-def anchors_of(cells: Cells, inside: Array) -> Array:
-    """A place in the body for each cell: its point if that is `inside`, or else just within its nearest wall."""
-    outline, anchors = cells.walls.outline, cells.points.copy()
+def anchors_of(cells: Cells, distances: FloatArray) -> Array:
+    """A place in the body for each cell: its point if its signed distance allows, or else just within its wall."""
+    inside = distances < -_WELL_INSIDE * cells.walls.outline.spacing
+    outline = cells.walls.outline
+    anchors = cells.points.copy()
     homes = cells.elements.cells[cells.elements.of_piece]
     pieces = np.flatnonzero(~inside[homes] & (outline.areas > 0))
-    corners, normals, middles = outline.corners[pieces], outline.normals[pieces], outline.centroids[pieces]
+    corners = outline.corners[pieces]
+    normals = outline.normals[pieces]
+    middles = outline.centroids[pieces]
     points = cells.points[homes[pieces]]
-    # Go from each piece's middle towards the foot of the cell's point, but stay within the piece.
+    # Go from each piece's middle towards the closest point of the cell's point, but stay within the piece.
     way = points - middles - dot(points - middles, normals)[:, None] * normals
-    steps = np.minimum(1, 0.9 / points.shape[1] / np.maximum(_steepest_fall(corners, way), 1e-300))
+    steps = np.minimum(1, _WITHIN_PIECE / points.shape[1] / np.maximum(_steepest_fall(corners, way), TINIEST))
     places = middles + steps[:, None] * way
     nearest = least_by(homes[pieces], lengths(places - points))
     anchors[homes[pieces[nearest]]] = (places - outline.nudge * normals)[nearest]
@@ -46,15 +52,17 @@ def _steepest_fall(corners: Array, way: Array) -> Array:
     """By how much the barycentric coordinate that falls fastest does so along each simplex's `way`."""
     edges = np.roll(corners, -2, axis=1) - np.roll(corners, -1, axis=1)
     if way.shape[1] < 3:
-        return lengths(way) / np.maximum(lengths(edges[:, 0]), 1e-150)
+        return lengths(way) / np.maximum(lengths(edges[:, 0]), TINIEST**0.5)
     doubled = np.cross(edges[:, 0], edges[:, 1])
-    return -dot(np.cross(doubled[:, None], edges), way[:, None]).min(axis=1) / np.maximum(dot(doubled, doubled), 1e-300)
+    return -dot(np.cross(doubled[:, None], edges), way[:, None]).min(axis=1) / np.maximum(
+        dot(doubled, doubled), TINIEST
+    )
 
 
 def open_areas(cells: Cells, anchors: Array) -> Array:
     """The faces' areas, with 0 where the way between the two cells leads across a gap."""
     outline = cells.walls.outline
-    areas = np.where(cells.areas > TINY * outline.spacing ** (anchors.shape[1] - 1), cells.areas, 0)
+    areas = np.where(cells.areas > SLIVER * outline.spacing ** (anchors.shape[1] - 1), cells.areas, 0)
     doubtful = np.flatnonzero((areas > 0) & cells.cut[cells.pairs].any(axis=1))
     areas[doubtful[outline.separates(*anchors[cells.pairs[doubtful].T])]] = 0
     return areas
@@ -66,10 +74,11 @@ def network_of(
     """The network of the `unknown` cells. `beyond` cells hold some of the body, but have their point past a wall
     whose condition is `linked`.
     """
-    elements, spacing = cells.elements, cells.walls.outline.spacing
+    elements = cells.elements
+    spacing = cells.walls.outline.spacing
     homes = _homes(cells, anchors, areas, unknown, beyond)
     dim = anchors.shape[1]
-    real = lengths(elements.vectors) > TINY * spacing ** (dim - 1)
+    real = lengths(elements.vectors) > SLIVER * spacing ** (dim - 1)
     chosen = np.flatnonzero(linked[elements.conditions] & (homes >= 0) & real)
     distances = lengths(elements.points[chosen] - cells.points[homes[chosen]])
     openings = Openings(homes[chosen], elements.vectors[chosen], distances + spacing)
@@ -84,13 +93,15 @@ def network_of(
 
 def _homes(cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array) -> Array:
     """Each element's own cell, unless a gap lies between: then the nearest unknown on the element's side."""
-    elements, outline = cells.elements, cells.walls.outline
+    elements = cells.elements
+    outline = cells.walls.outline
     behind = elements.points - outline.nudge * elements.normals
     hidden = np.isfinite(elements.gaps) | np.isin(elements.cells, cells.pairs[areas < cells.areas / 2])
     hidden[hidden] = outline.separates(anchors[elements.cells[hidden]], behind[hidden])
     homes = np.where(unknown[elements.cells], elements.cells, -1)
     supplying = ~beyond[elements.cells] & ~unknown[elements.cells]
-    strays, candidates = np.flatnonzero(hidden | supplying), np.flatnonzero(unknown)
+    strays = np.flatnonzero(hidden | supplying)
+    candidates = np.flatnonzero(unknown)
     if len(strays) == 0 or len(candidates) == 0:
         return homes
     ranks = np.arange(1, min(_CANDIDATES, len(candidates)) + 1)
@@ -110,7 +121,8 @@ def handed_over(cells: Cells, areas: Array, hosts: Array, steps: int) -> tuple[A
     Also returns which cells are more than `steps` faces from any host. They keep theirs.
     """
     pairs = np.concatenate([cells.pairs, cells.pairs[:, ::-1]])[np.tile(areas > 0, 2)]
-    sizes, count = np.tile(areas[areas > 0], 2), len(hosts)
+    sizes = np.tile(areas[areas > 0], 2)
+    count = len(hosts)
     levels = np.where(hosts, 0, steps + 2)
     for level in range(1, steps + 1):
         reached = pairs[levels[pairs[:, 1]] == level - 1, 0]

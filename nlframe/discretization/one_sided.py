@@ -5,19 +5,28 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import EPS, Array, chunks, lengths
+from nlframe.arrays import EPS, SMALL_BUDGET, Array, chunks, lengths
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.weights import TOLERANCE, Rule, row_sums
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.errors import InputError
 from nlframe.kernels.base import NormalisedKernel
 
+_SAMPLE = 64  # Points.
+_LEAST_WIDENING = 1.2  # Of the horizon, in the advice to raise it.
+
+
+def usual_neighbours(tree: KDTree, radius: float) -> float:
+    """About how many of the tree's points lie within the radius of one."""
+    return float(np.mean(tree.query_ball_point(tree.data[:: tree.n // _SAMPLE + 1], radius, return_length=True)))
+
 
 def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, Array]:
     """For the tree's points `rows`: the others strictly within the horizon, as CSR `indptr` and `indices`."""
     radius = horizon * (1 - TOLERANCE) - 4 * EPS * abs(tree.data).max()
-    width = np.mean(tree.query_ball_point(tree.data[:: tree.n // 64 + 1], radius, return_length=True))
-    counts, numbers = [np.zeros(1, dtype=np.int64)], [np.zeros(0, dtype=np.int32)]
+    width = usual_neighbours(tree, radius)
+    counts = [np.zeros(1, dtype=np.int64)]
+    numbers = [np.zeros(0, dtype=np.int32)]
     for part in chunks(len(rows), width):
         pairs = KDTree(tree.data[rows[part]], balanced_tree=False).sparse_distance_matrix(
             tree, radius, output_type="ndarray"
@@ -36,23 +45,23 @@ def bond_weights(
     gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, indptr: Array, neighbours: Array
 ) -> tuple[Array, Array]:
     """The weights 2·γ·w, and for each row how far they cancel: Σ |γ w| z² over its exact value; infinite if unmet."""
-    weights, excess = np.empty(len(neighbours)), np.empty(len(rows))
-    for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), 1 << 16):
+    weights, cancellation = np.empty(len(neighbours)), np.empty(len(rows))
+    for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), SMALL_BUDGET):
         starts = indptr[part.start : part.stop + 1] - indptr[part.start]
         bonds = slice(indptr[part.start], indptr[part.stop])
         z = points.take(neighbours[bonds], axis=0) - np.repeat(points[rows[part]], np.diff(starts), axis=0)
         z /= gamma.horizon
         strengths, met = rule.strengths(gamma, starts, z, volumes.take(neighbours[bonds]) / gamma.horizon**gamma.dim)
         weights[bonds] = strengths * (2 / gamma.horizon**2)
-        excess[part] = np.where(met, row_sums(starts, abs(strengths) * lengths(z) ** 2) / gamma.dim, np.inf)
-    return weights, excess
+        cancellation[part] = np.where(met, row_sums(starts, abs(strengths) * lengths(z) ** 2) / gamma.dim, np.inf)
+    return weights, cancellation
 
 
 def too_few(cloud: PointCloud, tree: KDTree, number: int, count: int, rule: Rule, horizon: float) -> InputError:
     """The error for a point whose `count` neighbours cannot meet the rule."""
     x = cloud.points[number]
     wanted = min(2 * len(fitting.exponents(cloud.dim, rule.degree)), tree.n)
-    enough = max(float(tree.query(x, k=[wanted])[0][0]), 1.2 * horizon)
+    enough = max(float(tree.query(x, k=[wanted])[0][0]), _LEAST_WIDENING * horizon)
     lack = (
         "no neighbours" if count == 0 else f"{count} neighbours, too few or too badly placed for degree {rule.degree}"
     )

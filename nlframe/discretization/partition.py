@@ -6,17 +6,21 @@ import numpy as np
 
 from nlframe.arrays import Array
 
+_PREFERENCE = 0.95  # For each earlier axis, which keeps the choice steady on a square.
+
 
 def _bisect(sample: Array, block: Array, parts: int) -> Iterator[Array]:
     if parts == 1:
         yield block
         return
-    axis, cut = 0, np.clip(0.0, *block[:, 0])
+    axis = 0
+    cut = np.clip(0.0, *block[:, 0])
     if len(sample):
-        # A slight preference for the earlier axes keeps the choice steady on a square.
-        axis = int(np.argmax(np.ptp(sample, axis=0) * 0.95 ** np.arange(sample.shape[1])))
+        axis = int(np.argmax(np.ptp(sample, axis=0) * _PREFERENCE ** np.arange(sample.shape[1])))
         cut = np.quantile(sample[:, axis], parts // 2 / parts)
-    low, high, below = block.copy(), block.copy(), sample[:, axis] < cut
+    low = block.copy()
+    high = block.copy()
+    below = sample[:, axis] < cut
     low[1, axis] = high[0, axis] = cut
     yield from _bisect(sample[below], low, parts // 2)
     yield from _bisect(sample[~below], high, parts - parts // 2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,13 +15,14 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.parallel.halo import Halo
 
 NOBODY = NO_KEY = -1  # The owner and the key of a point that no result lists: the end of a link.
+_ROUND_OFF = 1e-12  # Of the largest weight.
 
 
 @dataclass(frozen=True)
 class Size:
     """Estimated counts: unknowns, bonds per unknown, and points that are looked at to find them.
 
-    `outward` is the share of the bonds that end on the collar, and `box` says that no multigrid will be needed.
+    `outward` is the fraction of the bonds that end on the collar, and `box` says that no multigrid will be needed.
     """
 
     unknowns: float
@@ -55,7 +55,7 @@ class Measures:
     volumes: Array
     masses: Array
     scales: Array
-    excess: Any
+    excess: sparse.csr_array
     one_sided: Array
     classical: int = 0
 
@@ -94,7 +94,7 @@ class Surroundings:
     correction: str | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Patch:
     """Points come as: own unknowns (`rows` of them), ghost unknowns (up to `columns`), own collar, other outer points.
 
@@ -121,18 +121,21 @@ class Patch:
     correction: str | None
     lattice: Lattice | None = None
 
+    def __repr__(self) -> str:
+        return f"<Patch of {self.rows:,} of the {self.unknowns:,} unknowns, with {len(self.bonds):,} bonds>"
+
     @property
     def own(self) -> Array:
         """The numbers of the points that this rank reports."""
         return np.concatenate([np.arange(self.rows), self.columns + np.arange(self.own_collar)])
 
     def negative_fraction(self) -> float:
-        """The share of all rows that have a negative weight. Collective."""
+        """The fraction of all rows that have a negative weight. Collective."""
         bonds = self.bonds
-        negative = np.concatenate(
-            [[0], np.cumsum(bonds.weights < -1e-12 * self.comm.max(bonds.weights.max(initial=0)))]
-        )
-        rows = np.count_nonzero(negative[bonds.starts + np.diff(bonds.indptr)] > negative[bonds.starts])
+        is_negative = bonds.weights < -_ROUND_OFF * self.comm.max(bonds.weights.max(initial=0))
+        negatives_before = np.concatenate([[0], np.cumsum(is_negative)])
+        ends = bonds.starts + np.diff(bonds.indptr)
+        rows = np.count_nonzero(negatives_before[ends] > negatives_before[bonds.starts])
         return self.comm.sum(rows) / self.unknowns
 
 
@@ -143,17 +146,22 @@ def build(
 
     `close` gives the closure of the numbered outer points.
     """
-    unknown, mine, neighbours = near.unknown, near.owners == comm.rank, near.bonds.neighbours
+    unknown = near.unknown
+    mine = near.owners == comm.rank
+    neighbours = near.bonds.neighbours
     needed = mine.copy()
     for part in chunks(len(neighbours)):
         needed[neighbours[part]] = True
     outer = np.concatenate([np.flatnonzero(~unknown & mine), np.flatnonzero(~unknown & needed & ~mine)])
-    closure, own_collar = close(outer), int(np.sum(~unknown & mine))
+    closure = close(outer)
+    own_collar = int(np.sum(~unknown & mine))
     shown = Values(closure.shown.coupling[:own_collar], closure.shown.data[:own_collar])
     needed[closure.values.coupling.indices] = needed[shown.coupling.indices] = True
-    own, ghosts = np.flatnonzero(unknown & mine), np.flatnonzero(unknown & needed & ~mine)
+    own = np.flatnonzero(unknown & mine)
+    ghosts = np.flatnonzero(unknown & needed & ~mine)
     ghosts = ghosts[np.argsort(near.owners[ghosts], kind="stable")]
-    order, columns = np.concatenate([own, ghosts, outer]), len(own) + len(ghosts)
+    order = np.concatenate([own, ghosts, outer])
+    columns = len(own) + len(ghosts)
     renumber = np.zeros(len(unknown), dtype=np.int32)
     renumber[order] = np.arange(len(order))
     for part in chunks(len(neighbours)):

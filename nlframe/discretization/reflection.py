@@ -1,6 +1,6 @@
 """The closure for collar data, and by mirror images.
 
-An outer point y is either known, u(y) = g(y), or a reflection. With p its foot on the surface and m = 2 p - y,
+An outer point y is either known, u(y) = g(y), or a reflection. With p its closest point on the surface and m = 2 p - y,
 
     Dirichlet data on the surface:  u(y) = 2 g(p) - u(m)
     flux:                           u(y) = u(m) + |y - m| q(p) / A
@@ -11,13 +11,12 @@ The bond from x to y then has a twin from m to the image of x, so the matrix is 
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths, sum_by
+from nlframe.arrays import TINIEST, Array, lengths, sum_by
 from nlframe.discretization.closure import Closure, Supply, Values, selection
 from nlframe.discretization.contacts import Contacts, contacts_of
 from nlframe.discretization.images import images_of
@@ -33,7 +32,8 @@ _MOST_GAIN = 10  # An element that the images weigh less than this is one that t
 
 def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: Array) -> bool:
     """Whether the body is a box with one kind of condition a face, in which every reflection lands on a point."""
-    outline, conditions = walls.outline, model.conditions
+    outline = walls.outline
+    conditions = model.conditions
     tolerance = surface_tolerance(model.domain, grid.spacing)
     corners = np.array([outline.corners.min(axis=(0, 1)), outline.corners.max(axis=(0, 1))])
     covered = np.zeros(len(outline), dtype=bool)
@@ -55,24 +55,30 @@ def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: Array) -> boo
     return bool(covered.all())
 
 
-def cell_shares(model: Model, x: Array, distances: Array, spacing: float) -> Array:
-    """Each point's share of its cell if it is an unknown, and 0 if not, from its signed distance.
+def cell_fractions(model: Model, x: Array, distances: Array, spacing: float) -> Array:
+    """Each point's fraction of its cell if it is an unknown, and 0 if not, from its signed distance.
 
     Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
     """
-    tolerance, fixes_value = surface_tolerance(model.domain, spacing), model.conditions.fixes_value
-    shares = (distances < -tolerance).astype(np.float32)
+    tolerance = surface_tolerance(model.domain, spacing)
+    fixes_value = model.conditions.fixes_value
+    fractions = (distances < -tolerance).astype(np.float32)
     on_surface = abs(distances) <= tolerance
     if on_surface.any() and not fixes_value.all():
         contacts = contacts_of(model, x[on_surface], spacing)
-        shares[on_surface] = np.where(fixes_value[contacts.leading], 0, 0.5 ** (contacts.conditions >= 0).sum(axis=1))
-    return shares
+        fractions[on_surface] = np.where(
+            fixes_value[contacts.leading], 0, 0.5 ** (contacts.conditions >= 0).sum(axis=1)
+        )
+    return fractions
 
 
 def close_by_collar(model: Model, near: Surroundings, held: Array, outer: Array) -> Closure:
     """The closure if all of the `outer` points are known. `held` points lie in the body."""
-    y, conditions, count = near.points[outer], model.conditions, len(outer)
-    numbers, free = np.zeros(count, dtype=int), ~held[outer]
+    y = near.points[outer]
+    conditions = model.conditions
+    count = len(outer)
+    numbers = np.zeros(count, dtype=int)
+    free = ~held[outer]
     numbers[~free] = conditions.at(y[~free])
     if not conditions.same_everywhere:
         numbers[free] = contacts_of(model, y[free], near.spacing, near.points[near.unknown]).leading
@@ -88,45 +94,56 @@ def close_by_mirror(
 
     `x` are all points' places, free of a file's rounding if they are a lattice's.
     """
-    conditions, spacing = model.conditions, near.spacing
+    conditions = model.conditions
+    spacing = near.spacing
     # An image can draw on a known point that no bond of this rank reaches, so all are looked at.
     free = np.flatnonzero(~near.unknown & ~held)
     contacts = contacts_of(model, x[free], spacing, x[near.unknown])
-    numbers, feet = np.full(len(x), -1), x.copy()
-    numbers[held], numbers[free], feet[free] = conditions.at(near.points[held]), contacts.leading, contacts.feet
-    on_surface = lengths(x - feet) <= surface_tolerance(model.domain, spacing)
+    numbers = np.full(len(x), -1)
+    closest = x.copy()
+    numbers[held] = conditions.at(near.points[held])
+    numbers[free] = contacts.leading
+    closest[free] = contacts.closest
+    on_surface = lengths(x - closest) <= surface_tolerance(model.domain, spacing)
     known = ~near.unknown & (~conditions.is_wall[numbers] | conditions.fixes_value[numbers] & on_surface)
 
-    mirrored, fixed = np.flatnonzero(~known[outer]), conditions.fixes_value[numbers[outer]]
-    originals, shape = outer[mirrored], (len(outer), len(x))
+    mirrored = np.flatnonzero(~known[outer])
+    fixed = conditions.fixes_value[numbers[outer]]
+    originals = outer[mirrored]
+    shape = (len(outer), len(x))
     sources = np.flatnonzero(near.unknown | known)
-    images = images_of(model, x, spacing, x[originals], feet[originals], sources, fixed[mirrored])
-    places, depths = near.points[outer], np.ones(len(outer))
+    images = images_of(model, x, spacing, x[originals], closest[originals], sources, fixed[mirrored])
+    places = near.points[outer]
+    depths = np.ones(len(outer))
     places[mirrored], depths[mirrored] = images.places, images.depths
 
-    def reflected(factors: Array) -> Any:
+    is_flux = np.where(fixed, 0.0, 1.0)
+
+    def reflected(factors: Array) -> sparse.csr_array:
         return (
             selection(mirrored, np.arange(len(mirrored)), (len(outer), len(mirrored)), factors[mirrored])
             @ images.values
         )
 
-    reflection, own = reflected(np.where(fixed, -1 / depths, 1)), np.flatnonzero(fixed)
+    reflection = reflected(np.where(fixed, -1 / depths, 1))
+    own = np.flatnonzero(fixed)
     sited = np.union1d(outer[own], reflection.indices[known[reflection.indices]])
 
-    def split(of_points: Any, own_factors: Array | float) -> Values:
+    def split(of_points: sparse.csr_array, own_factors: Array | float) -> Values:
         coupling = sparse.csr_array(of_points @ sparse.diags_array(near.unknown.astype(float)))
         coupling.eliminate_zeros()
         data = selection(own, outer[own], shape, own_factors) + of_points @ sparse.diags_array(known.astype(float))
         return Values(coupling, sparse.csr_array(data)[:, sited])
 
     # An image that is a known point draws on that point's condition.
-    drawn_on = np.round(reflected(1.0 * ~fixed) @ np.where(known, numbers + 1, 0)).astype(int) - 1
+    drawn_on = np.round(reflected(is_flux) @ np.where(known, numbers + 1, 0)).astype(int) - 1
+    is_one_point = np.diff(reflection.indptr) == 1
     return Closure(
         values=split(reflection, 1 - reflection.sum(axis=1)[own]),
-        shown=split(reflected(1.0 * ~fixed), 1.0),
-        sites=np.where(known[sited, None], near.points[sited], feet[sited]),
+        shown=split(reflected(is_flux), 1.0),
+        sites=np.where(known[sited, None], near.points[sited], closest[sited]),
         site_conditions=numbers[sited],
-        conditions=np.where(fixed, numbers[outer], np.where(np.diff(reflection.indptr) == 1, drawn_on, -1)),
+        conditions=np.where(fixed, numbers[outer], np.where(is_one_point, drawn_on, -1)),
         for_show=~known[outer],
         images=places,
         supply=_with_gains(model, comm, near, _supply(near, contacts, free, outer[~fixed], 1 + depths[~fixed])),
@@ -136,12 +153,14 @@ def close_by_mirror(
 def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Array, spans: Array) -> Supply:
     """The flux terms of the `insulated` points, one for each face that they lie beyond.
 
-    `contacts` are those of the points `free`. `spans` are the distances to the images over those to the feet.
+    `contacts` are those of the points `free`. `spans` are the distances to the images over those to the surface.
     """
-    bonds, cells = near.bonds, near.surface.cells
+    bonds = near.bonds
+    cells = near.surface.cells
     among = np.searchsorted(free, insulated)
     point, face = np.nonzero(contacts.conditions[among] >= 0)
-    reaches, places = contacts.reaches[among[point], face], contacts.places[among[point], face]
+    reaches = contacts.reaches[among[point], face]
+    places = contacts.places[among[point], face]
     terms = selection(insulated[point], np.arange(len(point)), (len(near.points), len(point)), spans[point] * reaches)
     is_insulated = np.zeros(len(near.points), dtype=bool)
     is_insulated[insulated] = True
@@ -158,12 +177,13 @@ def _with_gains(model: Model, comm: Communicator, near: Surroundings, supply: Su
     elements = near.surface.cells.elements
     applied = comm.sum(sum_by(supply.elements, near.measures.scales @ supply.matrix, len(elements)))
     apart = KDTree(near.surface.places).query(elements.points[supply.elements])[0] > model.horizon
-    gains = elements.areas[supply.elements] / np.maximum(applied[supply.elements], 1e-300)
+    gains = elements.areas[supply.elements] / np.maximum(applied[supply.elements], TINIEST)
     return replace(supply, gains=np.where(apart & (gains < _MOST_GAIN), gains, 1))
 
 
 def _pieces_at(walls: Walls, x: Array) -> Array:
-    corners, dim = walls.outline.corners, x.shape[1]
+    corners = walls.outline.corners
+    dim = x.shape[1]
     if dim == 1 or len(x) == 0:
         return abs(x - corners[:, 0, 0]).argmin(axis=1) if len(x) else np.zeros(0, dtype=int)
     return SimplexTree(np.concatenate(corners), np.arange(len(corners) * dim).reshape(-1, dim)).closest(x)[0]

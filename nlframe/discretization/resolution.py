@@ -14,13 +14,17 @@ from nlframe.problem.model import Model
 _SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bound a slit or a hole, and not a notch.
 _LEAST_CONTACT = 2  # Spacings.
 _FARTHEST_WALL = 4  # Spacings from an unknown; only the tip of a very sharp corner is farther.
-_LEAST_STRANDED = 0.02  # The share of the surface that may be so far.
+_LEAST_STRANDED = 0.02  # The fraction of the surface that may be so far.
+_NARROW = 0.99  # Spacings. A gap of exactly one spacing is resolved.
 
 
 def report(model: Model, patch: Patch) -> None:
     """Warn of each kind of feature that is too fine, once. Collective."""
-    conditions, cells = model.conditions, patch.surface.cells
-    elements, closure, spacing = cells.elements, patch.closure, cells.walls.outline.spacing
+    conditions = model.conditions
+    cells = patch.surface.cells
+    elements = cells.elements
+    closure = patch.closure
+    spacing = cells.walls.outline.spacing
     reached = np.concatenate(
         [closure.site_conditions, elements.conditions[~conditions.fixes_value[elements.conditions]]]
     )
@@ -32,14 +36,15 @@ def report(model: Model, patch: Patch) -> None:
             "spacing, or list it before the conditions that cover the same surface."
         )
     _report_regions(model, patch)
-    if len(too_fine := cells.walls.tracing.too_fine):
+    too_fine = cells.walls.tracing.too_fine
+    if len(too_fine):
         warn(
             f"Near {checks.place(too_fine[0])} the signed distance has a slit or a fin that is too fine to trace, "
             "so some of its walls are missing. Use a finer spacing, or build that part from a Box, a Polygon or a "
             "mesh, whose walls are kept however close they are."
         )
         return
-    narrow = (elements.gaps < 0.99 * spacing) & (elements.parallel > _SHEET) & ~np.isin(elements.conditions, unused)
+    narrow = (elements.gaps < _NARROW * spacing) & (elements.parallel > _SHEET) & ~np.isin(elements.conditions, unused)
     if narrow.any():
         first = int(np.argmax(narrow))
         effect = "Its walls are kept, but are placed only to within a spacing, which makes the error first order"
@@ -62,7 +67,9 @@ def _report_regions(model: Model, patch: Patch) -> None:
 
 def _report_contacts(model: Model, patch: Patch, unused: list[int]) -> None:
     """The resistance of a small Dirichlet patch in a flux wall depends on its size, which the cells blur."""
-    elements, conditions, dim = patch.surface.cells.elements, model.conditions, patch.points.shape[1]
+    elements = patch.surface.cells.elements
+    conditions = model.conditions
+    dim = patch.points.shape[1]
     areas = sum_by(elements.conditions, elements.areas, len(conditions.names))
     small = conditions.fixes_value & (areas > 0) & (areas < (_LEAST_CONTACT * elements.spacing) ** (dim - 1))
     supplying = ~conditions.fixes_value[elements.conditions]
@@ -87,7 +94,7 @@ def _report_stranded(model: Model, patch: Patch) -> None:
     if patch.lattice is not None and np.count_nonzero(patch.bonds.starts == 0) > 1:
         points = points[patch.bonds.starts > 0]  # The others share the stencil's weights, and so are far from any wall.
     distances = KDTree(points, balanced_tree=False).query(elements.points[walls], distance_upper_bound=reach)[0]
-    stranded = walls[patch.comm.max(1.0 * np.isfinite(distances)) == 0]
+    stranded = walls[patch.comm.max(np.isfinite(distances).astype(float)) == 0]
     if elements.areas[stranded].sum() > _LEAST_STRANDED * elements.areas.sum():
         warn(
             f"Near {checks.place(elements.points[stranded[len(stranded) // 2]])} a part of the body holds no point, "

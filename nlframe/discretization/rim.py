@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from nlframe.arrays import Array, dot, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
-from nlframe.discretization.network import TINY, Network, anchors_of, handed_over, network_of, open_areas
-from nlframe.discretization.walls import nearest_of, surface_tolerance
+from nlframe.discretization.network import Network, anchors_of, handed_over, network_of, open_areas
+from nlframe.discretization.walls import SLIVER, nearest_of, surface_tolerance
 from nlframe.domains.base import distance_to
 from nlframe.domains.grid import Grid
 from nlframe.problem.model import Model
@@ -20,6 +20,7 @@ _CANDIDATES = 8  # Dirichlet elements that a point outside is held against.
 _LEFT_OUT = 0.25
 _STRAIGHT = 0.97  # Walls whose normals have a larger product, within 14°, make no corner.
 _NEAR = 1.8  # Spacings: a cell's own walls and those of the cells around it.
+_LEAST_LACK = 100 * SLIVER  # Of a face. What a cell's boundary lacks is a sum of many slivers' round-off.
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,13 @@ class Rim:
 
 def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
     """The rim. `held` cells carry Dirichlet data whatever their place."""
-    conditions, elements, count = model.conditions, cells.elements, len(cells.points)
-    depth, tolerance = distance_to(model.domain, cells.points), surface_tolerance(model.domain, grid.spacing)
-    inside = depth < -tolerance
-    anchors = anchors_of(cells, depth < -0.01 * grid.spacing)
+    conditions = model.conditions
+    elements = cells.elements
+    count = len(cells.points)
+    distances = distance_to(model.domain, cells.points)
+    tolerance = surface_tolerance(model.domain, grid.spacing)
+    inside = distances < -tolerance
+    anchors = anchors_of(cells, distances)
     areas = open_areas(cells, anchors)
 
     def holds(kinds: Array) -> Array:
@@ -55,18 +59,19 @@ def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
     outside = ~inside & ~held
     walled = holds(conditions.is_wall)
     passed = _condition_passed(model, cells, anchors, outside & holds(~conditions.fixes_value))
-    extra = outside & conducts & holds(~conditions.fixes_value) & (passed < 0)
-    unknown = inside & ~held | extra
+    # A cell whose point is outside is an unknown if it holds a flux wall, unless it lies past a Dirichlet wall too.
+    straddling = outside & conducts & holds(~conditions.fixes_value) & (passed < 0)
+    unknown = inside & ~held | straddling
     nearest = elements.condition_near(cells.points)
-    known = held | outside & ~extra & ~conditions.is_wall[np.where(passed < 0, nearest, passed)]
-    beyond = outside & ~extra & ((passed >= 0) | holds(conditions.fixes_value))
+    known = held | outside & ~straddling & ~conditions.is_wall[np.where(passed < 0, nearest, passed)]
+    beyond = outside & ~straddling & ((passed >= 0) | holds(conditions.fixes_value))
     linked = conditions.is_wall & conditions.fixes_value
     network = network_of(model, cells, anchors, areas, unknown, beyond & ~known, linked)
     network = replace(network, homes=np.where((held | known)[elements.cells], -1, network.homes))
 
     steps = grid.dim + 2  # The tip of a right angle can be this many cells from the first point inside.
-    interior = unknown & (depth <= tolerance)
-    interior |= extra & handed_over(cells, areas, interior | held, steps)[1]
+    interior = unknown & (distances <= tolerance)
+    interior |= straddling & handed_over(cells, areas, interior | held, steps)[1]
     volumes, stranded = handed_over(cells, areas, interior | held, steps)
     masses = np.where(interior, volumes, 0)
     masses = _up_to_the_links(cells, network.links, masses)
@@ -78,20 +83,26 @@ def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
         network = _with_collar(model, cells, grid, network, whole, unknown, known)
     volumes = np.where(interior, volumes, 0) + _adopted(cells, np.where(stranded, volumes, 0), interior)
     places = np.where((inside | known)[:, None], cells.points, anchors)
-    moved = np.flatnonzero(extra)
-    places[moved] = np.where(depth[moved, None] <= tolerance, cells.points[moved], _in_the_body(cells, anchors[moved]))
+    moved = np.flatnonzero(straddling)
+    places[moved] = np.where(
+        distances[moved, None] <= tolerance, cells.points[moved], _in_the_body(cells, anchors[moved])
+    )
     return Rim(cells, unknown, interior, known, places, volumes, masses, network)
 
 
 def _condition_passed(model: Model, cells: Cells, anchors: Array, asked: Array) -> Array:
     """For the `asked` cells: the condition of a Dirichlet wall nearby that their point is on or past, or else -1."""
-    elements, outline = cells.elements, cells.walls.outline
-    fixed, passed = np.flatnonzero(model.conditions.fixes_value[elements.conditions]), np.full(len(asked), -1)
+    elements = cells.elements
+    outline = cells.walls.outline
+    fixed = np.flatnonzero(model.conditions.fixes_value[elements.conditions])
+    passed = np.full(len(asked), -1)
     if len(fixed) == 0 or not asked.any():
         return passed
-    x, ranks = cells.points[asked], np.arange(1, min(_CANDIDATES, len(fixed)) + 1)
+    x = cells.points[asked]
+    ranks = np.arange(1, min(_CANDIDATES, len(fixed)) + 1)
     distances, nearest = KDTree(elements.points[fixed]).query(x, k=ranks)
-    points, normals = elements.points[fixed[nearest]], elements.normals[fixed[nearest]]
+    points = elements.points[fixed[nearest]]
+    normals = elements.normals[fixed[nearest]]
     tolerance = surface_tolerance(model.domain, outline.spacing)
     past = (distances < _NEAR * outline.spacing) & (dot(points - x[:, None], normals) <= tolerance)
     # A wall that goes straight on as a flux wall, or turns away from the body, bounds only its own cells.
@@ -120,7 +131,8 @@ def _with_collar(
     """Open the faces between `whole` cells. Where such a cell meets one with a wall, a link to the collar makes up
     for what the boundary of each then lacks.
     """
-    elements, count = cells.elements, len(unknown)
+    elements = cells.elements
+    count = len(unknown)
     across = np.diff(cells.points[cells.pairs], axis=1)[:, 0]
     distances = lengths(across)
     areas = np.where(whole[cells.pairs].all(axis=1), grid.cell_volume / distances, network.areas)
@@ -129,12 +141,13 @@ def _with_collar(
         return network
     # A cell's true boundary is closed, so what it lacks is what the bonds and links leave out of that.
     left_out = across * ((network.areas - areas * (unknown | known)[cells.pairs].all(axis=1)) / distances)[:, None]
-    fixed, links = model.conditions.fixes_value[elements.conditions], network.links
+    fixed = model.conditions.fixes_value[elements.conditions]
+    links = network.links
     lacks = sum_by(cells.pairs[:, 0], left_out, count) - sum_by(cells.pairs[:, 1], left_out, count)
     lacks += sum_by(elements.cells[fixed], elements.vectors[fixed], count)
     lacks -= sum_by(links.cells, links.conductances[:, None] * (links.ends - cells.points[links.cells]), count)
     lacks[KDTree(elements.points[collar]).query(cells.points)[0] > (_NEAR + 1) * grid.spacing] = 0
-    lacking = np.flatnonzero(unknown & (lengths(lacks) > 100 * TINY * grid.cell_volume / grid.spacing))
+    lacking = np.flatnonzero(unknown & (lengths(lacks) > _LEAST_LACK * grid.cell_volume / grid.spacing))
     sizes = lengths(lacks[lacking])
     ends = cells.points[lacking] + grid.spacing * lacks[lacking] / sizes[:, None]
     conditions = elements.condition_near(ends, ~model.conditions.is_wall)

@@ -15,7 +15,7 @@ from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import lattice_cells, voronoi_cells
 from nlframe.discretization.collar import missing_collar
 from nlframe.discretization.hazards import hazards_of
-from nlframe.discretization.one_sided import bond_weights, find_neighbours, too_few
+from nlframe.discretization.one_sided import bond_weights, find_neighbours, too_few, usual_neighbours
 from nlframe.discretization.patch import Measures, Patch, Size, Surface, Surroundings
 from nlframe.discretization.walls import walls_of
 from nlframe.discretization.weights import Rule
@@ -29,13 +29,13 @@ from nlframe.problem.model import Model
 
 _FACETS_PER_CELL = {1: 8, 2: 8, 3: 1}  # Along each axis, on a curved wall.
 _ON_LATTICE = 1e-3  # Steps. Files round coordinates by less than this.
+# How far a point's weights may cancel before they are warned of, and before they are refused.
+_LOPSIDED, _USELESS = 10, 1e3
 
 
 def size(model: Model, cloud: PointCloud) -> Size:
     """The counts, from a sample of the points."""
-    sample = cloud.points[:: len(cloud) // 64 + 1]
-    neighbours = np.mean(cloud.tree.query_ball_point(sample, model.horizon, return_length=True))
-    return Size(len(cloud), float(neighbours), len(cloud))
+    return Size(len(cloud), usual_neighbours(cloud.tree, model.horizon), len(cloud))
 
 
 def discretize(model: Model, comm: Communicator, cloud: PointCloud, rule: Rule) -> Patch:
@@ -44,9 +44,10 @@ def discretize(model: Model, comm: Communicator, cloud: PointCloud, rule: Rule) 
         raise InputError(f"{cloud.source} is {cloud.dim}-D but the domain is {model.domain.dim}-D. Make them agree.")
     estimate = size(model, cloud)
     check_bond_count(estimate.unknowns * estimate.neighbours / comm.size)
-    spacing, held = float(np.median(cloud.cell_volumes)) ** (1 / cloud.dim), _held(model, cloud)
-    shares = reflection.cell_shares(model, cloud.points, distance_to(model.domain, cloud.points), spacing) * ~held
-    if not shares.any():
+    spacing = float(np.median(cloud.cell_volumes)) ** (1 / cloud.dim)
+    held = _held(model, cloud)
+    fractions = reflection.cell_fractions(model, cloud.points, distance_to(model.domain, cloud.points), spacing) * ~held
+    if not fractions.any():
         remedy = "Use a smaller horizon, or give the collar" if held.any() else "Check that both are in the same units"
         raise InputError(
             f"{cloud.source} has no point left to solve for: each is in the collar, or outside the domain "
@@ -56,7 +57,7 @@ def discretize(model: Model, comm: Communicator, cloud: PointCloud, rule: Rule) 
     if under is not None and model.conditions.is_wall.any():
         listed = Listed(cloud.points, under.grid.sites_at(cloud.points), held, functools.partial(_label, cloud))
         return lattice.discretize_cloud(model, comm, under, listed)
-    points = _Points(model, comm, cloud, shares, held, spacing)
+    points = _Points(model, comm, cloud, fractions, held, spacing)
     built = points.scattered(rule) if under is None else points.on_lattice(rule, under.grid)
     resolution.report(model, built)
     return built
@@ -70,10 +71,13 @@ class _Points:
     """The cloud with the collar that it lacks, divided among the ranks."""
 
     def __init__(
-        self, model: Model, comm: Communicator, cloud: PointCloud, shares: Array, held: Array, spacing: float
+        self, model: Model, comm: Communicator, cloud: PointCloud, fractions: Array, held: Array, spacing: float
     ) -> None:
-        self._model, self._comm, self._cloud, self._spacing = model, comm, cloud, spacing
-        added, volume = missing_collar(model, cloud, shares > 0)
+        self._model = model
+        self._comm = comm
+        self._cloud = cloud
+        self._spacing = spacing
+        added, volume = missing_collar(model, cloud, fractions > 0)
         # The tree's order puts neighbours near each other in memory.
         self._keys = KDTree(np.concatenate([cloud.points, added]), balanced_tree=False).indices
 
@@ -81,22 +85,30 @@ class _Points:
             return np.concatenate([values, np.full(len(added), filler, dtype=values.dtype)])[self._keys]
 
         self._x = np.concatenate([cloud.points, added])[self._keys]
-        self._shares, self._held = extended(shares, 0).astype(float), extended(held, False)
-        self._volumes, self._unknown = extended(cloud.cell_volumes, volume), self._shares > 0
+        self._fractions = extended(fractions, 0).astype(float)
+        self._held = extended(held, False)
+        self._volumes = extended(cloud.cell_volumes, volume)
+        self._unknown = self._fractions > 0
         self._owners = partition.owners_of(self._x, partition.bisect(self._x[self._unknown], comm.size))
         self._rows = np.flatnonzero(self._unknown & (self._owners == comm.rank))
 
     def on_lattice(self, rule: Rule, grid: Grid) -> Patch:
         """The patch of a cloud that lies on a lattice and has only collar data. Collective."""
-        model, rows, held = self._model, self._rows, self._x[self._held]
+        model = self._model
+        rows = self._rows
+        held = self._x[self._held]
         cells = lattice_cells(walls_of(model, grid, 1), grid)[0]
-        keys, size = grid.keys(grid.sites_at(self._x)), math.prod(grid.shape)
-        shares, row_of = np.zeros(size, dtype=bool), np.full(size, -1, dtype=np.int32)
-        shares[keys[self._unknown]], row_of[keys[rows]] = True, np.arange(len(rows))
+        keys = grid.keys(grid.sites_at(self._x))
+        size = math.prod(grid.shape)
+        fractions = np.zeros(size, dtype=bool)
+        row_of = np.full(size, -1, dtype=np.int32)
+        fractions[keys[self._unknown]] = True
+        row_of[keys[rows]] = np.arange(len(rows))
         excess = accounting.whole_cell_excess(
-            model, cells, grid, lambda at: shares[grid.keys(at)], lambda at: row_of[grid.keys(at)], len(rows)
+            model, cells, grid, lambda at: fractions[grid.keys(at)], lambda at: row_of[grid.keys(at)], len(rows)
         )
-        ones, uneven = np.ones(len(rows)), np.ptp(self._volumes) > _ON_LATTICE * self._volumes.max()
+        ones = np.ones(len(rows))
+        uneven = np.ptp(self._volumes) > _ON_LATTICE * self._volumes.max()
         measures = Measures(
             ones > 0, self._volumes[rows], ones, grid.cell_volume * ones, excess, np.full(len(rows), uneven)
         )
@@ -106,7 +118,9 @@ class _Points:
 
     def scattered(self, rule: Rule) -> Patch:
         """The patch of any other cloud. Collective."""
-        model, rows, is_wall = self._model, self._rows, self._model.conditions.is_wall
+        model = self._model
+        rows = self._rows
+        is_wall = self._model.conditions.is_wall
         grid = Grid.around(*bounds_of(model.domain), self._spacing)
         walls = walls_of(model, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
         members = np.flatnonzero(self._unknown | self._held)
@@ -114,7 +128,8 @@ class _Points:
         surface = accounting.surface_of(model, cells, *zones.faces_to(cells, self._held[members]))
         hazards = KDTree(hazards_of(model, cells, bool(self._held.any())), balanced_tree=False)
         zone = self._unknown & zones.in_zone(model, hazards, self._x, self._spacing)
-        volumes, masses = cells.volumes[np.searchsorted(members, rows)], self._shares[rows]
+        volumes = cells.volumes[np.searchsorted(members, rows)]
+        masses = self._fractions[rows]
         excess = sparse.csr_array((len(is_wall), len(rows)))
         measures = Measures(masses > 0, volumes, masses, volumes / masses, excess, ~zone[rows])
         near = self._surroundings(self._bonds(rule, rows[~zone[rows]]), measures, surface)
@@ -147,19 +162,22 @@ class _Points:
 
     def _bonds(self, rule: Rule, rows: Array) -> Bonds:
         """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
-        cloud, horizon, tree = self._cloud, self._model.horizon, KDTree(self._x, balanced_tree=False)
+        cloud = self._cloud
+        horizon = self._model.horizon
+        tree = KDTree(self._x, balanced_tree=False)
         indptr, neighbours = find_neighbours(tree, rows, horizon)
-        weights, excess = bond_weights(self._model.gamma, rule, self._x, self._volumes, rows, indptr, neighbours)
-        if excess.max(initial=0) > 1e3:
-            worst = int(np.argmax(excess > 1e3))
+        weights, cancellation = bond_weights(self._model.gamma, rule, self._x, self._volumes, rows, indptr, neighbours)
+        if cancellation.max(initial=0) > _USELESS:
+            worst = int(np.argmax(cancellation > _USELESS))
             raise too_few(cloud, tree, int(self._keys[rows[worst]]), indptr[worst + 1] - indptr[worst], rule, horizon)
-        if (worst_excess := self._comm.max(excess.max(initial=0))) > 10:
+        most_cancellation = self._comm.max(cancellation.max(initial=0))
+        if most_cancellation > _LOPSIDED:
             warn(
                 f"Some points of {cloud.source} have such lopsided neighbourhoods that their weights cancel to 1 part "
-                f"in {worst_excess:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
+                f"in {most_cancellation:.0f}. The solution may be inaccurate near them: compare with a larger horizon."
             )
-        if (self._shares[rows] < 1).any():
-            weights *= np.repeat(self._shares[rows], np.diff(indptr))
+        if (self._fractions[rows] < 1).any():
+            weights *= np.repeat(self._fractions[rows], np.diff(indptr))
         return Bonds(indptr, neighbours, weights, indptr[:-1])
 
 

@@ -1,6 +1,6 @@
 """The built-in discretizations."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.discretization import lattice, scattered
@@ -14,15 +14,33 @@ from nlframe.problem.problem import Problem, model_of
 
 
 class Meshfree(Discretization):
-    """Optimisation-based quadrature: weights that integrate γ·p exactly for every polynomial p up to `degree` (2 to 7).
+    """Optimisation-based quadrature: weights that integrate γ·p exactly for every polynomial p up to a degree.
 
-    Give `spacing` for the lattice k·spacing (with `centered`, (k + 1/2)·spacing), or `points`, a `PointCloud` or an
-    (n, d) array. A `CloudDomain` needs neither. Points outside the domain are the collar; one is added if it is
-    missing.
+    Give `spacing` or `points`. A `CloudDomain` needs neither.
+
+    Parameters
+    ----------
+    spacing : float, optional
+        For the lattice k·spacing.
+    points : PointCloud or (n, d) array_like, optional
+        Those outside the domain are the collar; one is added if it is missing.
+    degree : int
+        From 2 to 7.
+    centered : bool
+        Whether to take the lattice (k + 1/2)·spacing instead.
+
+    Examples
+    --------
+    >>> nl.Meshfree(0.01, centered=True)
+    Meshfree(spacing=0.01, degree=3, centered=True)
     """
 
     def __init__(
-        self, spacing: float | None = None, points: Any = None, degree: int = 3, centered: bool = False
+        self,
+        spacing: float | None = None,
+        points: PointCloud | ArrayLike | None = None,
+        degree: int = 3,
+        centered: bool = False,
     ) -> None:
         if spacing is not None and points is not None:
             raise InputError("Meshfree: give spacing or points, not both.")
@@ -67,6 +85,15 @@ class Midpoint(Discretization):
     """The textbook rule, for comparison: each neighbour weighs its cell's volume.
 
     It converges at a fixed horizon, but not to the local limit when horizon and spacing shrink together.
+
+    Parameters
+    ----------
+    spacing : float
+
+    Examples
+    --------
+    >>> nl.Midpoint(0.01)
+    Midpoint(spacing=0.01)
     """
 
     def __init__(self, spacing: float) -> None:

@@ -6,7 +6,6 @@ to the face's centre by a quadratic fit. Both cells of the face see the same cha
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +25,7 @@ class Seam:
 
     faces: Array
     places: Array
-    coupling: Any
+    coupling: sparse.csr_array
 
     def added_to(self, closure: Closure) -> Closure:
         """The closure with these places as its last outer points."""
@@ -47,7 +46,8 @@ def seam_of(x: Array, unknown: Array, ends: Array, centres: Array, beside: Array
 
     No fit comes near the `hazards`, which are the walls and the jumps. The coupling has `width` columns.
     """
-    faces, sources = np.flatnonzero(beside & unknown[ends].all(axis=1)), np.flatnonzero(unknown)
+    faces = np.flatnonzero(beside & unknown[ends].all(axis=1))
+    sources = np.flatnonzero(unknown)
     if x.shape[1] != 2 or len(faces) == 0 or len(sources) <= _FIT_POINTS:
         return Seam(faces[:0], centres[:0], sparse.csr_array((0, width)))
     starts, stops = x[ends[faces].T]

@@ -8,19 +8,24 @@ from nlframe.arrays import Array, sum_by
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 
+_SAME_PLACE = 0.01  # Spacings. Files round the points of a lattice by less.
+
 
 def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Array]:
     """A for every bond, as a function of xi."""
-    bonds, material = patch.bonds, model.material
+    bonds = patch.bonds
+    material = model.material
     is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
     direct = material.at_bonds(patch.points, bonds.indptr, bonds.neighbours)
     if bonds.blends is not None:
-        numbers, shares, halves = bonds.blends.bonds, bonds.blends.shares, bonds.blends.offsets / 2
+        numbers = bonds.blends.bonds
+        fractions = bonds.blends.fractions
+        halves = bonds.blends.offsets / 2
         middles = (patch.places[bonds.rows_of(numbers)] + patch.places[bonds.neighbours[numbers]]) / 2
         starts, ends = middles - halves, middles + halves
     elif is_image.any() and not patch.measures.one_sided.any():
         numbers, starts, ends = _with_twins(patch, np.flatnonzero(is_image[bonds.neighbours]))
-        shares = np.full(len(numbers), 0.5)
+        fractions = np.full(len(numbers), 0.5)
     else:
         return direct
     parts = material.at_pairs(starts, ends)
@@ -28,7 +33,7 @@ def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Arra
 
     def coefficients(xi: Array) -> Array:
         values = direct(xi)
-        values[blended] = sum_by(labels, shares * parts(xi), len(blended))
+        values[blended] = sum_by(labels, fractions * parts(xi), len(blended))
         return values
 
     return coefficients
@@ -36,8 +41,11 @@ def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Arra
 
 def _with_twins(patch: Patch, reflected: Array) -> tuple[Array, Array, Array]:
     """Each bond to a mirror image, and its twin: their numbers, starts and ends. Their mean is the same both ways."""
-    x, ends = patch.points[patch.bonds.rows_of(reflected)], patch.bonds.neighbours[reflected]
-    y, mirrors, tolerance = patch.points[ends], patch.places[ends], 0.01 * patch.spacing
+    x = patch.points[patch.bonds.rows_of(reflected)]
+    ends = patch.bonds.neighbours[reflected]
+    y = patch.points[ends]
+    mirrors = patch.places[ends]
+    tolerance = _SAME_PLACE * patch.spacing
     # From a point on a wall, the bond to an image is the twin of the bond to its original.
     y = np.where(abs(y + mirrors - 2 * x) < tolerance, mirrors, y)
     images = np.where(abs(y - mirrors) > tolerance, y + mirrors - x, x)

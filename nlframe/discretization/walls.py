@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, Array, dot, least_by, lengths, sum_by
+from nlframe.arrays import EPS, TINIEST, Array, FloatArray, dot, least_by, lengths, sum_by
 from nlframe.domains import clipping, implicit
 from nlframe.domains.base import Domain, bounds_of, distance_to
 from nlframe.domains.grid import Grid
@@ -16,22 +16,32 @@ from nlframe.problem.model import Model
 _HALVINGS = {1: 0, 2: 12, 3: 3}  # Of a piece on which the condition changes.
 _FOLD = 0.01  # Spacings.
 _INSET = 0.999  # A piece's corners are tried this far from its middle: on its very edge two conditions hold.
+_ON_SURFACE = 1e-8  # Spacings.
+_TIE, _TIE_SHIFT = 1e-6, 1e-5  # Spacings: distances that count as equal, and a shift that tells them apart.
+_AXIS_PREFERENCE = 1e-6  # Without it, round-off would scatter a wall at 45° over two directions.
+_NEWTON_SCALE = 100  # Spacings: the size of body for which the steps onto a curved surface are scaled.
+SLIVER = 1e-9  # An area or a volume that is smaller than this, against a whole cell's, is round-off.
 
 
 def surface_tolerance(domain: Domain, spacing: float) -> float:
     """How near the surface a point counts as on it: relative, so that the answer is the same in any units."""
-    return 1e-8 * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
+    return _ON_SURFACE * spacing + 8 * EPS * float(np.abs(bounds_of(domain)).max())
+
+
+def tie_breaker(dim: int, spacing: float) -> FloatArray:
+    """A tiny skew shift, after which no two points are equally near: on every rank, and in any units, the same wins."""
+    return _TIE_SHIFT * spacing * implicit.diagonals(dim)[0]
 
 
 def nearest_of(points: Array, x: Array, spacing: float) -> Array:
-    """The number of the point nearest to each x. Ties are broken in the same way on every rank, and in any units."""
-    return KDTree(points, balanced_tree=False).query(x + 1e-5 * spacing * implicit.diagonals(x.shape[1])[0])[1]
+    """The number of the point nearest to each x."""
+    return KDTree(points, balanced_tree=False).query(x + tie_breaker(x.shape[1], spacing))[1]
 
 
 def shared_by_nearest(points: Array, x: Array, spacing: float) -> tuple[Array, Array, Array]:
-    """Each x shared equally among the points that tie for nearest: the numbers of both, and the shares."""
+    """Each x shared equally among the points that tie for nearest: the numbers of both, and the fractions."""
     distances, nearest = KDTree(points).query(x, k=np.arange(1, 2 ** points.shape[1] + 1))
-    tied = distances < distances[:, :1] + 1e-6 * spacing
+    tied = distances < distances[:, :1] + _TIE * spacing
     owners = np.nonzero(tied)[0]
     return owners, nearest[tied], 1 / tied.sum(axis=1)[owners]
 
@@ -49,8 +59,9 @@ class Walls:
         """Points of the outline, moved the little way to the true surface if that is curved."""
         if not self.tracing.curved:
             return x
-        x, off = x.copy(), abs(distance_to(self.domain, x)) > self.outline.tolerance
-        x[off] = implicit.descend(lambda y: distance_to(self.domain, y), x[off], 100 * self.outline.spacing)
+        off = abs(distance_to(self.domain, x)) > self.outline.tolerance
+        x = x.copy()
+        x[off] = implicit.descend(lambda y: distance_to(self.domain, y), x[off], _NEWTON_SCALE * self.outline.spacing)
         return x
 
     def with_fragments(self, fragments: Outline, parents: Array) -> "Walls":
@@ -60,7 +71,8 @@ class Walls:
 
 def walls_of(model: Model, grid: Grid, facets_per_cell: float) -> Walls:
     """The surface, cut at the grid's cells and where the condition changes."""
-    tracing, conditions = trace(model.domain, grid, float(grid.steps.min()) / facets_per_cell), model.conditions
+    tracing = trace(model.domain, grid, float(grid.steps.min()) / facets_per_cell)
+    conditions = model.conditions
     walls = Walls(model.domain, tracing, tracing.outline, np.zeros(len(tracing.outline), dtype=int))
     if conditions.same_everywhere:
         return walls
@@ -68,7 +80,8 @@ def walls_of(model: Model, grid: Grid, facets_per_cell: float) -> Walls:
     def condition_at(x: Array) -> Array:
         return conditions.at(walls.onto_surface(x.reshape(-1, grid.dim))).reshape(x.shape[:-1])
 
-    outline, numbers = walls.outline, condition_at(walls.outline.centroids)
+    outline = walls.outline
+    numbers = condition_at(walls.outline.centroids)
     doubtful = _near_a_change(outline, numbers, grid)
     for _ in range(_HALVINGS[grid.dim]):
         middles = outline.centroids[doubtful, None]
@@ -90,9 +103,11 @@ def _near_a_change(outline: Outline, numbers: Array, grid: Grid) -> Array:
     if len(outline) == 0:
         return np.zeros(0, dtype=int)
     sites = grid.sites_at(outline.centroids)
-    _, firsts, groups = np.unique(grid.keys(sites) * (numbers.max() + 1) + numbers, True, True)
-    pairs = KDTree(sites[firsts]).query_pairs(1.5, p=np.inf, output_type="ndarray")
-    return np.flatnonzero(np.isin(groups, pairs[numbers[firsts[pairs[:, 0]]] != numbers[firsts[pairs[:, 1]]]]))
+    cell_and_condition = grid.keys(sites) * (numbers.max() + 1) + numbers
+    _, firsts, groups = np.unique(cell_and_condition, return_index=True, return_inverse=True)
+    adjacent = KDTree(sites[firsts]).query_pairs(1, p=np.inf, output_type="ndarray")
+    first, second = numbers[firsts[adjacent.T]]
+    return np.flatnonzero(np.isin(groups, adjacent[first != second]))
 
 
 @dataclass(frozen=True)
@@ -127,18 +142,22 @@ class Elements:
 
 def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
     """The elements, given each piece's cell. Gaps are looked for up to the width `reach`."""
-    outline, dim = walls.outline, walls.outline.corners.shape[2]
-    # Without the slight preference, round-off would scatter a wall at 45° over two directions.
-    axes = np.argmax(abs(outline.normals) * (1 + 1e-6 * np.arange(dim)), axis=1)
-    directions = 2 * axes + (outline.normals[np.arange(len(outline)), axes] > 0)
+    outline = walls.outline
+    dim = walls.outline.corners.shape[2]
+    axes = np.argmax(abs(outline.normals) * (1 + _AXIS_PREFERENCE * np.arange(dim)), axis=1)
+    points_up = outline.normals[np.arange(len(outline)), axes] > 0
+    directions = np.where(points_up, 2 * axes + 1, 2 * axes)
     codes = (cells * (walls.conditions.max(initial=0) + 1) + walls.conditions) * 2 * dim + directions
     _, firsts, of_piece = np.unique(codes, return_index=True, return_inverse=True)
-    count, sizes = len(firsts), abs(outline.areas) + 1e-300
+    count = len(firsts)
+    sizes = abs(outline.areas) + TINIEST
     arms = outline.centroids - outline.centroids[firsts[of_piece]]
     middles = sum_by(of_piece, sizes[:, None] * arms, count) / sum_by(of_piece, sizes, count)[:, None]
-    nudge = 1e-5 * outline.spacing * implicit.diagonals(dim)[0]
-    central = least_by(of_piece, lengths(arms - middles[of_piece] + nudge) + outline.spacing * (outline.signs < 0))
-    points, normals = outline.centroids[central], outline.normals[central]
+    nudge = tie_breaker(dim, outline.spacing)
+    handicap = np.where(outline.signs < 0, outline.spacing, 0)  # A piece that is folded over is no fair sample.
+    central = least_by(of_piece, lengths(arms - middles[of_piece] + nudge) + handicap)
+    points = outline.centroids[central]
+    normals = outline.normals[central]
     crossings = outline.crossings(points + 4 * outline.tolerance * normals, points + reach * normals)
     opposite, along = crossings.first(~crossings.leaving, count)
     facing = dot(normals, outline.normals[opposite])

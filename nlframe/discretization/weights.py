@@ -2,18 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import roots_jacobi, roots_legendre
 
 from nlframe import fitting
-from nlframe.arrays import Array, chunks, lengths, tensor_points
+from nlframe.arrays import TINIEST, Array, chunks, lengths, tensor_points
 from nlframe.compiled import compiled
 from nlframe.functions import per_point
 from nlframe.kernels.base import NormalisedKernel
 
 TOLERANCE = 1e-9  # A point this much short of the horizon, relatively, is outside it at any scale.
+_MET = 1e-9  # The relative misfit up to which a constraint counts as met.
+_CELL_POINTS, _CENTRE_POINTS = 6, 8  # Gauss points along each axis, of a neighbour's cell and of the singular one.
+_KEPT_LENGTH = 1e-3  # Squared. A vector that loses more to Gram-Schmidt is orthogonalised again.
+_REDUNDANT = 1e-18  # Squared. A constraint of which less is left depends on the earlier ones.
 
 
 class Rule(ABC):
@@ -34,7 +38,7 @@ class Rule(ABC):
 class PlainRule(Rule):
     """Weights from a function `weights(z, volumes)`, in the problem's units."""
 
-    def __init__(self, weights: Callable[[Array, Array], Any]) -> None:
+    def __init__(self, weights: Callable[[Array, Array], ArrayLike]) -> None:
         self._weights = weights
 
     def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
@@ -64,9 +68,11 @@ class OptimisedRule(Rule):
         strengths, misfit = np.empty(len(z)), np.empty(len(indptr) - 1)
         arrays = indptr.astype(np.int64), np.ascontiguousarray(z), prior, np.ascontiguousarray(powers, dtype=np.int64)
         _project(*arrays, moments, strengths, misfit)
-        return strengths, misfit < 1e-9
+        return strengths, misfit < _MET
 
-    def _solve(self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, bare: Any) -> tuple[Array, Array]:
+    def _solve(
+        self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, bare: Callable[[], Array]
+    ) -> tuple[Array, Array]:
         """`bare()` gives the prior for the rule without the constant's constraint."""
         if gamma.singularity >= gamma.dim:
             return self._meet(gamma, indptr, z, bare(), constant=False)
@@ -74,7 +80,8 @@ class OptimisedRule(Rule):
         if gamma.singularity > 0 and (strengths < 0).any():
             others, also_met = self._meet(gamma, indptr, z, bare(), constant=False)
             better = also_met & (row_sums(indptr, others < 0) < row_sums(indptr, strengths < 0))
-            strengths, met = np.where(np.repeat(better, np.diff(indptr)), others, strengths), met | better
+            strengths = np.where(np.repeat(better, np.diff(indptr)), others, strengths)
+            met = met | better
         return strengths, met
 
     def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
@@ -102,22 +109,24 @@ def _cube_rule(dim: int, count: int) -> tuple[Array, Array]:
 
 def _cell_prior(gamma: NormalisedKernel, z: Array, step: float) -> Array:
     """∫ γ |z|² over each bond's cell, divided by its |z|². The centre cell's goes to the nearest neighbours."""
-    dim, distance = gamma.dim, lengths(z)
-    points, weights = _cube_rule(dim, 6)
-    shares = np.empty(len(z))
+    dim = gamma.dim
+    distance = lengths(z)
+    points, weights = _cube_rule(dim, _CELL_POINTS)
+    integrals = np.empty(len(z))
     for part in chunks(len(z), len(points)):
         r = lengths(z[part, None] + step * points)
-        shares[part] = (gamma.unit_values(np.minimum(r, 1)) * r**2 * (r < 1)) @ weights * step**dim
+        integrals[part] = (gamma.unit_values(np.minimum(r, 1)) * r**2 * (r < 1)) @ weights * step**dim
     # The centre cell is 2·d pyramids. Along each ray the singular power is the weight of a Gauss-Jacobi rule.
     power = dim + 1 - gamma.singularity
-    t, along = roots_jacobi(8, 0, power)
-    t, along = (t + 1) / 2, along / 2 ** (power + 1)
-    face, across = _cube_rule(dim - 1, 8)
-    r = np.outer(step * np.sqrt(0.25 + lengths(face) ** 2), t)
+    t, along = roots_jacobi(_CENTRE_POINTS, 0, power)
+    t = (t + 1) / 2
+    along = along / 2 ** (power + 1)
+    face, across = _cube_rule(dim - 1, _CENTRE_POINTS)
+    r = np.outer(step * np.sqrt(0.5**2 + lengths(face) ** 2), t)
     centre = dim * step**dim * across @ (gamma.unit_values(r) * r**2 * t ** (dim - 1 - power)) @ along
-    nearest = distance < 1.01 * step
-    shares[nearest] += centre / nearest.sum()
-    return shares / distance**2
+    nearest = np.isclose(distance, step, atol=0)
+    integrals[nearest] += centre / nearest.sum()
+    return integrals / distance**2
 
 
 @compiled("void(i8[::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[::1], f8[::1], f8[::1])")
@@ -134,24 +143,32 @@ def _project(
         widest = max(widest, indptr[point + 1] - indptr[point])
     table = np.empty((dim, powers[-1, 0] + 1, widest))
     basis, frame = np.empty((terms, widest)), np.empty((terms, widest))
-    roots, change, lacks, scales = np.empty(widest), np.empty(widest), np.empty(terms), np.empty(terms)
+    roots = np.empty(widest)
+    change = np.empty(widest)
+    lacks = np.empty(terms)
+    scales = np.empty(terms)
     for point in range(len(indptr) - 1):
-        start, count = indptr[point], indptr[point + 1] - indptr[point]
+        start = indptr[point]
+        count = indptr[point + 1] - indptr[point]
         for j in range(count):
-            roots[j], change[j] = np.sqrt(prior[start + j]), 0.0
+            roots[j] = np.sqrt(prior[start + j])
+            change[j] = 0.0
             for axis in range(dim):
                 table[axis, 0, j] = 1.0
                 for power in range(1, table.shape[1]):
                     table[axis, power, j] = table[axis, power - 1, j] * z[start + j, axis]
         kept = 0
         for term in range(terms):
-            row, new = basis[term], frame[kept]
+            row = basis[term]
+            new = frame[kept]
             for j in range(count):
                 row[j] = table[0, powers[term, 0], j]
             for axis in range(1, dim):
                 for j in range(count):
                     row[j] *= table[axis, powers[term, axis], j]
-            lack, scale, length = moments[term], abs(moments[term]), 0.0
+            lack = moments[term]
+            scale = abs(moments[term])
+            length = 0.0
             for j in range(count):
                 new[j] = roots[j] * row[j]
                 lack -= roots[j] * new[j]
@@ -159,9 +176,11 @@ def _project(
                 length += new[j] * new[j]
             scales[term], left = scale, length
             for _ in range(3):
-                before, left = left, 0.0
+                before = left
+                left = 0.0
                 for earlier in range(kept):
-                    old, overlap = frame[earlier], 0.0
+                    old = frame[earlier]
+                    overlap = 0.0
                     for j in range(count):
                         overlap += old[j] * new[j]
                     for j in range(count):
@@ -169,9 +188,9 @@ def _project(
                     lack -= overlap * lacks[earlier]
                 for j in range(count):
                     left += new[j] * new[j]
-                if left > 1e-3 * before:
+                if left > _KEPT_LENGTH * before:
                     break
-            if left > 1e-18 * length:
+            if left > _REDUNDANT * length:
                 inverse = 1 / np.sqrt(left)
                 lacks[kept] = lack * inverse
                 for j in range(count):
@@ -186,4 +205,4 @@ def _project(
             error = -moments[term]
             for j in range(count):
                 error += basis[term, j] * change[j]
-            misfit[point] = max(misfit[point], abs(error) / max(scales[term], 1e-300))
+            misfit[point] = max(misfit[point], abs(error) / max(scales[term], TINIEST))

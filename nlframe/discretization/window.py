@@ -4,23 +4,21 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks, lengths
+from nlframe.arrays import POINT_WIDTH, SMALL_BUDGET, Array, chunks, lengths
 from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
 from nlframe.discretization.blends import classical, handed_down
 from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import Cells, lattice_cells
 from nlframe.discretization.closure import Closure, close_by_network
 from nlframe.discretization.links import Links
-from nlframe.discretization.network import TINY
 from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
 from nlframe.discretization.rim import Rim, rim_of
-from nlframe.discretization.walls import surface_tolerance, walls_of
+from nlframe.discretization.walls import SLIVER, surface_tolerance, walls_of
 from nlframe.discretization.weights import TOLERANCE
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.errors import InputError
@@ -29,6 +27,7 @@ from nlframe.problem.model import Model
 
 _FACETS_PER_CELL = {1: 16, 2: 16, 3: 2}  # Along each axis, on a curved wall. Collar data need only its volume: 1.
 _CUT_CELLS = "walls that cannot be mirrored exactly are now cut cells, which conserve"
+_BOUNDS_SLACK = 1e-3  # Spacings by which a body may reach beyond its bounds.
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,11 @@ class Window:
     def __init__(
         self, model: Model, comm: Communicator, lattice: Lattice, blocks: Array, cloud: Listed | None = None
     ) -> None:
-        self._model, self._comm, self._lattice, self._blocks, self._cloud = model, comm, lattice, blocks, cloud
+        self._model = model
+        self._comm = comm
+        self._lattice = lattice
+        self._blocks = blocks
+        self._cloud = cloud
         self._grid = grid = lattice.grid
         # A bond's rectangle, a mirror image and a volume that is handed over all stay within this.
         margin = 2 * abs(lattice.stencil).max(axis=0) + grid.dim + 3
@@ -67,19 +70,21 @@ class Window:
         within = ((sites >= self._corner) & (sites < self._corner + self._shape)).all(axis=1)
         return np.where(within, np.ravel_multi_index(tuple((sites - self._corner).T), self._shape, mode="clip"), -1)
 
-    def _shares(self, on_walls: bool) -> Array:
-        """Each site's share of its cell if it lies inside or, with `on_walls`, on a flux wall; else 0."""
-        model, grid, shares = self._model, self._grid, np.empty(self._size, dtype=np.float32)
-        for part in chunks(self._size, 8):
+    def _cell_fractions(self, on_walls: bool) -> Array:
+        """Each site's fraction of its cell if it lies inside or, with `on_walls`, on a flux wall; else 0."""
+        model = self._model
+        grid = self._grid
+        cell_fractions = np.empty(self._size, dtype=np.float32)
+        for part in chunks(self._size, POINT_WIDTH):
             x = grid.positions(self._sites(np.arange(part.start, part.stop)))
             distances = distance_to(model.domain, x)
             if on_walls:
-                shares[part] = reflection.cell_shares(model, x, distances, grid.spacing)
+                cell_fractions[part] = reflection.cell_fractions(model, x, distances, grid.spacing)
             else:
-                shares[part] = distances < -surface_tolerance(model.domain, grid.spacing)
-            _check_bounds(model, x[shares[part] > 0], grid.spacing)
-        shares[self._held] = 0
-        return shares
+                cell_fractions[part] = distances < -surface_tolerance(model.domain, grid.spacing)
+            _check_bounds(model, x[cell_fractions[part] > 0], grid.spacing)
+        cell_fractions[self._held] = 0
+        return cell_fractions
 
     def patch(self) -> Patch:
         """This rank's patch. Collective."""
@@ -88,19 +93,23 @@ class Window:
         walls = walls_of(model, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
         has_walls = bool(is_wall[walls.conditions].any())
         mirrored = has_walls and reflection.is_mirror_box(model, walls, grid, self._lattice.stencil)
-        shares = self._shares(on_walls=mirrored)
-        if not self._comm.any(shares.any()):
+        cell_fractions = self._cell_fractions(on_walls=mirrored)
+        if not self._comm.any(cell_fractions.any()):
             raise InputError(
                 f"No lattice point of spacing {grid.spacing:g} lies inside the domain, whose bounds are "
                 f"{' to '.join(map(checks.place, bounds_of(model.domain)))}. Use a smaller spacing, and check that "
                 "signed_distance is negative inside."
             )
         cells, keys = lattice_cells(walls, grid)
-        at = self._places(grid.sites(keys))
+        cell_places = self._places(grid.sites(keys))
         if has_walls and not mirrored:
-            built = self._with_cut_cells(rim_of(model, cells, grid, (at >= 0) & self._held[at]), at, shares > 0)
+            built = self._with_cut_cells(
+                rim_of(model, cells, grid, (cell_places >= 0) & self._held[cell_places]),
+                cell_places,
+                cell_fractions > 0,
+            )
         else:
-            built = self._with_whole_cells(cells, at, shares, mirrored)
+            built = self._with_whole_cells(cells, cell_places, cell_fractions, mirrored)
         resolution.report(model, built)
         return built
 
@@ -121,7 +130,8 @@ class Window:
         self._rows = self._present[unknown[self._present] & (self._owners == self._comm.rank)]
         self._row_of = np.full(self._size + 1, -1, dtype=np.int32)  # The last entry answers for the place -1.
         self._row_of[self._rows] = np.arange(len(self._rows))
-        self._exact, self._keys = self._grid.positions(sites), self._grid.keys(sites)
+        self._exact = self._grid.positions(sites)
+        self._keys = self._grid.keys(sites)
         self._points = self._exact
         if self._cloud is not None:
             listed = self._numbers[self._places(self._cloud.sites)]
@@ -135,15 +145,16 @@ class Window:
         jumps = self._lattice.stencil @ [math.prod(self._shape[axis + 1 :]) for axis in range(self._grid.dim)]
         check_bond_count(len(places) * len(jumps))
         neighbours = np.empty((len(places), len(jumps)), dtype=np.int32)
-        for part in chunks(len(places), len(jumps), 1 << 16):
+        for part in chunks(len(places), len(jumps), SMALL_BUDGET):
             neighbours[part] = self._numbers[places[part, None] + jumps]
         return neighbours
 
-    def _stencil_bonds(self, places: Array, shares: Array) -> Bonds:
-        """Whole stencils, each times its row's share of a cell."""
+    def _stencil_bonds(self, places: Array, cell_fractions: Array) -> Bonds:
+        """Whole stencils, each times its row's fraction of a cell."""
         weights = self._lattice.weights
-        factors, kinds = np.unique(shares.astype(float), return_inverse=True)
-        indptr, starts = np.arange(len(places) + 1, dtype=np.int32) * len(weights), kinds * len(weights)
+        factors, kinds = np.unique(cell_fractions.astype(float), return_inverse=True)
+        indptr = np.arange(len(places) + 1, dtype=np.int32) * len(weights)
+        starts = kinds * len(weights)
         return Bonds(
             indptr, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
         )
@@ -165,24 +176,24 @@ class Window:
             correction=None,
         )
 
-    def _measures(self, interior: Array, volumes: Array, masses: Array, excess: Any) -> Measures:
+    def _measures(self, interior: Array, volumes: Array, masses: Array, excess: sparse.csr_array) -> Measures:
         scales = np.broadcast_to(self._grid.cell_volume, len(masses))
         return Measures(interior, volumes, masses, scales, excess, np.zeros(len(masses), dtype=bool))
 
-    def _with_whole_cells(self, cells: Cells, at: Array, shares: Array, mirrored: bool) -> Patch:
+    def _with_whole_cells(self, cells: Cells, cell_places: Array, cell_fractions: Array, mirrored: bool) -> Patch:
         model, grid = self._model, self._grid
-        self._select(shares > 0)
-        masses = shares[self._rows].astype(float)
+        self._select(cell_fractions > 0)
+        masses = cell_fractions[self._rows].astype(float)
 
-        def shares_at(sites: Array) -> Array:
+        def cell_fractions_at(sites: Array) -> Array:
             places = self._places(sites)
-            return np.where(places >= 0, shares[places], 0)
+            return np.where(places >= 0, cell_fractions[places], 0)
 
         excess = accounting.whole_cell_excess(
-            model, cells, grid, shares_at, lambda sites: self._row_of[self._places(sites)], len(masses)
+            model, cells, grid, cell_fractions_at, lambda sites: self._row_of[self._places(sites)], len(masses)
         )
         measures = self._measures(np.ones(len(masses), dtype=bool), masses * grid.cell_volume, masses, excess)
-        near = self._surroundings(cells, shares > 0, self._stencil_bonds(self._rows, masses), measures)
+        near = self._surroundings(cells, cell_fractions > 0, self._stencil_bonds(self._rows, masses), measures)
         held = self._held[self._present]
         if mirrored:
             close = functools.partial(reflection.close_by_mirror, model, self._comm, near, held, self._exact)
@@ -190,32 +201,39 @@ class Window:
             close = functools.partial(reflection.close_by_collar, model, near, held)
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
-    def _with_cut_cells(self, rim: Rim, at: Array, unknown: Array) -> Patch:
-        """`at` is the place of each of the rim's cells."""
-        model, cells, cell_volume = self._model, rim.cells, self._grid.cell_volume
-        seen, interior = at >= 0, unknown.copy()
-        unknown[at[seen]], interior[at[seen]] = rim.unknown[seen], rim.interior[seen]
+    def _with_cut_cells(self, rim: Rim, cell_places: Array, unknown: Array) -> Patch:
+        """`cell_places` is the place of each of the rim's cells."""
+        model = self._model
+        cells = rim.cells
+        cell_volume = self._grid.cell_volume
+        seen = cell_places >= 0
+        interior = unknown.copy()
+        unknown[cell_places[seen]] = rim.unknown[seen]
+        interior[cell_places[seen]] = rim.interior[seen]
         self._select(unknown)
-        given = self._given(rim, at, unknown)
-        rows, count = self._row_of[at], len(self._rows)
+        given = self._given(rim, cell_places, unknown)
+        rows = self._row_of[cell_places]
+        count = len(self._rows)
         mine = rows >= 0
         links = rim.network.links.take(mine[rim.network.links.cells])
         live = unknown.copy()
         live[self._present[given >= 0]] = True
-        bonds = self._cut_bonds(self._open_fractions(rim, at, live), rows[links.cells], links)
+        bonds = self._cut_bonds(self._open_fractions(rim, cell_places, live), rows[links.cells], links)
 
-        volumes, masses = np.full(count, cell_volume), np.ones(count)
-        volumes[rows[mine]], masses[rows[mine]] = rim.volumes[mine], rim.masses[mine] / cell_volume
+        volumes = np.full(count, cell_volume)
+        masses = np.ones(count)
+        volumes[rows[mine]] = rim.volumes[mine]
+        masses[rows[mine]] = rim.masses[mine] / cell_volume
         excess = accounting.excess_of(model, cells, cells.points, rim.volumes - rim.masses, rows, count)
         near = self._surroundings(cells, unknown, bonds, self._measures(interior[self._rows], volumes, masses, excess))
         moved = np.flatnonzero(seen & rim.unknown & (rim.places != cells.points).any(axis=1))
         places = near.points.copy()
-        places[self._numbers[at[moved]]] = rim.places[moved]
+        places[self._numbers[cell_places[moved]]] = rim.places[moved]
         near = accounting.with_link_ends(replace(near, places=places, correction=_CUT_CELLS), links.ends)
         homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
         supply = accounting.supply_of(model, cells, homes, near.measures.scales)
         sources = np.zeros(len(given), dtype=bool)
-        sources[self._numbers[at[seen & rim.interior]]] = True
+        sources[self._numbers[cell_places[seen & rim.interior]]] = True
 
         def close(outer: Array) -> Closure:
             placed = replace(cells, points=rim.places)
@@ -223,49 +241,60 @@ class Window:
 
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
-    def _given(self, rim: Rim, at: Array, unknown: Array) -> Array:
+    def _given(self, rim: Rim, cell_places: Array, unknown: Array) -> Array:
         """For each point of the collar its condition, and -1 for the other points."""
-        conditions, elements = self._model.conditions, rim.cells.elements
-        held, given = self._held[self._present], np.full(len(self._present), -1)
+        conditions = self._model.conditions
+        elements = rim.cells.elements
+        held = self._held[self._present]
+        given = np.full(len(self._present), -1)
         if not conditions.is_wall[elements.conditions].all():
-            outside, known = np.flatnonzero(~unknown[self._present] & ~held), np.zeros(self._size, dtype=bool)
+            outside = np.flatnonzero(~unknown[self._present] & ~held)
+            known = np.zeros(self._size, dtype=bool)
             known[self._present[outside]] = ~conditions.is_wall[elements.condition_near(self._exact[outside])]
-            known[at[at >= 0]] = rim.known[at >= 0]
+            known[cell_places[cell_places >= 0]] = rim.known[cell_places >= 0]
             known = known[self._present] & ~held
             given[known] = elements.condition_near(self._exact[known], ~conditions.is_wall)
         given[held] = conditions.at(self._points[held])
         return given
 
-    def _open_fractions(self, rim: Rim, at: Array, live: Array) -> Array:
+    def _open_fractions(self, rim: Rim, cell_places: Array, live: Array) -> Array:
         """For each axis and site, the open fraction of the edge to the next site. Only `live` points have edges."""
-        dim, cells = self._grid.dim, rim.cells
+        dim = self._grid.dim
+        cells = rim.cells
         fractions = np.zeros((dim, *self._shape))
         for axis in range(dim):
             along = np.moveaxis(live.reshape(self._shape), axis, 0)
             np.moveaxis(fractions[axis], axis, 0)[:-1] = along[:-1] & along[1:]
-        faces = np.flatnonzero((at[cells.pairs] >= 0).all(axis=1))
+        faces = np.flatnonzero((cell_places[cells.pairs] >= 0).all(axis=1))
         across = np.diff(cells.points[cells.pairs[faces]], axis=1)[:, 0]
-        shares = rim.network.areas[faces] * lengths(across) / self._grid.cell_volume
-        fractions.reshape(dim, -1)[across.argmax(axis=1), at[cells.pairs[faces, 0]]] *= np.where(
-            shares > 1 - TINY, 1, shares
+        openings = rim.network.areas[faces] * lengths(across) / self._grid.cell_volume
+        fractions.reshape(dim, -1)[across.argmax(axis=1), cell_places[cells.pairs[faces, 0]]] *= np.where(
+            openings > 1 - SLIVER, 1, openings
         )
         return fractions
 
     def _cut_bonds(self, fractions: Array, link_rows: Array, links: Links) -> Bonds:
         """The rows' bonds, with the `links` to the points that follow the lattice's."""
-        stencil, weights, grid = self._lattice.stencil, self._lattice.weights, self._grid
+        stencil = self._lattice.stencil
+        weights = self._lattice.weights
+        grid = self._grid
         disturbed = long_bonds.near_walls(fractions, stencil).ravel()[self._rows]
         disturbed[link_rows] = True
-        places, local = self._rows[disturbed], self._model.material.local
-        table, parts = np.zeros((len(stencil), len(places))), []
-        for part in long_bonds.row_weights(fractions, self._sites(places) - self._corner, stencil, weights):
-            table[part[0]] += part[2]
+        places = self._rows[disturbed]
+        local = self._model.material.local
+        table = np.zeros((len(stencil), len(places)))
+        parts = []
+        for taker, giver, handed in long_bonds.row_weights(
+            fractions, self._sites(places) - self._corner, stencil, weights
+        ):
+            table[taker] += handed
             if not local:
-                parts.append(part)
+                parts.append((taker, giver, handed))
         row, column = np.nonzero(table.T)
         blends = None
         if not local:
-            arms, offsets = links.ends - self._exact[self._numbers[self._rows[link_rows]]], stencil * grid.steps
+            arms = links.ends - self._exact[self._numbers[self._rows[link_rows]]]
+            offsets = stencil * grid.steps
             blends = handed_down(table, parts, offsets).joined(
                 classical(len(row) + np.arange(len(arms)), arms, offsets, weights)
             )
@@ -283,7 +312,8 @@ class Window:
 
 def _check_bounds(model: Model, inside: Array, spacing: float) -> None:
     for column, lower, upper in zip(inside.T, *bounds_of(model.domain)):
-        if (beyond := (column < lower - 1e-3 * spacing) | (column > upper + 1e-3 * spacing)).any():
+        beyond = (column < lower - _BOUNDS_SLACK * spacing) | (column > upper + _BOUNDS_SLACK * spacing)
+        if beyond.any():
             raise InputError(
                 f"{type(model.domain).__name__}.signed_distance is negative at "
                 f"{checks.place(inside[np.argmax(beyond)])}, outside its bounds. Widen the bounds, or check that the "

@@ -48,9 +48,12 @@ def with_zone(
 
     `members` numbers the points that have cells, and `rows` this rank's unknowns. `near` has the other rows' bonds.
     """
-    conditions, cells, unit = model.conditions, near.surface.cells, near.spacing ** near.points.shape[1]
-    unknown, count = near.unknown[members], len(near.points)
-    anchors = anchors_of(cells, distance_to(model.domain, cells.points) < -0.01 * near.spacing)
+    conditions = model.conditions
+    cells = near.surface.cells
+    unit = near.spacing ** near.points.shape[1]
+    unknown = near.unknown[members]
+    count = len(near.points)
+    anchors = anchors_of(cells, distance_to(model.domain, cells.points))
     # In the zone a collar is met at the surface, as surface data are.
     network = network_of(
         model,
@@ -63,15 +66,18 @@ def with_zone(
     )
     row_of = np.full(count, -1)
     row_of[rows] = np.arange(len(rows))
-    cell_rows, own = row_of[members], (zone & (row_of >= 0))[members]
+    cell_rows = row_of[members]
+    own = (zone & (row_of >= 0))[members]
     links = network.links.take(own[network.links.cells])
-    pairs, areas = np.concatenate([cells.pairs, cells.pairs[:, ::-1]]), np.tile(network.areas, 2)
+    pairs = np.concatenate([cells.pairs, cells.pairs[:, ::-1]])
+    areas = np.tile(network.areas, 2)
     chosen = own[pairs[:, 0]] & (areas > 0)
     starts, ends = pairs[chosen].T
     conductances = areas[chosen] / lengths(cells.points[ends] - cells.points[starts])
 
     assert cells.centres is not None
-    centres, reach = np.tile(cells.centres, (2, 1))[chosen], model.horizon + near.spacing
+    centres = np.tile(cells.centres, (2, 1))[chosen]
+    reach = model.horizon + near.spacing
     beside = KDTree(near.points[near.unknown & ~zone]).query(centres, distance_upper_bound=reach)[0] < reach
     first = count + len(links.cells)
     seam = seam_of(near.points, near.unknown, members[pairs[chosen]], centres, beside, hazards, first)
@@ -114,7 +120,8 @@ def with_zone(
 
 def _given(model: Model, near: Surroundings, held: Array) -> Array:
     """For each point of the collar its condition, and -1 for the other points."""
-    conditions, elements = model.conditions, near.surface.cells.elements
+    conditions = model.conditions
+    elements = near.surface.cells.elements
     given = np.full(len(near.points), -1)
     if not conditions.is_wall[elements.conditions].all():
         outside = np.flatnonzero(~near.unknown)

@@ -1,9 +1,9 @@
 """Intervals, disks and spheres."""
 
 import functools
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array, ball_volume, lengths
@@ -11,9 +11,27 @@ from nlframe.domains.base import Domain
 
 
 class Ball(Domain):
-    """The points within `radius` of `center`. `name`, if given, is the boundary name of its surface."""
+    """An interval, a disk or a solid sphere.
 
-    def __init__(self, center: Any, radius: float, *, name: str | None = None) -> None:
+    Parameters
+    ----------
+    center : float or (d,) array_like
+    radius : float
+    name : str, optional
+        The boundary name of its surface.
+
+    Attributes
+    ----------
+    volume : float
+        The length, area or volume.
+
+    Examples
+    --------
+    >>> (nl.Ball([0, 0], 1, name="rim") - nl.Ball([0, 0], 0.2, name="hole")).boundaries
+    ('rim', 'hole')
+    """
+
+    def __init__(self, center: ArrayLike, radius: float, *, name: str | None = None) -> None:
         self.center = checks.position("Ball: center", center)
         self.radius = checks.positive("Ball: radius", radius)
         self.bounds = (self.center - self.radius, self.center + self.radius)

@@ -5,9 +5,10 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array, FloatArray, Mask, lengths, read_only
@@ -43,13 +44,41 @@ class Domain(ABC):
 
     A subclass writes `signed_distance` and gives `bounds = (lower, upper)`, the corners of a box around the body,
     as an attribute or a property. `a | b`, `a & b` and `a - b` are the union, intersection and difference.
+
+    Attributes
+    ----------
+    dim : int
+    boundaries, regions : tuple of str
+        The names of the parts of the surface, and of the body, that can have a condition or a coefficient of their own.
+
+    Examples
+    --------
+    >>> class Diamond(nl.Domain):
+    ...     bounds = ([-1, -1], [1, 1])
+    ...     def signed_distance(self, x):
+    ...         return (abs(x).sum(axis=1) - 1) / 2**0.5
+    >>> (Diamond() - nl.Ball([0, 0], 0.2)).contains([[0, 0], [0.5, 0], [0.9, 0.9]])
+    array([False,  True, False])
     """
 
     @abstractmethod
     def signed_distance(self, x: Array) -> Array:
-        """Distance from each of the (n, d) points to the surface, negative inside.
+        """Distance from each point to the surface, negative inside.
 
         Any continuous function with that sign will do, if it is close to the distance near the surface.
+
+        Parameters
+        ----------
+        x : (n, d) array
+
+        Returns
+        -------
+        (n,) array
+
+        Examples
+        --------
+        >>> nl.Ball([0, 0], 1).signed_distance([[0, 0], [3, 0]])
+        array([-1.,  2.])
         """
 
     @functools.cached_property
@@ -57,8 +86,22 @@ class Domain(ABC):
         """The number of dimensions."""
         return len(bounds_of(self)[0])
 
-    def contains(self, x: Any) -> Array:
-        """Whether each of the (n, d) points lies strictly inside."""
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether each point lies strictly inside.
+
+        Parameters
+        ----------
+        x : (n, d) array
+
+        Returns
+        -------
+        (n,) array of bool
+
+        Examples
+        --------
+        >>> nl.Box(0, 1).contains([0.5, 1.0])
+        array([ True, False])
+        """
         return distance_to(self, checks.positions("x", x, self.dim)) < 0
 
     @functools.cached_property
@@ -72,15 +115,61 @@ class Domain(ABC):
         return ()
 
     def on_boundary(self, name: str, x: Array) -> Array:
-        """Whether each of the (n, d) points of the surface belongs to this named boundary."""
+        """Whether each point of the surface belongs to a named boundary.
+
+        Parameters
+        ----------
+        name : str
+            One of `boundaries`.
+        x : (n, d) array
+
+        Returns
+        -------
+        (n,) array of bool
+
+        Examples
+        --------
+        >>> nl.Box(0, 1).on_boundary("xmax", np.array([[0.0], [1.0]]))
+        array([False,  True])
+        """
         return np.zeros(len(x), dtype=bool)
 
     def in_region(self, name: str, x: Array) -> Array:
-        """Whether each of the (n, d) points belongs to this named region. Outside points go with the nearest part."""
+        """Whether each point belongs to a named region. Outside points go with the nearest part.
+
+        Parameters
+        ----------
+        name : str
+            One of `regions`.
+        x : (n, d) array
+
+        Returns
+        -------
+        (n,) array of bool
+
+        Examples
+        --------
+        >>> nl.read_domain("part.msh").in_region("steel", np.array([[0.1, 0.5], [1.9, 0.5]]))
+        array([ True, False])
+        """
         return np.zeros(len(x), dtype=bool)
 
     def project(self, x: Array) -> Array:
-        """The nearest point of the surface to each of the (n, d) points."""
+        """The nearest point of the surface to each point. Unless a subclass writes this, it is found numerically.
+
+        Parameters
+        ----------
+        x : (n, d) array
+
+        Returns
+        -------
+        (n, d) array
+
+        Examples
+        --------
+        >>> nl.Ball([0, 0], 1).project(np.array([[0.0, 3.0]]))
+        array([[0., 1.]])
+        """
         return implicit.closest_points(lambda y: distance_to(self, y), x, diameter(self))
 
     def _closest_on_pieces(self, x: Array) -> list[Array]:
@@ -88,14 +177,33 @@ class Domain(ABC):
         return [self.project(x)]
 
     def flat_facets(self) -> tuple[FloatArray, FloatArray] | None:
-        """The corners (m, d, d) and outward normals (m, d) of the surface if it is made of simplices, and else None.
+        """The surface as simplices, if it is made of them. Walls follow these exactly, and are otherwise traced.
 
-        Walls follow these exactly. Without them the surface is traced from `signed_distance`.
+        Returns
+        -------
+        tuple or None
+            The corners (m, d, d) and the outward unit normals (m, d).
+
+        Examples
+        --------
+        >>> corners, normals = nl.Box([0, 0], [1, 1]).flat_facets()
+        >>> corners.shape
+        (4, 2, 2)
         """
         return None
 
     def fills_bounds(self) -> bool:
-        """Whether the body is the whole box of its `bounds`. A random field's modes are then far quicker to find."""
+        """Whether the body is the whole box of its `bounds`. A random field's modes are then far quicker to find.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> nl.Box(0, 1).fills_bounds(), nl.Ball([0, 0], 1).fills_bounds()
+        (True, False)
+        """
         return False
 
     def own_cloud(self) -> OwnCloud | None:
@@ -146,14 +254,15 @@ class Domain(ABC):
         return Combination("-", self, other)
 
 
-def bounds_of(domain: Any) -> tuple[Array, Array]:
+def bounds_of(domain: Domain) -> tuple[Array, Array]:
     """A domain's `bounds`, checked, as two arrays."""
     name = type(domain).__name__
     try:
-        lower, upper = domain.bounds
+        lower, upper = domain.bounds  # type: ignore[attr-defined]  # An attribute or a property.
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"{name} needs `bounds = (lower, upper)`, the corners of a box that holds it.") from None
-    lower, upper = checks.position(f"{name}'s lower bound", lower), checks.position(f"{name}'s upper bound", upper)
+    lower = checks.position(f"{name}'s lower bound", lower)
+    upper = checks.position(f"{name}'s upper bound", upper)
     if lower.shape != upper.shape or not (lower < upper).all():
         raise InputError(
             f"{name} has lower corner {checks.place(lower)} and upper corner {checks.place(upper)}. "
@@ -182,12 +291,16 @@ class Combination(Domain):
         checks.instance(f"The right side of {operator}", second, Domain, "Ball([0, 0], 1)")
         if first.dim != second.dim:
             raise InputError(f"A {first.dim}-D and a {second.dim}-D domain cannot be combined. Use one dimension.")
-        self._operator, self.parts = operator, (first, second)
-        (lower, upper), (other_lower, other_upper) = bounds_of(first), bounds_of(second)
+        self._operator = operator
+        self.parts = (first, second)
+        lower, upper = bounds_of(first)
+        other_lower, other_upper = bounds_of(second)
         if operator == "|":
-            lower, upper = np.minimum(lower, other_lower), np.maximum(upper, other_upper)
+            lower = np.minimum(lower, other_lower)
+            upper = np.maximum(upper, other_upper)
         elif operator == "&":
-            lower, upper = np.maximum(lower, other_lower), np.minimum(upper, other_upper)
+            lower = np.maximum(lower, other_lower)
+            upper = np.minimum(upper, other_upper)
             if not (lower < upper).all():
                 raise InputError("The two domains do not overlap, so their intersection is empty. Move one of them.")
         self.bounds = (lower, upper)
@@ -238,7 +351,8 @@ class Combination(Domain):
                 moving = moving[~still]
                 if len(moving) == 0:
                     break
-            closest[sliding], valid[sliding] = joints, self._on_surface(self, joints)
+            closest[sliding] = joints
+            valid[sliding] = self._on_surface(self, joints)
         best = np.argmin(lengths(closest - x) + np.where(valid, 0, 4 * self._size), axis=0)
         return closest[best, np.arange(len(x))]
 

@@ -1,9 +1,9 @@
 """Intervals, rectangles and bricks."""
 
 import functools
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array, lengths
@@ -12,9 +12,25 @@ from nlframe.inheritance import keeps_method
 
 
 class Box(Domain):
-    """The box between the corners `lower` and `upper`. Its faces are "xmin", "xmax", "ymin", and so on."""
+    """An interval, a rectangle or a brick. Its faces are the boundaries "xmin", "xmax", "ymin", and so on.
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    Parameters
+    ----------
+    lower, upper : float or (d,) array_like
+        Opposite corners.
+
+    Attributes
+    ----------
+    volume : float
+        The length, area or volume.
+
+    Examples
+    --------
+    >>> nl.Box([0, 0], [2, 1]).boundaries
+    ('xmin', 'xmax', 'ymin', 'ymax')
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.bounds = (checks.position("Box: lower", lower), checks.position("Box: upper", upper))
         bounds_of(self)
 

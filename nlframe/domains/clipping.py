@@ -13,7 +13,8 @@ class BoxIndex:
     """Small boxes, given by their (m, d) lower and upper corners, sorted into bins as large as the largest."""
 
     def __init__(self, lower: Array, upper: Array, least_size: float) -> None:
-        self._lower, self._upper = _padded(lower), _padded(upper)
+        self._lower = _padded(lower)
+        self._upper = _padded(upper)
         self._origin = self._lower.min(axis=0) if len(lower) else np.zeros(3)
         self._size = max(float((upper - lower).max(initial=0)), least_size)
         bins = ((self._lower - self._origin) / self._size).astype(np.int64)
@@ -21,7 +22,8 @@ class BoxIndex:
         keys = np.ravel_multi_index(tuple(bins.T), self._shape)
         self._order = np.argsort(keys, kind="stable")
         self._keys = keys[self._order]
-        self._lower, self._upper = self._lower[self._order], self._upper[self._order]
+        self._lower = self._lower[self._order]
+        self._upper = self._upper[self._order]
 
     def overlapping(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """All pairs of a given box and one of the index's that meet, as two arrays of numbers, sorted by the first."""
@@ -87,7 +89,8 @@ def split(
     arrays = [np.ascontiguousarray(array) for array in (corners, indptr, pairs[1], planes, extents)]
     count = len(corners) + 2 * len(pairs[0])
     while True:
-        fragments, parents = np.empty((count, *corners.shape[1:])), np.empty(count, dtype=np.int64)
+        fragments = np.empty((count, *corners.shape[1:]))
+        parents = np.empty(count, dtype=np.int64)
         count = _split(*arrays, tolerance, fragments, parents)
         if count <= len(parents):
             return fragments[:count], parents[:count]
@@ -96,7 +99,10 @@ def split(
 def split_by_planes(corners: Array, levels: list[Array], tolerance: float) -> tuple[Array, Array]:
     """Cut simplices by the planes x[axis] = level, for each axis's rising `levels`."""
     dim = corners.shape[2]
-    simplices, cutters, planes, before = [], [], [], 0
+    simplices = []
+    cutters = []
+    planes = []
+    before = 0
     for axis, heights in enumerate(levels):
         first = np.searchsorted(heights, corners[:, :, axis].min(axis=1) + tolerance)
         counts = np.maximum(np.searchsorted(heights, corners[:, :, axis].max(axis=1) - tolerance) - first, 0)
@@ -140,7 +146,8 @@ def _split(
     parents: Array,
 ) -> int:
     """Returns the count of fragments, also if `fragments` is too short. Convex polygons wait on a stack."""
-    dim, count = corners.shape[2], 0
+    dim = corners.shape[2]
+    count = 0
     depth = np.max(indptr[1:] - indptr[:-1]) + 2
     stack = np.empty((depth, _MOST_CORNERS, dim))
     sizes, resume = np.empty(depth, np.int64), np.empty(depth, np.int64)
@@ -149,17 +156,23 @@ def _split(
         for corner in range(dim):
             for axis in range(dim):
                 stack[0, corner, axis] = corners[simplex, corner, axis]
-        sizes[0], resume[0], top = dim, indptr[simplex], 0
+        sizes[0] = dim
+        resume[0] = indptr[simplex]
+        top = 0
         while top >= 0:
-            size, found = sizes[top], -1
+            size = sizes[top]
+            found = -1
             for entry in range(resume[top], indptr[simplex + 1] if size < _MOST_CORNERS - 4 else 0):
-                cutter, lowest, highest = cutters[entry], 0.0, 0.0
+                cutter = cutters[entry]
+                lowest = 0.0
+                highest = 0.0
                 for corner in range(size):
                     height = -planes[cutter, dim]
                     for axis in range(dim):
                         height += planes[cutter, axis] * stack[top, corner, axis]
                     heights[corner] = height if abs(height) > tolerance else 0.0
-                    lowest, highest = min(lowest, heights[corner]), max(highest, heights[corner])
+                    lowest = min(lowest, heights[corner])
+                    highest = max(highest, heights[corner])
                 if lowest == 0 or highest == 0:
                     continue
                 meets = True
@@ -186,7 +199,9 @@ def _split(
                 for axis in range(dim):
                     polygon[corner, axis] = stack[top, corner, axis]
             for half in range(2):
-                slot, sign, kept = top + half, 1.0 - 2.0 * half, 0
+                slot = top + half
+                sign = 1.0 - 2.0 * half
+                kept = 0
                 for corner in range(size):
                     following = (corner + 1) % size
                     if sign * heights[corner] >= 0:
@@ -199,6 +214,7 @@ def _split(
                             edge = polygon[following, axis] - polygon[corner, axis]
                             stack[slot, kept, axis] = polygon[corner, axis] + along * edge
                         kept += 1
-                sizes[slot], resume[slot] = kept, found + 1
+                sizes[slot] = kept
+                resume[slot] = found + 1
             top += 1
     return count

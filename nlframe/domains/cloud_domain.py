@@ -1,9 +1,9 @@
 """A bare cloud of points as a body."""
 
 import functools
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from nlframe import checks
@@ -20,20 +20,36 @@ _MOST_VOXELS = 200_000_000
 _LAYER_GAP = 0.3  # Of the distance between neighbours: coordinates that are closer belong to one layer.
 _NEAR_SITE = 0.4  # Steps.
 
+Collar = ArrayLike | set[int] | set[str]  # A mask, a column's name, or block ids.
+
 
 class CloudDomain(FacetedDomain):
     """The body that a cloud's points fill; solve it with `Meshfree()`.
 
-    `collar` marks the points that carry the Dirichlet data: a boolean mask, the name of a boolean column, or block
-    ids. By default it is the outer layer of one horizon. With a collar given, the rest of the surface is the boundary
-    "free", insulated unless it is given a condition by that name. Blocks are regions, and collar blocks are
-    boundaries, named by their id.
-
     The surface is that of the points' cells: those of the lattice if the cloud lies on or near one, and a staircase for
-    any other.
+    any other. Blocks are regions, and collar blocks are boundaries, named by their id.
+
+    Parameters
+    ----------
+    cloud : PointCloud or (n, d) array_like
+    collar : (n,) array of bool, str, or block ids, optional
+        The points that carry the Dirichlet data: a mask, the name of a boolean column, or blocks. By default it is the
+        outer layer of one horizon. With a collar given, the rest of the surface is the boundary "free", insulated
+        unless it is given a condition by that name.
+
+    Attributes
+    ----------
+    volume : float
+        The length, area or volume.
+
+    Examples
+    --------
+    >>> x = np.mgrid[0.05:2:0.1, 0.05:1:0.1].reshape(2, -1).T
+    >>> nl.CloudDomain(x, collar=x[:, 0] < 0.3)
+    <CloudDomain of 200 points in 2-D; boundaries: 'free'>
     """
 
-    def __init__(self, cloud: Any, collar: Any = None) -> None:
+    def __init__(self, cloud: PointCloud | ArrayLike, collar: Collar | None = None) -> None:
         self.cloud = as_cloud(cloud)
         filled, origin, self.steps = _voxels(self.cloud)
         super().__init__(_skin(filled, origin, self.steps), {})
@@ -41,11 +57,11 @@ class CloudDomain(FacetedDomain):
         self._blocks = None if column is None else self.cloud.data[column].astype(str)
         self.collar = None if collar is None else self._mask(collar)
 
-    def _mask(self, collar: Any) -> Array:
+    def _mask(self, collar: Collar) -> Array:
         cloud = self.cloud
         if isinstance(collar, str) and (self._blocks is None or collar not in self._blocks):
             collar = cloud.column(collar) != 0
-        given = np.atleast_1d(sorted(collar) if isinstance(collar, set) else collar)
+        given = np.array(sorted(collar) if isinstance(collar, set) else collar, ndmin=1)
         if given.dtype == bool:
             if given.shape != (len(cloud),):
                 raise InputError(f"The collar mask has shape {given.shape}, but there are {len(cloud)} points.")
@@ -136,8 +152,11 @@ def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
 
 def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
     """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
-    volumes, exact = cloud.cell_volumes, _nearby_lattice(cloud)
-    lowest, extent, dim = cloud.points.min(axis=0), np.ptp(cloud.points, axis=0), cloud.dim
+    volumes = cloud.cell_volumes
+    exact = _nearby_lattice(cloud)
+    lowest = cloud.points.min(axis=0)
+    extent = np.ptp(cloud.points, axis=0)
+    dim = cloud.dim
     if exact is None:
         rough = float(np.median(volumes)) ** (1 / dim)
         steps = np.where(extent > rough, extent / np.maximum(np.round(extent / rough), 1), rough)
@@ -179,7 +198,8 @@ def _skin(filled: Array, origin: Array, steps: Array) -> Surface:
     distinct, numbers = np.unique(np.concatenate(sites).reshape(-1, dim), axis=0, return_inverse=True)
     vertices = origin + (distinct - 0.5) * steps
     split = cells.split_faces(numbers.reshape(-1, len(square)), None)
-    facets, outward = split.reshape(-1, dim), np.repeat(np.concatenate(sides), split.shape[1], axis=0)
+    facets = split.reshape(-1, dim)
+    outward = np.repeat(np.concatenate(sides), split.shape[1], axis=0)
     if dim == 1:
         return Surface(vertices, facets, outward)
     turned = np.sum(facet_normals(vertices[facets]) * outward, axis=1) < 0

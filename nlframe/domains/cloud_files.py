@@ -16,12 +16,27 @@ from nlframe.io.tables import role_of
 def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -> PointCloud:
     """The points of a mesh file, a CSV or whitespace table, a Peridigm or PeriLab file, or a result of `write`.
 
-    A column named volume gives the volumes; so do a mesh's cells. `columns` names a table's columns where its header
-    does not, as in `columns=["x", "y", "block_id", "volume"]`.
+    Parameters
+    ----------
+    path : str or Path
+    columns : sequence of str, optional
+        The names of a table's columns where its header does not give them, as in `["x", "y", "block_id", "volume"]`.
+
+    Returns
+    -------
+    PointCloud
+        A column named volume gives its volumes; so do a mesh's cells.
+
+    Examples
+    --------
+    >>> np.savetxt("wells.csv", [[0, 0, 3.5], [1, 2, 4.0]], delimiter=",", header="x,y,k")
+    >>> nl.read_points("wells.csv")
+    <PointCloud of 2 points in 2-D; data: 'k'>
     """
     file = paths.existing(path)
     table, mesh = read_point_file(file, columns.split() if isinstance(columns, str) else columns)
-    points, data = table.points, dict(table.columns)
+    points = table.points
+    data = dict(table.columns)
     if points.ndim == 2 and points.size and points.dtype.kind in "iuf" and (abs(points) < 1e100).all():
         points = meshed.flatten(points)
     volumes = None if mesh is None else _lumped_volumes(mesh, points)
@@ -38,7 +53,8 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
         kept = firsts == np.arange(len(points))
         if volumes is not None and not any(role_of(name) == "volume" for name in table.columns):
             volumes = np.bincount(firsts, volumes, len(points))
-        points, data = points[kept], {name: values[kept] for name, values in data.items()}
+        points = points[kept]
+        data = {name: values[kept] for name, values in data.items()}
         volumes = None if volumes is None else volumes[kept]
     cloud = PointCloud.__new__(PointCloud)
     cloud._setup(points, volumes, data, str(file), table.lines)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, Array, chunks, dot, lengths, sum_by, tensor_points, unit_vectors
+from nlframe.arrays import EPS, TINIEST, Array, chunks, dot, lengths, sum_by, tensor_points, unit_vectors
 from nlframe.domains import implicit
 from nlframe.domains.implicit import LevelSet
 from nlframe.domains.surface import facet_normals
@@ -39,7 +39,10 @@ class _Nodes:
     """The function on a lattice of nodes. A cell has the key of its lowest corner."""
 
     def __init__(self, function: LevelSet, lower: Array, step: float, shape: Array) -> None:
-        self.function, self.step, self.shape, self.dim = function, step, shape, len(shape)
+        self.function = function
+        self.step = step
+        self.shape = shape
+        self.dim = len(shape)
         self._origin = lower - step * (2 + _SHIFTS[: self.dim])
         self.strides = np.array([math.prod(shape[axis + 1 :].tolist()) for axis in range(self.dim)])
         self.corners = tensor_points([np.arange(2)] * self.dim)
@@ -86,9 +89,11 @@ def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarses
         cells = nodes.corner_keys(cells, size).ravel()
         values = nodes.values(nodes.corner_keys(cells, size))
     edges, around = _crossed_edges(nodes, cells[_is_crossed(values)])
-    starts, ends = nodes.positions(edges[:, 0]), nodes.positions(edges[:, 0] + nodes.strides[edges[:, 1]])
+    starts = nodes.positions(edges[:, 0])
+    ends = nodes.positions(edges[:, 0] + nodes.strides[edges[:, 1]])
     rising = function(starts) < 0
-    inner, outer = np.where(rising[:, None], starts, ends), np.where(rising[:, None], ends, starts)
+    inner = np.where(rising[:, None], starts, ends)
+    outer = np.where(rising[:, None], ends, starts)
     points = implicit.crossing(function, outer, inner)
     normals = implicit.unit_normals(function, points, max(1e-6 * step, 1e6 * EPS * abs(points).max(initial=0)))
     quiet = cells[~_is_crossed(values) & (abs(values[:, 0]) < slope)]
@@ -122,7 +127,8 @@ def _crossed_edges(nodes: _Nodes, cells: Array) -> tuple[Array, Array]:
     turns = np.array({1: [[]], 2: [[1], [0]], 3: [[1, 1], [0, 1], [0, 0], [1, 0]]}[nodes.dim], dtype=np.int64)
     others = [(axis + 1 + np.arange(nodes.dim - 1)) % nodes.dim for axis in range(nodes.dim)]
     behind = np.array([turns @ nodes.strides[axes] for axes in others])
-    seen, codes = cells, [np.zeros(0, dtype=np.int64)]
+    seen = cells
+    codes = [np.zeros(0, dtype=np.int64)]
     while len(cells):
         keys = nodes.corner_keys(cells)
         inside = nodes.values(keys) < 0
@@ -141,17 +147,20 @@ def _crossed_edges(nodes: _Nodes, cells: Array) -> tuple[Array, Array]:
 
 def _vertices(nodes: _Nodes, owners: Array, points: Array, normals: Array) -> Array:
     """For each cell, the place nearest to its crossings where their tangent planes meet. `owners` is (edges, k)."""
-    cells, edges = owners.ravel(), np.repeat(np.arange(len(owners)), owners.shape[1])
+    cells = owners.ravel()
+    edges = np.repeat(np.arange(len(owners)), owners.shape[1])
 
     def total(values: Array) -> Array:
         return sum_by(cells, values, cells.max() + 1)
 
-    centres, normal = total(points[edges]) / np.bincount(cells)[:, None], normals[edges]
+    centres = total(points[edges]) / np.bincount(cells)[:, None]
+    normal = normals[edges]
     strengths, axes = np.linalg.eigh(total(normal[:, :, None] * normal[:, None]))
     pull = np.einsum("nka,nk->na", axes, total(normal * dot(normal, points[edges] - centres[cells])[:, None]))
-    moves = np.where(strengths > _FLAT * strengths[:, -1:], pull / np.maximum(strengths, 1e-300), 0)
+    moves = np.where(strengths > _FLAT * strengths[:, -1:], pull / np.maximum(strengths, TINIEST), 0)
     sharp = centres + np.einsum("nka,na->nk", axes, moves)
-    distance, misses = lengths(moves), implicit.descend(nodes.function, sharp, 8 * nodes.step) - sharp
+    distance = lengths(moves)
+    misses = implicit.descend(nodes.function, sharp, 8 * nodes.step) - sharp
     # A vertex is a corner only if the surface really comes to it.
     stray = (lengths(misses) > 0.25 * nodes.step) | (distance > _FARTHEST_VERTEX * nodes.step)
     sharp += _INWARDS * misses
@@ -170,7 +179,8 @@ def _facets(
     forwards = rising if nodes.dim == 3 else rising == (axes == 0)
     owners = np.where(forwards[:, None], owners, owners[:, ::-1])
     if nodes.dim == 3:
-        owners, normals = owners[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.repeat(normals, 2, axis=0)
+        owners = owners[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+        normals = np.repeat(normals, 2, axis=0)
     corners = vertices[owners]
     vectors = facet_normals(corners)
     real = lengths(vectors) > 1e-9 * nodes.step ** (nodes.dim - 1)
@@ -192,7 +202,8 @@ def _thin(function: LevelSet, points: Array, normals: Array, step: float) -> Arr
 
 def _missed(nodes: _Nodes, quiet: Array, points: Array) -> Array:
     """Places of the surface that lie between the nodes, found from the `quiet` ones where the function is small."""
-    step, traced = nodes.step, KDTree(points, balanced_tree=False)
+    step = nodes.step
+    traced = KDTree(points, balanced_tree=False)
     reach = _FARTHEST_VERTEX * step if nodes.dim == 2 else 3 * step
     sites = nodes.sites(quiet)
     x = nodes.positions(quiet[((sites > 1) & (sites < nodes.shape - 2)).all(axis=1)])

@@ -180,7 +180,8 @@ class Drawing:
         heights = ((x - self._lower) / (self._upper - self._lower)).mean(axis=1)
         colours[:, :3] += _SHEEN * heights[:, None] * (1 - colours[:, :3])
         for panel, (elevation, azimuth) in zip(panels, _VIEWS):
-            figure, place = panel.figure, panel.get_subplotspec()
+            figure = panel.figure
+            place = panel.get_subplotspec()
             panel.remove()
             view = figure.add_subplot(place, projection="3d", elev=elevation, azim=azimuth)
             view.scatter(*x.T, c=colours, s=20, linewidths=0, depthshade=False)

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array, chunks
@@ -47,12 +47,25 @@ class FacetedDomain(Domain):
 
 
 class Polygon(FacetedDomain):
-    """The inside of the (n, 2) `vertices`, in either order.
+    """The inside of a closed line. The edge from vertex k to the next is the boundary "edge<k>".
 
-    The edge from vertex k to the next is boundary "edge<k>".
+    Parameters
+    ----------
+    vertices : (n, 2) array_like
+        In either order around the body.
+
+    Attributes
+    ----------
+    volume : float
+        The length, area or volume.
+
+    Examples
+    --------
+    >>> nl.Polygon([[0, 0], [2, 0], [0, 1]]).volume
+    1.0
     """
 
-    def __init__(self, vertices: Any) -> None:
+    def __init__(self, vertices: ArrayLike) -> None:
         self.vertices = checks.positions("Polygon: vertices", vertices, 2).copy()
         starts = np.flatnonzero((self.vertices != np.roll(self.vertices, -1, axis=0)).any(axis=1))
         if len(starts) < 3:
@@ -79,7 +92,8 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def _refuse_crossings(edges: Array, numbers: Array) -> None:
-    lower, upper = edges.min(axis=1), edges.max(axis=1)
+    lower = edges.min(axis=1)
+    upper = edges.max(axis=1)
 
     def straddles(a: Array, b: Array) -> Array:
         along = a[:, 1] - a[:, 0]
@@ -89,7 +103,8 @@ def _refuse_crossings(edges: Array, numbers: Array) -> None:
         i, j = np.nonzero(((lower[part, None] <= upper) & (upper[part, None] >= lower)).all(axis=2))
         i += part.start
         apart = (j - i > 1) & (j - i < len(edges) - 1)
-        i, j = i[apart], j[apart]
+        i = i[apart]
+        j = j[apart]
         crossing = np.flatnonzero(straddles(edges[i], edges[j]) & straddles(edges[j], edges[i]))
         if len(crossing):
             raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths, tensor_points, unit_vectors
+from nlframe.arrays import TINIEST, Array, lengths, tensor_points, unit_vectors
 
 LevelSet = Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ def descend(function: LevelSet, x: Array, size: float) -> Array:
         flat = lengths(slope) == 0
         slope[flat] = diagonals(x.shape[1])[0]
         step = (function(x[moving]) / lengths(slope) ** 2)[:, None] * slope
-        step *= np.minimum(1, 0.25 * size / np.maximum(lengths(step), 1e-300))[:, None]
+        step *= np.minimum(1, 0.25 * size / np.maximum(lengths(step), TINIEST))[:, None]
         x[moving] -= step
         moving = moving[lengths(step) > 1e-13 * size]
         if len(moving) == 0:
@@ -64,13 +64,16 @@ def closest_points(function: LevelSet, x: Array, size: float) -> Array:
 
 def crossing(function: LevelSet, outside: Array, inside: Array) -> Array:
     """A zero on each segment from an outside to an inside point, by the Illinois form of regula falsi."""
-    older, newer = np.zeros(len(inside)), np.ones(len(inside))
-    old_values, new_values = function(inside).copy(), function(outside).copy()
+    older = np.zeros(len(inside))
+    newer = np.ones(len(inside))
+    old_values = function(inside).copy()
+    new_values = function(outside).copy()
     moving = np.flatnonzero(new_values > 0)
     for _ in range(60):
         if len(moving) == 0:
             break
-        last, last_values = newer[moving], new_values[moving]
+        last = newer[moving]
+        last_values = new_values[moving]
         trial = last - last_values * (last - older[moving]) / (last_values - old_values[moving])
         values = function(inside[moving] + trial[:, None] * (outside - inside)[moving])
         crossed = (values < 0) != (last_values < 0)

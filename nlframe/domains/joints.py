@@ -52,7 +52,8 @@ def seam_nodes(stored: list[Block], firsts: Array, parts: Array | None) -> Array
     before = np.concatenate(faces)
     after = face_keys(np.where(before >= 0, firsts[before], -1))
     owners = np.zeros(len(before), dtype=np.int64) if parts is None else parts[before.max(axis=1)]
-    places, versions = row_labels(np.column_stack([after, owners])), row_labels(before)
+    places = row_labels(np.column_stack([after, owners]))
+    versions = row_labels(before)
     is_first = np.zeros(len(before), dtype=bool)
     is_first[np.unique(versions, return_index=True)[1]] = True
     split = np.bincount(places, is_first)[places] > 1
@@ -88,7 +89,8 @@ def _winding_numbers(points: Array, facets: Array, x: Array) -> Array:
         import igl
 
         return np.asarray(igl.winding_number(np.ascontiguousarray(points), np.ascontiguousarray(facets), x))
-    ends, turns = points[facets] @ [1, 1j], np.empty(len(x))
+    ends = points[facets] @ [1, 1j]
+    turns = np.empty(len(x))
     for part in chunks(len(x), len(facets)):
         arms = ends - (x[part] @ [1, 1j])[:, None, None]
         turns[part] = np.angle(arms[..., 1] * arms[..., 0].conj()).sum(axis=1) / (2 * np.pi)
@@ -104,7 +106,8 @@ def twins_among(points: Array, x: Array) -> Array:
 
 def _may_hold(points: Array, block: Block, x: Array) -> Array:
     """Which cells' bounding boxes meet a bin with one of the places x in it. Few do, which keeps the tree small."""
-    dim, lower = points.shape[1], points.min(axis=0)
+    dim = points.shape[1]
+    lower = points.min(axis=0)
     count = min(_BINS[dim], 2 + int(2 * len(block.nodes) ** (1 / dim)))
 
     def bins(places: Array) -> Array:
@@ -115,7 +118,8 @@ def _may_hold(points: Array, block: Block, x: Array) -> Array:
     below[tuple(bins(x).T + 1)] = 1
     for axis in range(dim):
         np.cumsum(below, axis=axis, out=below)
-    of_points, occupied = bins(points), np.zeros(len(block.nodes), dtype=np.int64)
+    of_points = bins(points)
+    occupied = np.zeros(len(block.nodes), dtype=np.int64)
     for part in chunks(len(block.nodes), block.shape.corners):
         corners = of_points[block.nodes[part, : block.shape.corners]]
         ends = corners.min(axis=1), corners.max(axis=1) + 1

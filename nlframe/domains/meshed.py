@@ -23,7 +23,19 @@ from nlframe.io.meshes import read_mesh
 def read_domain(path: paths.PathLike) -> "MeshDomain":
     """The body in a mesh file (Gmsh, Abaqus, Exodus, VTK, Nastran, MED...), or inside closed surfaces such as an STL's.
 
-    Groups, blocks, sets, surfaces and the names of solids become the domain's `boundaries` and `regions`.
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Domain
+        Groups, blocks, sets, surfaces and the names of solids are its `boundaries` and `regions`. It has a `volume`.
+
+    Examples
+    --------
+    >>> nl.read_domain("part.msh").regions  # From examples/.
+    ('steel', 'ceramic')
     """
     file = paths.existing(path)
     return MeshDomain(read_mesh(file), str(file))
@@ -39,7 +51,8 @@ class MeshDomain(FacetedDomain):
     """What `read_domain` returns. `points` and `cells` are the mesh, less the nodes that no cell uses."""
 
     def __init__(self, mesh: MeshData, source: str) -> None:
-        self.source, self._unlisted = source, mesh.unlisted
+        self.source = source
+        self._unlisted = mesh.unlisted
         everything = blocks_of(mesh)
         top = max((block.shape.dim for block in everything), default=0)
         if unknown := [kind for kind, nodes in mesh.cells if nodes.size and not cells.shape_of(kind, nodes.shape[1])]:
@@ -142,7 +155,8 @@ class MeshDomain(FacetedDomain):
         twins = shells.twins_of(self.points, triangles)  # A facet that was dropped as a repeat leaves its name.
         flags = {name: np.bincount(twins, own[cell_of])[twins[body.origins]] > 0 for name, own in named.items()}
         if body.points is not self.points:
-            self.points, self.cells = body.points, [("triangle", body.triangles)]
+            self.points = body.points
+            self.cells = [("triangle", body.triangles)]
         super().__init__(Surface(body.points, body.triangles), flags)
 
     @functools.cached_property
@@ -184,7 +198,8 @@ class MeshDomain(FacetedDomain):
             found[self._surface.signed_distance(x) > 0] = -1
         else:
             found = self._tree.containing(x)
-        cell, lost = cell_of[found], np.flatnonzero(found < 0)
+        cell = cell_of[found]
+        lost = np.flatnonzero(found < 0)
         outside = self._surface.signed_distance(x[lost]) > 0
         cell[lost[outside]] = self._owners[self._surface.closest(x[lost[outside]])[0]]
         if not outside.all():

@@ -31,7 +31,8 @@ class Crossings:
         """For each of `count` segments the piece and `along` of its first `chosen` crossing, or -1 and infinity."""
         pieces, along = np.full(count, -1), np.full(count, np.inf)
         segments, firsts = np.unique(self.segments[chosen], return_index=True)
-        pieces[segments], along[segments] = self.pieces[chosen][firsts], self.along[chosen][firsts]
+        pieces[segments] = self.pieces[chosen][firsts]
+        along[segments] = self.along[chosen][firsts]
         return pieces, along
 
 
@@ -107,7 +108,8 @@ class Outline:
         for part in chunks(len(starts), 64):
             segments, pieces = self.near(np.stack([starts[part], ends[part]], axis=1))
             segments = segments + part.start
-            start, normal = starts[segments], self.normals[pieces]
+            start = starts[segments]
+            normal = self.normals[pieces]
             direction = ends[segments] - start
             rise = dot(direction, normal)
             grazing = abs(rise) <= self.tolerance
@@ -121,12 +123,14 @@ class Outline:
 
     def _holds(self, pieces: Array, x: Array) -> Array:
         """Whether each piece holds a point of its plane."""
-        arms, slack = self.corners[pieces] - x[:, None], 4 * self.tolerance
+        arms = self.corners[pieces] - x[:, None]
+        slack = 4 * self.tolerance
         within = ((arms.min(axis=1) <= slack) & (arms.max(axis=1) >= -slack)).all(axis=1)
         if x.shape[1] < 3:
             return within
         edges = np.roll(arms, -1, axis=1) - arms
-        turns, allowed = dot(np.cross(arms, edges), self.normals[pieces, None]), slack * lengths(edges)
+        turns = dot(np.cross(arms, edges), self.normals[pieces, None])
+        allowed = slack * lengths(edges)
         return within & ((turns >= -allowed).all(axis=1) | (turns <= allowed).all(axis=1))
 
     def separates(self, starts: Array, ends: Array) -> Array:
@@ -140,10 +144,14 @@ class Outline:
         entries, back_at = crossings.first(~crossings.leaving & later, len(starts))
         found = np.flatnonzero(entries >= 0)
         first, second = self.normals[exits[found]], self.normals[entries[found]]
-        products, separated = dot(first, second), np.zeros(len(starts), dtype=bool)
+        products = dot(first, second)
+        separated = np.zeros(len(starts), dtype=bool)
         separated[found] = products < FACING
         bent = (products >= FACING) & (products < _STRAIGHT)
-        found, first, second, products = found[bent], first[bent], second[bent], products[bent, None]
+        found = found[bent]
+        first = first[bent]
+        second = second[bent]
+        products = products[bent, None]
         # The way round goes just behind both walls, by the place where their planes meet.
         left, back = (starts[found] + at[found, None] * (ends - starts)[found] for at in (left_at, back_at))
         middles = (left + back) / 2
@@ -160,7 +168,8 @@ class Outline:
         heights = self.corners[:, :, axis] - level
         below = heights < 0
         met = below.any(axis=1) & ~below.all(axis=1)
-        corners, heights = np.delete(self.corners[met], axis, axis=2), heights[met]
+        corners = np.delete(self.corners[met], axis, axis=2)
+        heights = heights[met]
         triangle, first = np.nonzero(below[met] != np.roll(below[met], -1, axis=1))
         second = (first + 1) % 3
         along = heights[triangle, first] / (heights[triangle, first] - heights[triangle, second])

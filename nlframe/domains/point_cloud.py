@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
@@ -13,13 +13,37 @@ from nlframe.errors import InputError
 
 
 class PointCloud:
-    """`points` (n, d), their `volumes` (n,) or None, and `data`, a dict of arrays with a value per point."""
+    """Points with volumes and data, which become its attributes of the same names.
 
-    def __init__(self, points: Any, volumes: Any = None, data: Mapping[str, Any] | None = None) -> None:
+    Parameters
+    ----------
+    points : (n, d) array_like
+    volumes : float or (n,) array_like, optional
+        Estimated if they are needed and missing.
+    data : dict of arrays, optional
+        A value per point, by name.
+
+    Examples
+    --------
+    >>> nl.PointCloud([0.0, 1.0, 2.0], data={"k": [1.0, 3.0, 5.0]})
+    <PointCloud of 3 points in 1-D; data: 'k'>
+    """
+
+    def __init__(
+        self, points: ArrayLike, volumes: ArrayLike | None = None, data: Mapping[str, ArrayLike] | None = None
+    ) -> None:
         self._setup(points, volumes, data or {}, "The point cloud", None)
 
-    def _setup(self, points: Any, volumes: Any, data: Mapping[str, Any], source: str, lines: Array | None) -> None:
-        self.source, self._lines = source, lines
+    def _setup(
+        self,
+        points: ArrayLike,
+        volumes: ArrayLike | None,
+        data: Mapping[str, ArrayLike],
+        source: str,
+        lines: Array | None,
+    ) -> None:
+        self.source = source
+        self._lines = lines
         points = checks.floats(f"{source}: the points", points)
         if points.ndim == 2:
             self._refuse(~np.isfinite(points).all(axis=1), "has a coordinate that is not finite. Correct or remove it.")
@@ -84,7 +108,8 @@ class PointCloud:
     @functools.cached_property
     def lattice_steps(self) -> Array | None:
         """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
-        typical, steps = float(np.median(self._gaps)), []
+        typical = float(np.median(self._gaps))
+        steps = []
         for column in self.points.T:
             gaps = np.diff(np.sort(column))
             gaps = gaps[gaps > 0.01 * typical]
@@ -101,7 +126,8 @@ class PointCloud:
         if count < 3:
             raise InputError(f"{self.source} has too few points ({len(self)}) to stand for a body.")
         bell = ball_volume(self.dim) * 8 / ((self.dim + 2) * (self.dim + 4))
-        volumes, lopsided = np.empty(len(numbers)), np.empty(len(numbers), dtype=bool)
+        volumes = np.empty(len(numbers))
+        lopsided = np.empty(len(numbers), dtype=bool)
         for part in chunks(len(numbers), count * self.dim):
             x = self.points[numbers[part]]
             distances, nearest = self.tree.query(x, k=count)
@@ -123,10 +149,24 @@ class PointCloud:
         return self.data[matches[0]]
 
     def field(self, name: str, method: str = "linear") -> Callable[[Array], Array]:
-        """`data[name]` as a function of x: a coefficient, a load, or the mean of a random field.
+        """Data as a function of x: a coefficient, a load, or the mean of a random field. It is exact at the points.
 
-        It is exact at the cloud's points. Between them it is a local "linear" fit, held within the range of the nearby
-        values so that a positive field stays positive, or the "nearest" value.
+        Parameters
+        ----------
+        name : str
+        method : {"linear", "nearest"}
+            Between the points: a local linear fit, held within the range of the nearby values so that a positive field
+            stays positive, or the nearest value.
+
+        Returns
+        -------
+        callable
+            From (n, d) points to (n,) values.
+
+        Examples
+        --------
+        >>> nl.PointCloud([0.0, 1.0, 2.0], data={"k": [1.0, 3.0, 5.0]}).field("k")([0.5]).round(6)
+        array([2.])
         """
         checks.one_of("method", method, ["linear", "nearest"])
         values = checks.floats(f"{self.source}: {name!r}", self.column(name))
@@ -145,7 +185,8 @@ class PointCloud:
                     f"{self.source} has no data near {checks.place(x[np.argmax(distance)])}. Check that it covers the "
                     "domain, in the same units."
                 )
-            found, between = values[nearest], distance > 1e-12 * size
+            found = values[nearest]
+            between = distance > 1e-12 * size
             if method == "linear" and between.any():
                 numbers, factors = fitting.interpolation(self.tree, x[between])
                 nearby = values[numbers]
@@ -158,7 +199,7 @@ class PointCloud:
         return f"<{type(self).__name__} of {len(self):,} points in {self.dim}-D; data: {checks.listing(self.data)}>"
 
 
-def as_cloud(points: Any) -> PointCloud:
+def as_cloud(points: PointCloud | ArrayLike) -> PointCloud:
     """A `PointCloud`, or an (n, d) array as one."""
     if isinstance(points, str) or hasattr(points, "__fspath__"):
         raise InputError(f"Points must be an array or a PointCloud. For a file, pass read_points({str(points)!r}).")

@@ -49,10 +49,12 @@ def quadrature(domain: Domain, count: int, scales: Array | float = 1.0) -> tuple
     corners = lower + tensor_points([np.arange(n) for n in counts]) * cell
     fine = int(np.clip((1e6 / len(corners)) ** (1 / dim), 2, 16))
     offsets = tensor_points([(np.arange(fine) + 0.5) / fine] * dim) * cell
-    hits, sums = np.empty(len(corners)), np.empty_like(corners)
+    hits = np.empty(len(corners))
+    sums = np.empty_like(corners)
     for part in chunks(len(corners), len(offsets)):
         x = (corners[part, None] + offsets).reshape(-1, dim)
         inside = (distance_to(domain, x) < 0).reshape(-1, len(offsets))
-        hits[part], sums[part] = inside.sum(axis=1), inside @ offsets
+        hits[part] = inside.sum(axis=1)
+        sums[part] = inside @ offsets
     kept = hits > 0
     return corners[kept] + sums[kept] / hits[kept, None], hits[kept] / len(offsets) * np.prod(cell)

@@ -66,7 +66,8 @@ class Skin:
 
 def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Block]) -> Skin:
     """The faces that belong to just one of the `counted` cells."""
-    faces, first = [], 0
+    faces = []
+    first = 0
     for block in body:
         keep = np.flatnonzero(counted[first : first + len(block.nodes)])
         nodes = block.nodes[keep]
@@ -75,13 +76,16 @@ def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Blo
         first += len(block.nodes)
     keys = [face_keys(face[0]) for face in faces] + [face_keys(b.nodes[:, : b.shape.corners]) for b in marks]
     ends = np.cumsum([len(key) for key in keys])
-    labels, count = row_labels(np.concatenate(keys)), ends[len(faces) - 1]
-    uses, pieces = np.bincount(labels[:count]), []
+    labels = row_labels(np.concatenate(keys))
+    count = ends[len(faces) - 1]
+    uses = np.bincount(labels[:count])
+    pieces = []
     for (corners, middles, cell, owner), label in zip(faces, np.split(labels, ends)):
         outer = np.flatnonzero(uses[label] == 1)
         split = cells.split_faces(corners[outer], None if middles is None else middles[outer])
         sides = np.repeat(cells.face_sides(points[corners[outer]], points[cell[outer]]), split.shape[1])
-        facets, each = split.reshape(-1, split.shape[2]), np.repeat(outer, split.shape[1])
+        facets = split.reshape(-1, split.shape[2])
+        each = np.repeat(outer, split.shape[1])
         facets = np.where(sides[:, None] < 0, facets[:, ::-1], facets)
         padded = corners[each][:, np.minimum(np.arange(4), corners.shape[1] - 1)]
         real = lengths(facet_normals(points[facets])) > 0 if points.shape[1] > 1 else sides != 0

@@ -57,7 +57,8 @@ def _cavities(points: Array, shells: list[Shell], solids: Array) -> dict[int, in
     import igl
 
     corners = [points[np.unique(shell.triangles)] for shell in shells]
-    lower, upper = np.array([x.min(axis=0) for x in corners]), np.array([x.max(axis=0) for x in corners])
+    lower = np.array([x.min(axis=0) for x in corners])
+    upper = np.array([x.max(axis=0) for x in corners])
     samples = [x[[*x.argmin(axis=0), *x.argmax(axis=0), *range(0, len(x), len(x) // _SAMPLES + 1)]] for x in corners]
     around: list[list[int]] = [[] for _ in shells]
     for outer, shell in enumerate(shells):
@@ -121,7 +122,8 @@ def _has_slit(body: Body, gap: float) -> bool:
     wide = lengths(facet_normals(corners)) > 16 * gap * lengths(np.ptp(corners, axis=1))
     if not wide.any():
         return False
-    places, step = _PLACES @ corners[wide], gap * unit_vectors(facet_normals(corners[wide]))[:, None]
+    places = _PLACES @ corners[wide]
+    step = gap * unit_vectors(facet_normals(corners[wide]))[:, None]
     beyond, behind = (
         igl.winding_number(body.points, body.triangles, (places + side * step).reshape(-1, 3)) for side in (1, -1)
     )

@@ -40,7 +40,8 @@ class SimplexTree:
     """libigl's bounding-box tree over simplices, in coordinates of order 1, where its fixed tolerances are right."""
 
     def __init__(self, vertices: Array, simplices: Array) -> None:
-        self._origin, self._size = vertices.min(axis=0), float(np.ptp(vertices, axis=0).max())
+        self._origin = vertices.min(axis=0)
+        self._size = float(np.ptp(vertices, axis=0).max())
         self._mesh = (self._scaled(vertices), np.ascontiguousarray(simplices, dtype=np.int64))
 
     @property
@@ -81,8 +82,10 @@ class Surface:
     """Facets (m, d) over vertices, turned so that `facet_normals` point outwards. In 1-D, `sides` gives the normals."""
 
     def __init__(self, vertices: Array, facets: Array, sides: Array | None = None) -> None:
-        self._vertices, self._facets = vertices, facets
-        corners, dim = vertices[facets], vertices.shape[1]
+        self._vertices = vertices
+        self._facets = facets
+        corners = vertices[facets]
+        dim = vertices.shape[1]
         areas = facet_normals(corners) if sides is None else sides
         self.volume = float(np.sum((corners[:, 0] - vertices[0]) * areas) / dim)
         self.normals = unit_vectors(areas)
@@ -96,7 +99,8 @@ class Surface:
         # Beside an edge or a vertex, one facet's normal can tell the wrong side. The angle-weighted sum cannot.
         angles = np.ones(facets.shape)
         if dim == 3:
-            ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
+            ahead = np.roll(corners, -1, axis=1) - corners
+            behind = np.roll(corners, 1, axis=1) - corners
             angles = np.arctan2(lengths(np.cross(ahead, behind)), np.sum(ahead * behind, axis=2))
             self._edges = triangle_edges(facets)
             self._edge_normals = np.zeros((self._edges.max() + 1, 3))
@@ -126,7 +130,8 @@ class Surface:
         for part in chunks(len(x), 4):
             facet, foot = self.closest(x[part])
             offset = x[part] - foot
-            inside, length = np.sum(offset * self._normal_at(facet, foot), axis=1) < 0, lengths(offset)
+            inside = np.sum(offset * self._normal_at(facet, foot), axis=1) < 0
+            length = lengths(offset)
             doubtful = self._by_sliver[facet] & (length > self._narrowest)
             if doubtful.any():
                 inside[doubtful] = self._tree.encloses(x[part][doubtful])

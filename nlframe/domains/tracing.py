@@ -101,10 +101,12 @@ def _combine(domain: Combination, first: Tracing, second: Tracing, grid: Grid) -
         other_behind, other_ahead = (other.contains(fragments.centroids + side * shift) for side in (-1, 1))
         yes = np.ones(len(fragments), dtype=bool)
         if own is first:
-            behind, ahead = domain.holds(yes, other_behind), domain.holds(~yes, other_ahead)
+            behind = domain.holds(yes, other_behind)
+            ahead = domain.holds(~yes, other_ahead)
             wall = behind != ahead
         else:
-            behind, ahead = domain.holds(other_behind, yes), domain.holds(other_ahead, ~yes)
+            behind = domain.holds(other_behind, yes)
+            ahead = domain.holds(other_ahead, ~yes)
             wall = (behind != ahead) & (other_behind == other_ahead)  # Where the surfaces coincide, the first counts.
         outward = np.where(behind[:, None], fragments.normals, -fragments.normals)
         kept.append(replace(fragments, normals=outward).take(wall))

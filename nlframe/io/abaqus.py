@@ -106,7 +106,8 @@ class _Assembly:
     """Puts the instances into one mesh, and resolves their sets."""
 
     def __init__(self, path: Path, model: Part, instances: list[Part]) -> None:
-        self._path, self._builder = path, MeshBuilder()
+        self._path = path
+        self._builder = MeshBuilder()
         self._blocks: list[tuple[int, Array, list[list[int]]]] = []  # Each one's first cell, its nodes, and its faces.
         self._cell_count = 0
         self._instances = {part.name.upper(): self._add(part) for part in instances}
@@ -150,7 +151,8 @@ class _Assembly:
             self._define_surface(scope, keyword)
             return
         what = _NODES if keyword.name in ("node", "nset") else _ELEMENTS
-        name, owner = keyword.needed("nset" if what == _NODES else "elset"), scope
+        name = keyword.needed("nset" if what == _NODES else "elset")
+        owner = scope
         if "instance" in keyword.parameters:
             if keyword.parameters["instance"].upper() not in self._instances:
                 raise keyword.error("there is no instance of that name. Correct it.")
@@ -199,7 +201,8 @@ class _Assembly:
 
     def _define_surface(self, scope: _Scope, keyword: Keyword) -> None:
         """Analytical surfaces, and those cut out of others, are left out."""
-        name, rows = keyword.needed("name"), keyword.rows()
+        name = keyword.needed("name")
+        rows = keyword.rows()
         kind = keyword.parameters.get("type", "element").lower()
         if keyword.parameters.get("combine", "").lower() == "union":
             scope.add(_FACES, name, self._entries(scope, _FACES, [entry for row in rows for entry in row], keyword))
@@ -214,7 +217,8 @@ class _Assembly:
 
     def _faces(self, cells: Array, face: str, keyword: Keyword) -> Array:
         """Cells that stand for this face of these cells. With no `face` named they are all, and a shell itself."""
-        found, numbered = [], _FACE.fullmatch(face)
+        found = []
+        numbered = _FACE.fullmatch(face)
         if face in _SHELL_SIDES or face and not numbered:
             return cells if face in _SHELL_SIDES else joined([])
         for nodes, faces in self._by_block(cells):

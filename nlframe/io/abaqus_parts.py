@@ -26,18 +26,21 @@ class Part:
     """What is defined between *Part and *End Part, in an instance, or outside both. `sets` are read last of all."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.has_thickness = name, False
+        self.name = name
+        self.has_thickness = False
         self.node_labels: list[Array] = []
         self.points: list[Array] = []
         self.elements: list[Elements] = []
         self.sets: list[tuple[Keyword, Array | None]] = []
         """Each keyword that names a set or a surface, with the labels that it defines if it is *Node or *Element."""
-        self._origin, self._axes = np.zeros(3), np.eye(3)
+        self._origin = np.zeros(3)
+        self._axes = np.eye(3)
 
     def copy(self, name: str) -> "Part":
         """An instance of this part, to which more can be added."""
         instance = Part(name)
-        instance.node_labels, instance.points = list(self.node_labels), list(self.points)
+        instance.node_labels = list(self.node_labels)
+        instance.points = list(self.points)
         instance.elements, instance.sets = list(self.elements), list(self.sets)
         instance.has_thickness = self.has_thickness
         return instance
@@ -45,7 +48,8 @@ class Part:
     def set_system(self, keyword: Keyword) -> None:
         """*System: an origin, a point on the x axis, and one in the x-y plane. With no data it is the global one."""
         rows = keyword.numbers(6)
-        self._origin, self._axes = rows[0, :3] if len(rows) else np.zeros(3), np.eye(3)
+        self._origin = rows[0, :3] if len(rows) else np.zeros(3)
+        self._axes = np.eye(3)
         if len(rows) == 0 or len(keyword.rows()[0]) <= 3:
             return
         along = rows[0, 3:] - self._origin
@@ -58,12 +62,15 @@ class Part:
 
     def add_nodes(self, keyword: Keyword) -> None:
         """*Node."""
-        table, system = keyword.numbers(4), keyword.parameters.get("system", "R").upper()
-        labels, points = table[:, 0].astype(np.int64), table[:, 1:]
+        table = keyword.numbers(4)
+        system = keyword.parameters.get("system", "R").upper()
+        labels = table[:, 0].astype(np.int64)
+        points = table[:, 1:]
         if (labels != table[:, 0]).any():
             raise keyword.error("a line does not start with a node's number. Correct it.")
         if system == "C":
-            radius, angle = points[:, 0], np.radians(points[:, 1])
+            radius = points[:, 0]
+            angle = np.radians(points[:, 1])
             points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2]])
         elif system != "R":
             raise keyword.error("only rectangular and cylindrical coordinates are read. Write it from Abaqus/CAE.")
@@ -74,7 +81,8 @@ class Part:
 
     def add_elements(self, keyword: Keyword) -> None:
         """*Element."""
-        name, labels = keyword.needed("type"), np.zeros(0, dtype=np.int64)
+        name = keyword.needed("type")
+        labels = np.zeros(0, dtype=np.int64)
         if not has_no_geometry(name):
             kind = element_type(name)
             if kind is None:
@@ -106,7 +114,8 @@ class Part:
         if len(rows):
             self.points = [points + rows[0, :3] for points in self.points]
         if len(rows) > 1 and rows[1, 6] != 0:
-            start, axis = rows[1, :3], rows[1, 3:6] - rows[1, :3]
+            start = rows[1, :3]
+            axis = rows[1, 3:6] - rows[1, :3]
             if not axis.any():
                 raise instance.error("the two points on its axis of rotation are the same. Correct them.")
             turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * rows[1, 6], degrees=True).as_matrix()

@@ -3,7 +3,6 @@
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from nlframe.errors import InputError
 RESERVED = ("format", "version")
 
 
-def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, object]) -> None:
     """Write the arrays, with `format` = "nlframe <kind>" and `version` beside them."""
     with zipfile.ZipFile(path, "w") as archive:
         for name, value in {"format": f"nlframe {kind}", "version": version, **arrays}.items():
@@ -35,7 +34,7 @@ def read_arrays(path: Path, names: Iterable[str] | None = None) -> dict[str, Arr
         raise InputError(f"{path} is damaged, or no .npz archive of plain arrays ({error}). Write it again.") from None
 
 
-def check_version(path: Path, found: Any, version: int) -> None:
+def check_version(path: Path, found: object, version: int) -> None:
     """Refuse what a later release wrote."""
     if not isinstance(found, int) or not 1 <= found <= version:
         raise InputError(f"{path} has format version {found}; this nlframe reads up to {version}. Upgrade nlframe.")

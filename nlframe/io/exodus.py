@@ -96,7 +96,8 @@ def _entities(file: NetCDF, prefix: str, contents: str) -> list[_Entity]:
 
 def _block(path: Path, file: NetCDF, entity: _Entity, dim: int) -> _Block:
     variable = f"connect{entity.place}"
-    name, nodes = file.attribute(variable, "elem_type").upper(), file.array(variable).astype(np.int64) - 1
+    name = file.attribute(variable, "elem_type").upper()
+    nodes = file.array(variable).astype(np.int64) - 1
     counts = [count for count in _KINDS.get(name[:3], {}) if nodes.ndim == 2 and count <= nodes.shape[1]]
     if not counts:
         raise InputError(f"{path}: block {entity.id} has elements of the type {name!r}. Mesh it with standard cells.")
@@ -141,7 +142,8 @@ def _mesh(path: Path, file: NetCDF, points: Array, blocks: list[_Block]) -> Mesh
         return list(dict.fromkeys(names))
 
     # Blocks, side sets and node sets are each numbered on their own, but a block of faces is a boundary too.
-    side_sets, node_sets = _entities(file, "ss", "elem_ss"), _node_sets(file)
+    side_sets = _entities(file, "ss", "elem_ss")
+    node_sets = _node_sets(file)
     shared = {entity.id for entity in side_sets} & {entity.id for entity, _ in node_sets}
     of_sets = _spellings([*side_sets, *(entity for entity, _ in node_sets)])
     top = max((block.dim for block in blocks), default=0)
@@ -194,7 +196,8 @@ def _faces(
     path: Path, side_set: _Entity, elements: Array, sides: Array, blocks: list[_Block], builder: MeshBuilder
 ) -> Array:
     """Cells that stand for a side set's faces. Elements are numbered on through the blocks."""
-    found, first = [], 0
+    found = []
+    first = 0
     for block in blocks:
         here = (elements >= first) & (elements < first + len(block.nodes))
         skipped = _SHELL_SIDES if block.is_shell else 0
@@ -209,7 +212,8 @@ def _faces(
 
 def _cloud(file: NetCDF, points: Array, blocks: list[_Block]) -> MeshData:
     """Blocks and node sets become columns, so that they can mark a collar."""
-    nodes, sizes = joined([block.nodes[:, 0] for block in blocks]), [len(block.nodes) for block in blocks]
+    nodes = joined([block.nodes[:, 0] for block in blocks])
+    sizes = [len(block.nodes) for block in blocks]
     if nodes.min() < 0:
         raise ValueError("an element has no node")
     data = {name: values[nodes] for name, values in _nodal_data(file).items()}

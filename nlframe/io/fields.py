@@ -5,7 +5,6 @@ import io
 from collections.abc import Iterable, Sequence
 from contextlib import redirect_stderr
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 from xml.sax.saxutils import escape
 
@@ -21,7 +20,7 @@ VERSION = 1
 _TAKEN = (*archives.RESERVED, "points", "times", "nodes", "weights")
 
 
-def check_names(names: Iterable[Any]) -> None:
+def check_names(names: Iterable[str]) -> None:
     """Refuse a user's name for a field that some format cannot hold, or would read back as something else."""
     for name in names:
         if not isinstance(name, str) or not name or name != name.strip() or not name.isprintable():

@@ -74,7 +74,8 @@ def _spacing(points: Array) -> float:
 def _within(outline: Array, xs: Array, ys: Array) -> Array:
     """Which pixels (xs, ys) lie to the left of the closed segments (m, 2, 2), by the crossings along each row."""
     first, last = np.searchsorted(ys, np.sort(outline[:, :, 1], axis=1).T)
-    rows, (starts, ends) = ranges(first, last - first), np.repeat(outline, last - first, axis=0).transpose(1, 0, 2)
+    rows = ranges(first, last - first)
+    starts, ends = np.repeat(outline, last - first, axis=0).transpose(1, 0, 2)
     along = (ys[rows] - starts[:, 1]) / (ends[:, 1] - starts[:, 1])
     columns = np.searchsorted(xs, starts[:, 0] + along * (ends[:, 0] - starts[:, 0]))
     entries = np.zeros((len(xs) + 1, len(ys)))
@@ -100,11 +101,15 @@ def draw_map(
     from matplotlib.collections import LineCollection
 
     chosen, shown, caption = middle_slice(points)
-    flat, values = points[chosen][:, shown], values[chosen]
-    tree, spacing = KDTree(flat), _spacing(flat)
-    lower, upper = flat.min(axis=0) - spacing / 2, flat.max(axis=0) + spacing / 2
+    flat = points[chosen][:, shown]
+    values = values[chosen]
+    tree = KDTree(flat)
+    spacing = _spacing(flat)
+    lower = flat.min(axis=0) - spacing / 2
+    upper = flat.max(axis=0) + spacing / 2
     if outline is not None and len(outline):
-        lower, upper = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
+        lower = outline.min(axis=(0, 1))
+        upper = outline.max(axis=(0, 1))
     counts = np.maximum(np.round(500 * (upper - lower) / (upper - lower).max()).astype(int), 20)
     axes = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)]
     pixels = tensor_points(axes)

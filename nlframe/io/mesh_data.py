@@ -67,7 +67,8 @@ class MeshBuilder:
         self._cells: list[CellBlock] = []
         self._groups: dict[str, list[Array]] = defaultdict(list)
         self._point_sets: dict[str, list[Array]] = defaultdict(list)
-        self._point_count, self._cell_count = 0, 0
+        self._point_count = 0
+        self._cell_count = 0
         self.unlisted: set[str] = set()
 
     def add_part(self, points: Array) -> int:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import numpy as np
@@ -18,6 +18,9 @@ from nlframe.io.mesh_data import MeshData, flat_scalars, joined, members_by_valu
 from nlframe.io.meshio_repairs import Salvage, repairs
 from nlframe.io.text import marked_encoding, read_text
 from nlframe.io.vtk_pieces import GHOST, Piece
+
+if TYPE_CHECKING:
+    from meshio import Mesh
 
 _ALWAYS_TEXT = {".obj", ".off", ".su2", ".mdpa", ".avs", ".mesh", ".vol", ".tec"}
 # What meshio prints when it goes on without a part of the file.
@@ -60,7 +63,8 @@ def read_vtu_pieces(path: Path) -> list[Piece]:
         raise InputError(str(failure)) from None
     if not salvage.vtu_pieces:
         raise InputError("it gave no pieces")
-    pieces, ends = [], [*(first for first, _, _ in salvage.vtu_pieces[1:]), len(mesh.points)]
+    pieces = []
+    ends = [*(first for first, _, _ in salvage.vtu_pieces[1:]), len(mesh.points)]
     for (first, cells, cell_data), end in zip(salvage.vtu_pieces, ends):
         own = slice(first, end)
         connectivity, offsets, types = (cells[name].ravel() for name in ("connectivity", "offsets", "types"))
@@ -73,7 +77,7 @@ class _Failure(Exception):
     """Why meshio did not read a file whole."""
 
 
-def _load(path: Path, format_name: str) -> tuple[Any, Salvage]:
+def _load(path: Path, format_name: str) -> tuple["Mesh", Salvage]:
     import meshio
 
     printed = io.StringIO()
@@ -108,7 +112,7 @@ def _plain_copy(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def _convert(path: Path, format_name: str, mesh: Any, salvage: Salvage) -> MeshData:
+def _convert(path: Path, format_name: str, mesh: "Mesh", salvage: Salvage) -> MeshData:
     if any(block.type.startswith("polyhedron") for block in mesh.cells):
         raise InputError(f"{path} has polyhedral cells. Split them into tetrahedra, or export the surface as STL.")
     if GHOST in mesh.cell_data or any(block.type == "pixel" for block in mesh.cells):
@@ -121,7 +125,8 @@ def _convert(path: Path, format_name: str, mesh: Any, salvage: Salvage) -> MeshD
     data = {decode(name): np.asarray(values) for name, values in mesh.point_data.items() if name != "gmsh:dim_tags"}
     data = flat_scalars(data)
     sets = {str(name): np.asarray(nodes, dtype=np.int64) for name, nodes in mesh.point_sets.items()}
-    groups, unlisted = _groups(mesh, salvage), set()
+    groups = _groups(mesh, salvage)
+    unlisted = set()
     if format_name == "med":
         # A family is a set of cells that are in the same groups.
         unlisted = {str(family) for family in (0, *mesh.cell_tags) if mesh.cell_tags.get(family) or family == 0}
@@ -140,7 +145,7 @@ def _by_family(names: dict[int, list[str]], members: dict[str, Array]) -> dict[s
     return {name: joined(parts) for name, parts in groups.items()}
 
 
-def _groups(mesh: Any, salvage: Salvage) -> dict[str, Array]:
+def _groups(mesh: "Mesh", salvage: Salvage) -> dict[str, Array]:
     """Named sets of cells, then the values of the cells' integer tag, named by Gmsh's table or by their number."""
     firsts = np.cumsum([0, *(len(block) for block in mesh.cells)])
     groups: dict[str, list[Array]] = defaultdict(list)

@@ -4,13 +4,15 @@ import base64
 import io
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
 import numpy as np
+
+Function = Callable[..., Any]  # One of meshio's, or what stands in for it.
 
 
 @dataclass
@@ -70,7 +72,7 @@ def repairs() -> Iterator[Salvage]:
     """A repair whose target is gone is skipped."""
     salvage = Salvage()
 
-    def tag_every_entity(original: Any) -> Any:
+    def tag_every_entity(original: Function) -> Function:
         # Gmsh's "save all" leaves entities with no physical tag, and meshio then miscounts its blocks.
         def read(*arguments: Any) -> Any:
             found = original(*arguments)
@@ -81,17 +83,20 @@ def repairs() -> Iterator[Salvage]:
 
         return read
 
-    def allow_no_cells(original: Any) -> Any:
+    def allow_no_cells(original: Function) -> Function:
         def check(info: Any) -> None:
             if info.dataset.get("type") == "UNSTRUCTURED_GRID" and info.connectivity is None and info.types is None:
-                info.connectivity, info.types, info.offsets = np.array([1, 0]), np.ones(1, int), None
+                info.connectivity = np.array([1, 0])
+                info.types = np.ones(1, int)
+                info.offsets = None
                 if "_51" in original.__module__:
-                    info.connectivity, info.offsets = np.zeros(1, int), np.ones(1, int)
+                    info.connectivity = np.zeros(1, int)
+                    info.offsets = np.ones(1, int)
             original(info)
 
         return check
 
-    def skip_empty(original: Any, empty: Any, result: Any) -> Any:
+    def skip_empty(original: Function, empty: Callable[..., bool], result: object) -> Function:
         return lambda *arguments: result if empty(*arguments) else original(*arguments)
 
     def no_types(*arguments: Any) -> bool:

@@ -54,7 +54,8 @@ def read(path: Path) -> MeshData:
                 "no superelements and every card written out."
             )
         cards[card[0]].append(card)
-    grids, builder = _Grids(path, cards), MeshBuilder()
+    grids = _Grids(path, cards)
+    builder = MeshBuilder()
     builder.add_part(grids.in_basic_system())
     for name in (name for name in cards if name in _KINDS):
         most = max(_KINDS[name])
@@ -93,7 +94,8 @@ def _included_name(line: str) -> str:
 def _cards(path: Path) -> Iterator[Card]:
     """Each card of the bulk data as its name and its fields, whether they are free, small or large."""
     text = includes.spliced_text((path,), lambda text: _COMMENT.sub("", text), _INCLUDE, _included_name).upper()
-    bulk, end = _BULK.search(text), _END.search(text)
+    bulk = _BULK.search(text)
+    end = _END.search(text)
     if bulk and not end:
         raise InputError(f"{path} has no ENDDATA. It may be cut off: export it again.")
     card: Card = []
@@ -163,7 +165,9 @@ class _Grids:
         if system == 0:
             return local
         origin, axes = self._frame(system)
-        letter, radius, angles = self._definitions[system][0][-1], local[:, 0], np.radians(local[:, 1:]).T
+        letter = self._definitions[system][0][-1]
+        radius = local[:, 0]
+        angles = np.radians(local[:, 1:]).T
         if letter == "C":
             local = np.column_stack([radius * np.cos(angles[0]), radius * np.sin(angles[0]), local[:, 2]])
         elif letter == "S":
@@ -174,7 +178,8 @@ class _Grids:
     def _frame(self, system: int) -> tuple[Array, Array]:
         """The origin and the axes, from three points: the origin, one on the z axis, and one in the x-z plane."""
         if system not in self._frames and system in self._definitions:
-            self._frames[system], card = None, _padded(self._definitions[system], 12)
+            self._frames[system] = None
+            card = _padded(self._definitions[system], 12)
             if card[0].startswith("CORD2"):
                 a, b, c = self._from(int(card[2] or 0), np.array([_real(field) for field in card[3:]]).reshape(3, 3))
             else:

@@ -16,7 +16,8 @@ class NetCDF:
     """A file's variables, each read when it is asked for, and the lengths of its `dimensions`."""
 
     def __init__(self, variables: Mapping[str, Any], dimensions: Mapping[str, int]) -> None:
-        self._variables, self.dimensions = variables, dimensions
+        self._variables = variables
+        self.dimensions = dimensions
 
     def __contains__(self, name: str) -> bool:
         return name in self._variables
@@ -25,7 +26,7 @@ class NetCDF:
         """A variable's shape."""
         return tuple(self._variables[name].shape)
 
-    def array(self, name: str, part: Any = slice(None)) -> Array:
+    def array(self, name: str, part: int | tuple[int, int] | slice = slice(None)) -> Array:
         """A copy of a variable, or of a part of it."""
         return np.array(self._variables[name][part])
 

@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from nlframe.errors import InputError
 
@@ -14,14 +13,14 @@ PathLike = str | os.PathLike[str]
 _PATIENCE = 60.0  # Seconds without progress after which another rank's unfinished file is taken to be abandoned.
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: PathLike) -> Path:
     """`path` as a `Path`, with ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def existing(path: Any) -> Path:
+def existing(path: PathLike) -> Path:
     """The path of a file that is there and has something in it."""
     found = as_path(path)
     if not found.is_file():
@@ -64,7 +63,8 @@ def write_shared(path: Path, token: str, write: Callable[[Path], None]) -> None:
     The ranks hold the same `token`. The first to create the draft writes it, and the others wait for the result.
     No message is sent, so a script that calls this on one rank alone cannot hang.
     """
-    draft, before = _draft(path, token), _identity(path)
+    draft = _draft(path, token)
+    before = _identity(path)
     with suppress(OSError):
         if time.time() - draft.stat().st_mtime > 10 * _PATIENCE:
             draft.unlink()
@@ -72,11 +72,13 @@ def write_shared(path: Path, token: str, write: Callable[[Path], None]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.touch(exist_ok=False)
     except OSError:
-        seen, since = _identity(draft), time.monotonic()
+        seen = _identity(draft)
+        since = time.monotonic()
         while seen is not None and time.monotonic() - since < _PATIENCE:
             time.sleep(0.005)
             if (now := _identity(draft)) != seen:
-                seen, since = now, time.monotonic()
+                seen = now
+                since = time.monotonic()
         if _identity(path) != before:
             return
         token = uuid.uuid4().hex

@@ -39,7 +39,8 @@ def _binary(path: Path) -> list[tuple[str, Array]] | None:
     """A binary file may start with "solid" too, so it is known by its length, or by the zeros in it."""
     with open(path, "rb") as file:
         start = file.read(4 * _HEADER)
-    count, size = int.from_bytes(start[_HEADER - 4 : _HEADER], "little"), path.stat().st_size
+    count = int.from_bytes(start[_HEADER - 4 : _HEADER], "little")
+    size = path.stat().st_size
     needed = _HEADER + count * _FACET.itemsize
     if size != needed and (b"\0" not in start or marked_encoding(start)):
         return None

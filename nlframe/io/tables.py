@@ -84,7 +84,8 @@ def _numbers(line: str, delimiter: str | None) -> tuple[int, int]:
 
 def _counts_rows(lines: list[tuple[int, str]], position: int) -> bool:
     """Whether this line is the number of points, as some programs put it above them."""
-    line, left = lines[position][1].strip(), len(lines) - position - 1
+    line = lines[position][1].strip()
+    left = len(lines) - position - 1
     wider = max(len(_split(lines[-1][1], delimiter)) for delimiter in _DELIMITERS) > 1
     return wider and line.isascii() and line.isdigit() and len(line) < 12 and left - 2 <= int(line) <= left
 
@@ -214,7 +215,8 @@ class _Reader:
             )
 
     def column(self, position: int) -> Array:
-        name, fields = self.names[position], [row[position] for row in self.rows]
+        name = self.names[position]
+        fields = [row[position] for row in self.rows]
         role = role_of(name)
         joined = "".join(fields)
         if joined.isascii() and "_" not in joined:

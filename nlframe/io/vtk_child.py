@@ -69,7 +69,8 @@ def main(source: str, target: str) -> None:
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields") if legacy else ():
         getattr(reader, f"ReadAll{kind}On")()
     reader.SetFileName(source)
-    found, count = [], _count_pieces(source)
+    found = []
+    count = _count_pieces(source)
     for piece in range(count):
         reader.UpdatePiece(piece, count, 0)
         if reader.GetOutputDataObject(0) is None:

@@ -64,8 +64,10 @@ def mesh_of(path: Path, pieces: list[Piece]) -> MeshData:
 
 def _blocks(path: Path, piece: Piece) -> list[tuple[str, Array, Array]]:
     """Cells of one kind and size each, and the cell of the piece that each came from."""
-    connectivity, ends = piece.connectivity.astype(np.int64), piece.ends.astype(np.int64)
-    sizes, types = np.diff(ends, prepend=0), piece.types.astype(np.int64)
+    connectivity = piece.connectivity.astype(np.int64)
+    ends = piece.ends.astype(np.int64)
+    sizes = np.diff(ends, prepend=0)
+    types = piece.types.astype(np.int64)
     if len(ends) and (sizes.min() < 0 or ends[-1] != len(connectivity)):
         raise ValueError("the cells' offsets do not fit their nodes")
     if len(connectivity) and not 0 <= connectivity.min() <= connectivity.max() < len(piece.points):

@@ -20,6 +20,19 @@ class Kernel(ABC):
 
     A subclass writes `profile`. If that grows like r**-s towards 0, it may say so in the attribute `singularity`.
     nlframe scales γ so that ∫ γ(|z|) |z|² dz = d, which makes -div(a grad u) the limit for a vanishing horizon.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+
+    Examples
+    --------
+    >>> class Bump(nl.Kernel):
+    ...     def profile(self, r):
+    ...         return 1 - r**2
+    >>> round(Bump(0.1).in_dimension(2).moment([2, 0]), 9)
+    1.0
     """
 
     singularity: float = 0.0
@@ -34,10 +47,40 @@ class Kernel(ABC):
 
     @abstractmethod
     def profile(self, r: Array) -> Array:
-        """The kernel's shape at 0 < r <= 1, the distance over the horizon: any scale, singular factor included."""
+        """The kernel's shape: at any scale, and with its singular factor.
+
+        Parameters
+        ----------
+        r : (n,) array
+            The distance over the horizon, 0 < r <= 1.
+
+        Returns
+        -------
+        (n,) array
+
+        Examples
+        --------
+        >>> nl.ConicalKernel(0.1).profile(np.array([0.25, 1.0]))
+        array([0.75, 0.  ])
+        """
 
     def in_dimension(self, dim: int) -> "NormalisedKernel":
-        """The kernel scaled for `dim` dimensions: call it with distances, or ask it for a `moment`."""
+        """The kernel γ as it is scaled for a number of dimensions.
+
+        Parameters
+        ----------
+        dim : int
+
+        Returns
+        -------
+        callable
+            γ at distances up to the horizon. Its `moment(powers)` is the integral of γ times z to these powers.
+
+        Examples
+        --------
+        >>> nl.ConstantKernel(1.0).in_dimension(1)([0.5]).round(9)
+        array([1.5])
+        """
         return NormalisedKernel(self, dim)
 
     def __repr__(self) -> str:
@@ -56,7 +99,8 @@ class NormalisedKernel:
     """γ in `dim` dimensions. Methods named `unit_...` work in units where the horizon is 1."""
 
     def __init__(self, kernel: Kernel, dim: int) -> None:
-        self._kernel, self.dim = kernel, dim
+        self._kernel = kernel
+        self.dim = dim
         self._name = f"{type(kernel).__name__}.profile"
         if not hasattr(kernel, "horizon"):
             raise InputError(f"{type(kernel).__name__} has no horizon. Call super().__init__(horizon) in its __init__.")

@@ -9,28 +9,73 @@ from nlframe.kernels.base import Kernel, NormalisedKernel
 
 
 class ConstantKernel(Kernel):
-    """The same strength at every distance within the horizon."""
+    """The same strength at every distance within the horizon.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+
+    Examples
+    --------
+    >>> nl.ConstantKernel(0.1).profile(np.array([0.5, 1.0])).round(3)
+    array([1., 1.])
+    """
 
     def profile(self, r: Array) -> Array:
         return np.ones_like(r)
 
 
 class ConicalKernel(Kernel):
-    """1 - r: falls linearly to zero at the horizon."""
+    """1 - r: falls linearly to zero at the horizon.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+
+    Examples
+    --------
+    >>> nl.ConicalKernel(0.1).profile(np.array([0.5, 1.0])).round(3)
+    array([0.5, 0. ])
+    """
 
     def profile(self, r: Array) -> Array:
         return 1 - r
 
 
 class GaussianKernel(Kernel):
-    """exp(-(3 r)²), cut off at the horizon, where it has fallen to 1.2e-4."""
+    """exp(-(3 r)²), cut off at the horizon, where it has fallen to 1.2e-4.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+
+    Examples
+    --------
+    >>> nl.GaussianKernel(0.1).profile(np.array([0.5, 1.0])).round(3)
+    array([0.105, 0.   ])
+    """
 
     def profile(self, r: Array) -> Array:
         return np.exp(-9 * r**2)
 
 
 class PowerKernel(Kernel):
-    """r**-exponent, for any exponent below d + 2."""
+    """r**-exponent, for any exponent below d + 2.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+    exponent : float
+
+    Examples
+    --------
+    >>> nl.PowerKernel(0.1, exponent=1).profile(np.array([0.5, 1.0])).round(3)
+    array([2., 1.])
+    """
 
     def __init__(self, horizon: float, exponent: float) -> None:
         super().__init__(horizon)
@@ -51,6 +96,18 @@ class FractionalKernel(Kernel):
 
     It is normalised like every other kernel, not by the fractional Laplacian's constant. The exponent depends on the
     dimension, so `profile` and `singularity` describe the 1-D case and `in_dimension` gives the others.
+
+    Parameters
+    ----------
+    horizon : float
+        The distance up to which points interact.
+    order : float
+        Strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> nl.FractionalKernel(0.1, order=0.5).profile(np.array([0.5, 1.0])).round(3)
+    array([4., 1.])
     """
 
     def __init__(self, horizon: float, order: float) -> None:
@@ -75,7 +132,8 @@ class _Steeper(Kernel):
 
     def __init__(self, kernel: Kernel, extra: int) -> None:
         super().__init__(kernel.horizon)
-        self._kernel, self._extra = kernel, extra
+        self._kernel = kernel
+        self._extra = extra
         self.singularity = kernel.singularity + extra
 
     def profile(self, r: Array) -> Array:

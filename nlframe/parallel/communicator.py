@@ -8,13 +8,15 @@ library's collectives (PETSc) calls `check` first.
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from nlframe.arrays import Array, chunks
 from nlframe.errors import InputError, SolveError
 from nlframe.parallel import launch
+
+T = TypeVar("T")
 
 
 class MpiComm(Protocol):
@@ -134,7 +136,7 @@ class Communicator:
         negated_low, high = self.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
         return -negated_low, high
 
-    def any(self, flag: Any) -> bool:
+    def any(self, flag: object) -> bool:
         """Whether the flag is set on any rank."""
         return bool(self.max(float(bool(flag))))
 
@@ -142,17 +144,17 @@ class Communicator:
         """The Euclidean norm of an array that is spread over the ranks."""
         return float(self.sum(np.vdot(values, values))) ** 0.5
 
-    def broadcast(self, value: Any) -> Any:
+    def broadcast(self, value: T) -> T:
         """Rank 0's object."""
         self.check()
         return value if self.size == 1 else self.raw.bcast(value)
 
-    def allgather(self, value: Any) -> list[Any]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's object."""
         self.check()
         return [value] if self.size == 1 else self.raw.allgather(value)
 
-    def alltoall(self, values: Sequence[Any]) -> list[Any]:
+    def alltoall(self, values: Sequence[T]) -> list[T]:
         """Send `values[r]` to rank r; return what each rank sent here."""
         self.check()
         return list(values) if self.size == 1 else self.raw.alltoall(values)

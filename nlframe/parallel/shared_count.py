@@ -24,10 +24,14 @@ class SharedCount:
     def update(self, done: int, halt: bool = False, working: bool = True) -> None:
         """Report `done` pieces of work so far, and take in the newest totals."""
         if self._comm.size == 1:
-            self.total, self.halted, self._working = done, halt, int(working)
+            self.total = done
+            self.halted = halt
+            self._working = int(working)
             return
         if self._request is not None and self._arrived():
-            self.total, self.halted, self._working = int(self._buffer[0]), bool(self._buffer[1]), int(self._buffer[2])
+            self.total = int(self._buffer[0])
+            self.halted = bool(self._buffer[1])
+            self._working = int(self._buffer[2])
             self._request = None
         if self._request is None and self._working:
             self._buffer[:] = done, halt, working

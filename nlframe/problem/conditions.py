@@ -37,10 +37,19 @@ class Condition(ABC):
 
 @dataclass(frozen=True)
 class Dirichlet(Condition):
-    """u = `value`, on the whole "collar" of one horizon outside the domain, or on the "surface" alone.
+    """u is given: on the whole collar of one horizon outside the domain, or on the surface alone.
 
-    Use the collar if u is known there. Use the surface for the classical boundary condition, which is met
-    with second order towards the local limit.
+    Parameters
+    ----------
+    value : float or callable
+    on : {"collar", "surface"}
+        Use the collar if u is known there. Use the surface for the classical boundary condition, which is met with
+        second order towards the local limit.
+
+    Examples
+    --------
+    >>> nl.Dirichlet(20.0, on="surface")
+    Dirichlet(value=20.0, on='surface')
     """
 
     value: Data
@@ -61,7 +70,20 @@ class Dirichlet(Condition):
 
 @dataclass(frozen=True)
 class Flux(Condition):
-    """a du/dn = `value` on the surface, along the outward normal: positive flows in, and 0 insulates."""
+    """The flux a du/dn is given on the surface, along the outward normal.
+
+    Parameters
+    ----------
+    value : float or callable
+        Per unit area. Positive flows in, and 0 insulates.
+
+    Examples
+    --------
+    >>> ends = {"xmin": nl.Dirichlet(0.0, on="surface"), "xmax": nl.Flux(3.0)}
+    >>> result = nl.solve(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), boundary=ends), nl.Meshfree(0.1))
+    >>> print(result.flows["xmin"])
+    mean -3, std 0
+    """
 
     value: Data = 0.0
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, read_only
+from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks, read_only
 from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficient
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
@@ -166,8 +166,9 @@ class Material:
 
         def coefficients(xi: FloatArray) -> FloatArray:
             values = np.empty(len(ends))
-            for piece in chunks(len(ends), 8):
-                i, j = starts[piece], ends[piece]
+            for piece in chunks(len(ends), POINT_WIDTH):
+                i = starts[piece]
+                j = ends[piece]
                 if len(self.parts) == 1:
                     values[piece] = evaluate(0, i, j, xi)
                     continue

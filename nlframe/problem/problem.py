@@ -17,17 +17,40 @@ _LIKE_TIME = re.compile(r"tau|tt|now|t\d|t_\w*|_t|\w*time\w*|seconds?", re.IGNOR
 
 
 class Problem:
-    """-L u = f in the domain or, with `initial`, du/dt = L u + f.
+    """-L u = f in the domain or, with `initial`, du/dt = L u + f, where::
 
         L u(x) = 2 ∫ A(x, y) γ(|y - x|) (u(y) - u(x)) dy
 
-    `coefficient` is a number, a function (the local diffusivity), a `Coefficient`, or a dict of those by region name.
-    `source` is f. `boundary` is a `Dirichlet`, a `Flux`, a number or function (u on the collar), or a dict of those
-    by boundary name, where "rest" takes what is left. `variables` are independent SciPy distributions.
+    A function takes the (n, d) points `x`, then `xi` if it is random; a parameter named `t` or `time` receives the
+    time. It returns (n,) or a scalar, and is evaluated once if it takes neither. A problem cannot be changed.
 
-    A function takes the (n, d) points `x`, then `xi` if it is random; a parameter named `t` receives the time.
-    It returns (n,) or a scalar. `xi` holds `variables`, then the coefficient's own; the attribute `variables` lists
-    them all. A problem cannot be changed once built.
+    Parameters
+    ----------
+    domain : Domain
+    kernel : Kernel
+        Gives γ and the horizon.
+    coefficient : float, callable, Coefficient, or a dict of those by region name
+        Gives A. A number or a function is the local diffusivity, of which a bond takes the harmonic mean.
+    source : float or callable
+        f.
+    boundary : Dirichlet, Flux, float, callable, or a dict of those by boundary name
+        A number or a function is u on the collar. The name "rest" takes what is left.
+    variables : sequence of SciPy distributions
+        Independent random variables, which functions receive in `xi`.
+    initial : float or callable, optional
+        u at t = 0.
+
+    Attributes
+    ----------
+    variables : tuple
+        All of xi: the problem's own variables, then those of its coefficients.
+
+    Examples
+    --------
+    >>> walls = {"xmin": nl.Dirichlet(1.0, on="surface"), "rest": nl.Flux(0.0)}
+    >>> nl.Problem(nl.Box([0, 0], [1, 1]), nl.ConstantKernel(0.1), lambda x, xi: xi[0], boundary=walls,
+    ...            variables=[stats.uniform(1, 2)])
+    <steady Problem in 2-D, ConstantKernel(horizon=0.1), 1 random variable>
     """
 
     def __init__(
@@ -43,8 +66,12 @@ class Problem:
     ) -> None:
         checks.instance("The domain", domain, Domain, "Box([0, 0], [1, 1])")
         checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
-        self.domain, self.kernel, self.coefficient = domain, kernel, coefficient
-        self.source, self.boundary, self.initial = source, boundary, initial
+        self.domain = domain
+        self.kernel = kernel
+        self.coefficient = coefficient
+        self.source = source
+        self.boundary = boundary
+        self.initial = initial
         gamma = kernel.in_dimension(domain.dim)
         own = as_tuple(variables)
         material = Material(domain, coefficient, len(own))

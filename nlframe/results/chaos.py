@@ -109,7 +109,8 @@ class Chaos:
 
     def over_samples(self, count: int, reduce: Callable[[Array, slice], Array]) -> Array:
         """`reduce(samples, entries)` for the quantity's entries, a few at a time. It turns (m, count) into (..., m)."""
-        flat, germs = self.coefficients.reshape(len(self.coefficients), -1), self.basis.sample(count)
+        flat = self.coefficients.reshape(len(self.coefficients), -1)
+        germs = self.basis.sample(count)
         parts = []
         for entries in chunks(flat.shape[1], count, 1 << 24) if flat.size else [slice(0, 0)]:
             blocks = [flat[:, entries].T @ self.basis(germs[some]) for some in chunks(count, len(flat), 1 << 22)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import TINIEST, Array
 from nlframe.parallel.communicator import Communicator
 from nlframe.samplers.campaign import Plan
 
@@ -18,7 +18,9 @@ class Moments:
     """
 
     def __init__(self, shift: Array | None, sums: Array, totals: Array) -> None:
-        self.shift, self.sums, self.totals = shift, sums, totals
+        self.shift = shift
+        self.sums = sums
+        self.totals = totals
 
     @classmethod
     def empty(cls, plan: Plan, shape: tuple[int, ...]) -> "Moments":
@@ -59,7 +61,8 @@ class Moments:
         """Take in another set of nodes."""
         if other.shift is not None:
             self.shift = other.shift if self.shift is None else self.shift
-            self.sums, self.totals = self.sums + other.about(self.shift), self.totals + other.totals
+            self.sums = self.sums + other.about(self.shift)
+            self.totals = self.totals + other.totals
 
     def reduce(self, comm: Communicator) -> "Moments":
         """The moments over the nodes of all ranks, which hold the same points. Collective."""
@@ -82,7 +85,8 @@ def estimates_of(moments: Moments, plan: Plan) -> Estimates:
     """Evaluate the moments of all of a plan's nodes."""
     assert moments.shift is not None
     raw = moments.sums / moments.totals.reshape(-1, *[1] * (moments.sums.ndim - 1))
-    means, variances = raw[:, 0], raw[:, 1] - raw[:, 0] ** 2
+    means = raw[:, 0]
+    variances = raw[:, 1] - raw[:, 0] ** 2
     stds = np.sqrt(np.maximum(variances, 0))
     errors = None
     if plan.estimate == "level":
@@ -92,6 +96,6 @@ def estimates_of(moments: Moments, plan: Plan) -> Estimates:
     elif plan.estimate == "draws":
         first, second, third, fourth = raw[0]
         kurtic = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
-        of_std = np.sqrt(np.maximum(kurtic - variances[0] ** 2, 0)) / np.maximum(2 * stds[0], 1e-300)
+        of_std = np.sqrt(np.maximum(kurtic - variances[0] ** 2, 0)) / np.maximum(2 * stds[0], TINIEST)
         errors = np.array([stds[0], np.minimum(of_std, stds[0] * len(plan.weights))]) / math.sqrt(len(plan.weights) - 1)
     return Estimates(moments.shift + means[0], variances[0], errors)

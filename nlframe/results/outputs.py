@@ -1,20 +1,24 @@
 """Scalar quantities of interest."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray
 from nlframe.errors import InputError, warn
 from nlframe.results.chaos import Chaos
 from nlframe.results.tails import Tails, sign_of
 
 _SAMPLES = 1 << 17
 
+Statistic = float | FloatArray  # One number or, in time, one for each output time.
+T = TypeVar("T")
 
-def probabilities(q: Any) -> Array:
+
+def probabilities(q: ArrayLike) -> Array:
     """`q`, checked."""
     levels = checks.floats("q", q)
     if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
@@ -22,10 +26,10 @@ def probabilities(q: Any) -> Array:
     return levels
 
 
-class ByName(dict[str, Any]):
+class ByName(dict[str, T]):
     """A dict by boundary name. As in `boundary`, a block's number stands for its name."""
 
-    def __missing__(self, key: object) -> Any:
+    def __missing__(self, key: object) -> T:
         if str(key) not in self:
             raise KeyError(f"No condition is named {key!r}. The conditions are: {checks.listing(self)}.")
         return self[str(key)]
@@ -33,40 +37,70 @@ class ByName(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Output:
-    """One quantity's statistics: numbers or, with `times`, arrays over the times.
+    """One quantity's statistics, as in `result.outputs` and `result.flows`: numbers or, in time, arrays over the times.
 
-    `values` holds it at every node. `mean_error` and `std_error` are the sampler's error estimates, or None.
+    Attributes
+    ----------
+    mean, variance : float or (T,) array
+    mean_error, std_error : float, (T,) array or None
+        The sampler's error estimates.
+    values : (K,) or (K, T) array
+        The quantity at every node.
+
+    Examples
+    --------
+    The examples of the methods go on from this one.
+
+    >>> rod = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), source=lambda x, xi: xi[0],
+    ...                  boundary=nl.Dirichlet(0.0, on="surface"), variables=[stats.norm(5, 1)])
+    >>> flow = nl.solve(rod, nl.Meshfree(0.1), nl.SparseGrid(2)).flows["rest"]
+    >>> flow
+    mean -5, std 1
     """
 
-    mean: Any
-    variance: Any
-    mean_error: Any
-    std_error: Any
+    mean: Statistic
+    variance: Statistic
+    mean_error: Statistic | None
+    std_error: Statistic | None
     values: Array
-    _weights: Array
-    _chaos: Chaos | None
+    weights: Array
+    chaos: Chaos | None
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Statistic:
         """The standard deviation."""
         return np.sqrt(self.variance)
 
     def _positive_weights(self) -> Array:
-        if (self._weights < 0).any():
+        if (self.weights < 0).any():
             raise InputError(
                 "This sampler has negative weights and no polynomial form, so it gives no distribution. "
                 "Use a built-in grid, MonteCarlo or QuasiMonteCarlo."
             )
-        return self._weights
+        return self.weights
 
-    def quantile(self, q: Any) -> Any:
-        """The value that is not exceeded with probability q: from a grid's polynomial, or else from the samples."""
+    def quantile(self, q: ArrayLike) -> Statistic:
+        """The value that is not exceeded with a given probability: from a grid's polynomial, or else the samples.
+
+        Parameters
+        ----------
+        q : float or (m,) array_like
+
+        Returns
+        -------
+        float or array
+
+        Examples
+        --------
+        >>> print(f"{flow.quantile(0.5):.2f}")
+        -5.00
+        """
         levels = probabilities(q)
         if np.isnan(self.values).any():
             return np.full(levels.shape + self.values.shape[1:], np.nan)[()]
-        if self._chaos is not None:
-            Tails(self._chaos, sign_of(self.values)).check_quantiles(levels)
-            return self._chaos.quantile(levels, _SAMPLES)[()]
+        if self.chaos is not None:
+            Tails(self.chaos, sign_of(self.values)).check_quantiles(levels)
+            return self.chaos.quantile(levels, _SAMPLES)[()]
         weights = self._positive_weights()
 
         def of_samples(values: Array) -> Array:
@@ -75,26 +109,40 @@ class Output:
 
         return np.apply_along_axis(of_samples, 0, self.values)[()]
 
-    def exceedance(self, threshold: float) -> Any:
-        """The probability of a value above `threshold`."""
+    def exceedance(self, threshold: float) -> Statistic:
+        """The probability of a value above a threshold.
+
+        Parameters
+        ----------
+        threshold : float
+
+        Returns
+        -------
+        float or (T,) array
+
+        Examples
+        --------
+        >>> print(f"{flow.exceedance(-4):.2f}")
+        0.16
+        """
         limit = np.array(checks.number("threshold", threshold))
         if np.isnan(self.values).any():
             return self.mean
-        if self._chaos is not None:
-            Tails(self._chaos, sign_of(self.values)).check_exceedance(limit)
-            return self._chaos.exceedance(limit, _SAMPLES)[()]
-        return self._positive_weights() @ (self.values > limit)
+        if self.chaos is not None:
+            Tails(self.chaos, sign_of(self.values)).check_exceedance(limit)
+            return self.chaos.exceedance(limit, _SAMPLES)[()]
+        return self._positive_weights() @ (self.values > limit).astype(float)
 
     def _indices(self) -> tuple[Array, Array]:
-        if self._chaos is None:
+        if self.chaos is None:
             raise InputError("Sobol indices need a grid. Use SparseGrid, AdaptiveSparseGrid or TensorGrid.")
-        noisy = (self._chaos.std <= self._chaos.noise) & ~self._chaos.is_constant
+        noisy = (self.chaos.std <= self.chaos.noise) & ~self.chaos.is_constant
         if noisy.any():
             warn(
                 "This quantity varies by no more than the solver's noise, so its Sobol indices are NaN. If it does "
                 "depend on the variables, lower rtol or time_tol."
             )
-        first, total = self._chaos.sobol
+        first, total = self.chaos.sobol
         return np.where(noisy, np.nan, first), np.where(noisy, np.nan, total)
 
     @property

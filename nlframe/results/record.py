@@ -65,8 +65,8 @@ def store(path: Path, record: Record) -> None:
         arrays[f"{kind}_names"] = json.dumps(list(outputs))
         for number, output in enumerate(outputs.values()):
             arrays |= {f"{kind}_{number}_{part}": getattr(output, part) for part in _OUTPUT_PARTS}
-            arrays[f"{kind}_{number}_coefficients"] = output._chaos and output._chaos.coefficients
-            arrays[f"{kind}_{number}_noise"] = output._chaos and output._chaos.noise
+            arrays[f"{kind}_{number}_coefficients"] = output.chaos and output.chaos.coefficients
+            arrays[f"{kind}_{number}_noise"] = output.chaos and output.chaos.noise
     archives.write_archive(
         path, "result", VERSION, {name: value for name, value in arrays.items() if value is not None}
     )
@@ -80,7 +80,7 @@ def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[s
         }
         noise = float(arrays.get(f"{kind}_{number}_noise", 0.0))
         chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"], noise)
-        outputs[name] = Output(**found, _weights=arrays["weights"], _chaos=chaos)
+        outputs[name] = Output(**found, weights=arrays["weights"], chaos=chaos)
     return outputs
 
 

@@ -30,12 +30,16 @@ class Tails:
 
     def __init__(self, chaos: Chaos, signs: Array) -> None:
         """`signs` are 1 for an entry that was positive at all nodes, -1 for a negative one, and else 0."""
-        basis, flat = chaos.basis, chaos.coefficients.reshape(len(chaos.coefficients), -1)
+        basis = chaos.basis
+        flat = chaos.coefficients.reshape(len(chaos.coefficients), -1)
         std = np.ravel(chaos.std)
         varying = np.flatnonzero(~np.ravel(chaos.is_constant) & (std > max(chaos.noise, 0.1 * std.max(initial=0))))
         self._entries = varying[:: len(varying) // _MOST_ENTRIES + 1]
-        self._shape, self._std, flat = chaos.coefficients.shape[1:], std[self._entries], flat[:, self._entries]
-        last, top = _last_terms(basis.degrees), int(basis.degrees.sum(axis=1).max())
+        self._shape = chaos.coefficients.shape[1:]
+        self._std = std[self._entries]
+        flat = flat[:, self._entries]
+        last = _last_terms(basis.degrees)
+        top = int(basis.degrees.sum(axis=1).max())
         share = np.sqrt((flat[last] ** 2).sum(axis=0)) / self._std
         rate = share ** (1 / (top - 1)) if top > 1 else _UNSEEN_RATE
         self._signs = np.where(share > _EXACT, np.ravel(signs)[self._entries], 0)
@@ -67,7 +71,8 @@ class Tails:
 def _last_terms(degrees: Array) -> Array:
     """Which products lack a successor in one of their own variables."""
     present = {row.tobytes() for row in degrees}
-    last, steps = np.zeros(len(degrees), dtype=bool), np.eye(degrees.shape[1], dtype=degrees.dtype)
+    last = np.zeros(len(degrees), dtype=bool)
+    steps = np.eye(degrees.shape[1], dtype=degrees.dtype)
     for row, variable in zip(*np.nonzero(degrees)):
         last[row] |= (degrees[row] + steps[variable]).tobytes() not in present
     return last

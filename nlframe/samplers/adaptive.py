@@ -30,9 +30,23 @@ _NEGLIGIBLE = 0.03  # Of tol: so small a change says nothing of the rate.
 class AdaptiveSparseGrid(StochasticSampler):
     """A sparse grid that is refined where the solution needs it.
 
-    It stops when the estimated relative errors of the mean and of the std, in the L2 norm over the domain, are below
-    `tol`, or with a warning when `max_solves` would be passed. `rule` is as for `SparseGrid`. Every solution is kept
-    until the end, so memory grows with the number of nodes.
+    Every solution is kept until the end, so memory grows with the number of nodes.
+
+    Parameters
+    ----------
+    tol : float
+        It stops when the estimated relative errors of the mean and of the std, in the L2 norm, are below this.
+    max_solves : int
+        Or it stops here, with a warning.
+    rule : str or list of str
+        As for `SparseGrid`.
+
+    Examples
+    --------
+    >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(0.1), log=True, modes=3)
+    >>> rod = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), field, source=1.0)
+    >>> nl.solve(rod, nl.Meshfree(0.1), nl.AdaptiveSparseGrid(tol=1e-3)).error.std < 1e-3
+    True
     """
 
     def __init__(self, tol: float, max_solves: int = 10_000, *, rule: str | Sequence[str] = "gauss") -> None:
@@ -225,7 +239,8 @@ class Refinement(Campaign):
             germs = np.column_stack([family.germ_at_score(z) for family, z in zip(families, scores.T)])
             self._probes = {self.grid.add_germ(germ): germ for germ in germs}
             self._solve([])
-        terms, misfits = combine(self._changes), []
+        terms = combine(self._changes)
+        misfits = []
         for number, germ in self._probes.items():
             numbers, weights = self.grid.prediction_weights(terms, germ)
             misfits.append(self._solutions.sums(np.append(numbers, number), np.append(weights, -1), self._centre)[0])

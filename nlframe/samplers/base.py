@@ -24,11 +24,38 @@ T = TypeVar("T")
 
 
 class StochasticSampler(ABC):
-    """A quadrature rule over the random variables. A subclass writes `rule`."""
+    """A quadrature rule over the random variables. A subclass writes `rule`.
+
+    Examples
+    --------
+    >>> class Medians(nl.StochasticSampler):
+    ...     def rule(self, variables):
+    ...         return [[variable.median() for variable in variables]], [1.0]
+    >>> rod = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), source=lambda x, xi: xi[0], variables=[stats.norm(3)])
+    >>> nl.solve(rod, nl.Meshfree(0.1), Medians()).nodes
+    array([[3.]])
+    """
 
     @abstractmethod
     def rule(self, variables: Sequence[Distribution]) -> tuple[ArrayLike, ArrayLike]:
-        """Nodes (K, N) and weights (K,) that sum to 1, for N independent SciPy distributions."""
+        """The nodes and their weights. Every rank calls this, so seed any random numbers.
+
+        Parameters
+        ----------
+        variables : sequence of N independent SciPy distributions
+
+        Returns
+        -------
+        nodes : (K, N) array
+        weights : (K,) array
+            They sum to 1.
+
+        Examples
+        --------
+        >>> nodes, weights = nl.TensorGrid(2).rule([stats.norm(10, 3)])
+        >>> print(nodes.T, weights)
+        [[ 7. 13.]] [0.5 0.5]
+        """
 
     def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
         """How `solve` drives this sampler: by default, through the nodes of `rule` in one batch."""

@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, FloatArray, IndexArray, noise
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Stream, noise
 from nlframe.samplers.decay import Smoothness
 from nlframe.samplers.smolyak import Grid, Terms
 from nlframe.samplers.variables import Distribution, typical_node
@@ -106,9 +106,9 @@ class FixedCampaign(Campaign):
         if len(nodes) == 1:
             return nodes.tolist()
         scaled = (nodes - nodes.mean(axis=0)) / np.maximum(np.ptp(nodes, axis=0), TINIEST)
-        directions = [np.eye(nodes.shape[1])[0], noise(np.arange(nodes.shape[1]), 4)]
+        directions = [np.eye(nodes.shape[1])[0], noise(np.arange(nodes.shape[1]), Stream.PROBE_DIRECTION)]
         extremes = {int(pick(scaled @ direction)) for direction in directions for pick in (np.argmin, np.argmax)}
-        blend = (noise(np.arange(len(nodes)), 5) + 1) ** _BLEND_POWER
+        blend = (noise(np.arange(len(nodes)), Stream.PROBE_BLEND) + 1) ** _BLEND_POWER
         return [*nodes[sorted(extremes)].tolist(), (blend @ nodes / blend.sum()).tolist()]
 
     def signature(self) -> tuple[str | list[int], dict[str, FloatArray]]:

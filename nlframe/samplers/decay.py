@@ -57,16 +57,20 @@ class _Tail:
         largest = np.maximum(sizes[1:].max(axis=0), _TINY)
         self.steady = np.zeros(std.shape, dtype=bool)
         if top == 1:
-            self.later, self.factor, self.left = sizes[1], np.full(std.shape, _UNKNOWN), np.ones(std.shape)
+            self.later = sizes[1]
+            self.factor = np.full(std.shape, _UNKNOWN)
+            self.left = np.ones(std.shape)
             return
         if top == 2:
             self.later = last = np.maximum(sizes[2], _UNSEEN * sizes[1])
             ratio = last / largest
         else:
-            last, self.later = _last_two(sizes, top), _last_two(sizes, max(top - top // 3, 3))
+            last = _last_two(sizes, top)
+            self.later = _last_two(sizes, max(top - top // 3, 3))
             middle = np.maximum(_last_two(sizes, (top + 1) // 2), _TINY)
             ratio = np.maximum((last / largest) ** (1 / (top - 2)), (last / middle) ** (1 / (top // 2)))
-        self.left, self.factor = last / largest, np.minimum(ratio / _FAST, 1) ** top
+        self.left = last / largest
+        self.factor = np.minimum(ratio / _FAST, 1) ** top
         if smoothness is not Smoothness.KINKED and top > 2:
             missed = _if_regular(sizes)
             self.factor = np.minimum(self.factor, missed / np.maximum(self.later, _TINY))

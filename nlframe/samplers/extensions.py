@@ -6,11 +6,14 @@ solved in 100 digits, in the variable y = x², once per process.
 
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nlframe.arrays import Array
+
+if TYPE_CHECKING:
+    import mpmath
 
 # For each rule: the extension that it comes from, the rank by size of a new pair that it leaves out, its degree.
 # The normal rules of 7 and 17 points drop one pair from the next rule, as intermediate steps.
@@ -28,7 +31,7 @@ def size(kind: str, index: int) -> int:
 
 
 @functools.cache
-def _context() -> Any:
+def _context() -> "mpmath.MPContext":
     import mpmath
 
     context = mpmath.mp.clone()
@@ -36,13 +39,13 @@ def _context() -> Any:
     return context
 
 
-def _moment(kind: str, power: int) -> Any:
+def _moment(kind: str, power: int) -> "mpmath.mpf":
     """E[y**power]."""
     one = _context().mpf(1)
     return one * math.prod(range(1, 2 * power, 2)) if kind == "normal" else one / (2 * power + 1)
 
 
-def _integral(kind: str, roots: list[Any], shift: int) -> Any:
+def _integral(kind: str, roots: list["mpmath.mpf"], shift: int) -> "mpmath.mpf":
     """E[y**shift · Π (y - root)]."""
     terms = [1]
     for root in roots:
@@ -51,11 +54,12 @@ def _integral(kind: str, roots: list[Any], shift: int) -> Any:
 
 
 @functools.cache
-def _new_squares(kind: str, step: int) -> list[Any]:
+def _new_squares(kind: str, step: int) -> list["mpmath.mpf"]:
     """The squares of the points that an extension adds: roots of a polynomial orthogonal against the old points'."""
     if step == 0:
         return []
-    mp, count = _context(), _NEW_PAIRS[kind][step]
+    mp = _context()
+    count = _NEW_PAIRS[kind][step]
     old = [square for earlier in range(step) for square in _new_squares(kind, earlier)]
     moments = [_integral(kind, old, shift + 1) for shift in range(2 * count)]
     hankel = mp.matrix([moments[row : row + count] for row in range(count)])

@@ -6,14 +6,14 @@ sent through its quantile map to a normal or uniform variable.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
 from scipy.fft import dct
 
-from nlframe.arrays import Array
+from nlframe.arrays import TINIEST, Array
 from nlframe.errors import InputError
 from nlframe.samplers import extensions, polynomials
 from nlframe.samplers.measure import Measure
@@ -21,6 +21,8 @@ from nlframe.samplers.variables import Distribution, Variable, standardise
 
 _FINE = 40  # Points of a rule that is as good as the limit.
 _RIGHT_LIMIT = 2e-8
+
+T = TypeVar("T")
 
 
 class Family(ABC):
@@ -33,7 +35,7 @@ class Family(ABC):
     def __init__(self, variable: Variable) -> None:
         self.variable = variable
         self._rules: dict[int, tuple[Array, Array]] = {}
-        self._exact = {"norm": "normal", "uniform": "uniform"}.get(variable.key[0])
+        self._exact = {"norm": "normal", "uniform": "uniform"}.get(str(variable.key[0]))
         self.mapped = False
 
     @functools.cached_property
@@ -102,15 +104,17 @@ class Gauss(Family):
     def __init__(self, variable: Variable) -> None:
         super().__init__(variable)
         if self._exact is None and not self._measure.is_determinate() and not self._is_nearly_normal():
-            self._exact, self.mapped = "normal", True
+            self._exact = "normal"
+            self.mapped = True
 
     def _is_nearly_normal(self) -> bool:
         """Whether a fine rule gets the normal score's moments right. It does for a lognormal up to σ ≈ 0.27."""
         if not self._measure.has_moment(2 * _FINE - 1):
             return False
         germs, weights = polynomials.gauss_rule(self.recurrence(_FINE))
-        s, law = self.standard(germs), self.variable.standard
-        scores = np.where(law.cdf(s) < 0.5, special.ndtri(law.cdf(s)), -special.ndtri(np.maximum(law.sf(s), 1e-300)))
+        s = self.standard(germs)
+        law = self.variable.standard
+        scores = np.where(law.cdf(s) < 0.5, special.ndtri(law.cdf(s)), -special.ndtri(np.maximum(law.sf(s), TINIEST)))
         return bool(max(abs(weights @ scores), abs(weights @ scores**2 - 1)) < _RIGHT_LIMIT)
 
     def _build(self, index: int) -> tuple[Array, Array]:
@@ -171,12 +175,14 @@ class ClenshawCurtis(Family):
     def _build(self, index: int) -> tuple[Array, Array]:
         centre, width = self.frame()
         lower, upper = ((end - centre) / width for end in self.variable.support)
-        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        middle = (lower + upper) / 2
+        half = (upper - lower) / 2
         if index == 0:
             return np.array([middle]), np.ones(1)
         panels = 2**index
         if self._exact is None:
-            points, masses = self._measure.points, np.exp(self._measure.log_weights)
+            points = self._measure.points
+            masses = np.exp(self._measure.log_weights)
         else:
             points, masses = special.roots_legendre(panels)
         angles = np.arccos(np.clip((points - middle) / half, -1, 1))
@@ -192,10 +198,14 @@ class ClenshawCurtis(Family):
         return 2**index if index else 0
 
 
-FAMILIES: dict[str, Any] = {"gauss": Gauss, "nested": Nested, "clenshaw-curtis": ClenshawCurtis}
+FAMILIES: dict[str, Callable[[Variable], Family]] = {
+    "gauss": Gauss,
+    "nested": Nested,
+    "clenshaw-curtis": ClenshawCurtis,
+}
 
 
-def per_variable(name: str, value: Any, count: int) -> list[Any]:
+def per_variable(name: str, value: T | tuple[T, ...], count: int) -> list[T]:
     """A setting that is one value for all variables or a tuple of one each, as a list of one each."""
     if not isinstance(value, tuple):
         return [value] * count
@@ -209,7 +219,7 @@ def families_for(
 ) -> tuple[list[Variable], list[Family]]:
     """The variables and a family for each. Variables that differ only in location and scale share one."""
     variables = standardise(distributions)
-    shared: dict[tuple[Any, ...], Family] = {}
+    shared: dict[tuple[object, ...], Family] = {}
     keys = [(name, *variable.key) for variable, name in zip(variables, per_variable("rule", rule, len(variables)))]
     for key, variable in zip(keys, variables):
         if key not in shared:

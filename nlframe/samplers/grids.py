@@ -25,11 +25,23 @@ def rule_names(rule: str | Sequence[str]) -> str | tuple[str, ...]:
 
 
 class SparseGrid(PlannedSampler):
-    """Smolyak's sparse grid. Level 0 is one node; level l integrates polynomials of total degree 2·l + 1 exactly.
+    """Smolyak's sparse grid.
 
-    `rule` is "gauss" (1, 2, 3... points), "nested" or "clenshaw-curtis", or a list of one per variable.
-    `weights` gives each variable a cost, relative to the smallest: one of weight 2 is refined half as far.
-    A grid of more than `max_nodes` nodes is refused.
+    Parameters
+    ----------
+    level : int
+        Level 0 is one node; level l integrates polynomials of total degree 2·l + 1 exactly.
+    rule : {"gauss", "nested", "clenshaw-curtis"}, or a list of one per variable
+    weights : sequence of float, optional
+        Each variable's cost, relative to the smallest: one of weight 2 is refined half as far.
+    max_nodes : int
+        A rule with more nodes is refused.
+
+    Examples
+    --------
+    >>> nodes, weights = nl.SparseGrid(level=4).rule([stats.norm()] * 4)
+    >>> nodes.shape
+    (385, 4)
     """
 
     def __init__(
@@ -100,7 +112,8 @@ def _count(grid: Grid, costs: Costs, level: int) -> int:
     for family, row in zip(grid.families, costs):
         grown: dict[int, int] = defaultdict(int)
         for rule, cost in enumerate(row):
-            price, new = int(cost * ticks + _SLACK), family.new_points(rule)
+            price = int(cost * ticks + _SLACK)
+            new = family.new_points(rule)
             for spent, count in counts.items():
                 if spent + price <= level * ticks:
                     grown[spent + price] += count * new
@@ -127,7 +140,20 @@ def _indices(costs: Costs, level: int) -> dict[Index, float]:
 
 
 class TensorGrid(PlannedSampler):
-    """The product of Gauss rules with `points` points: one number for all variables, or a list of one each."""
+    """The product of Gauss rules.
+
+    Parameters
+    ----------
+    points : int, or a list of one per variable
+    max_nodes : int
+        A rule with more nodes is refused.
+
+    Examples
+    --------
+    >>> nodes, weights = nl.TensorGrid([3, 2]).rule([stats.norm(), stats.uniform()])
+    >>> nodes.shape
+    (6, 2)
+    """
 
     def __init__(self, points: int | Sequence[int], *, max_nodes: int = MAX_NODES) -> None:
         self.points = setting(points, lambda count: checks.whole("TensorGrid: points", count, 1, Gauss.last + 1))

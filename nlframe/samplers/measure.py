@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp, roots_legendre
 
 from nlframe.arrays import Array
@@ -25,7 +25,8 @@ class Measure:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             core = np.asarray(law.ppf(np.linspace(0, 1, 17)[1:-1]), dtype=float)
-            self.centre, self.width = float(core[7]), float(core[11] - core[3])
+            self.centre = float(core[7])
+            self.width = float(core[11] - core[3])
             lower = self._tail(core[0], variable.support[0])
             upper = self._tail(core[-1], variable.support[1])
             edges = np.unique(np.concatenate([lower, core, upper]))
@@ -33,10 +34,12 @@ class Measure:
             # A density may be infinite at an end, and then the last sliver holds mass that no panel resolves.
             ends = np.array([law.cdf(edges[0]), law.sf(edges[-1])], dtype=float)
             ends[~np.isfinite(variable.support) | ~(ends > 0)] = 0
-            points, logs = np.append(points, edges[[0, -1]]), np.append(logs, np.log(ends))
+            points = np.append(points, edges[[0, -1]])
+            logs = np.append(logs, np.log(ends))
         order = np.argsort(points)
         order = order[logs[order] > _NEGLIGIBLE]
-        self.points, self.log_weights = (points[order] - self.centre) / self.width, logs[order]
+        self.points = (points[order] - self.centre) / self.width
+        self.log_weights = logs[order]
         total = math.exp(logsumexp(self.log_weights))
         if not abs(total - 1) < 1e-6:
             raise InputError(
@@ -46,7 +49,8 @@ class Measure:
 
     def _tail(self, start: float, end: float) -> Array:
         """Panel edges that grow away from `start` and, if `end` is finite, shrink towards it."""
-        direction, edges = math.copysign(1, end - start), []
+        direction = math.copysign(1, end - start)
+        edges = []
         for reach in np.array_split(0.25 * self.width * (1.2 ** np.arange(1, 1250) - 1), 100):
             found = start + direction * reach[reach < abs(end - start) / 2]
             edges.append(found)
@@ -96,19 +100,20 @@ class Measure:
 
     def symmetric(self) -> bool:
         """Whether the distribution is its own mirror image. Odd Gauss rules then share their middle node."""
-        weights, bounded = np.exp(self.log_weights), np.arctan(self.points)
+        weights = np.exp(self.log_weights)
+        bounded = np.arctan(self.points)
         mirrored = math.isinf(self._variable.support[0]) == math.isinf(self._variable.support[1])
         return mirrored and all(abs(weights @ bounded**power) < 1e-10 for power in (1, 3, 5))
 
 
-def _panels(law: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _panels(law: stats.rv_continuous, lower: Array, upper: Array) -> tuple[Array, Array]:
     half = (upper - lower)[:, None] / 2
     points = lower[:, None] + half * (_POINTS + 1)
     logs = law.logpdf(points) + np.log(half * _WEIGHTS)
     return points, np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def _integrate(law: Any, edges: Array) -> tuple[Array, Array]:
+def _integrate(law: stats.rv_continuous, edges: Array) -> tuple[Array, Array]:
     """Points and log weights of Gauss panels, halved until kinks and jumps of the density are resolved."""
     lower, upper = edges[:-1], edges[1:]
     kept: list[tuple[Array, Array]] = []
@@ -126,5 +131,6 @@ def _integrate(law: Any, edges: Array) -> tuple[Array, Array]:
         kept.append((points[~rough].ravel(), logs[~rough].ravel()))
         if not rough.any():
             break
-        lower, upper = np.append(lower[rough], cut[rough]), np.append(cut[rough], upper[rough])
+        lower = np.append(lower[rough], cut[rough])
+        upper = np.append(cut[rough], upper[rough])
     return np.concatenate([pair[0] for pair in kept]), np.concatenate([pair[1] for pair in kept])

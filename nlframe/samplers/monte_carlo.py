@@ -38,7 +38,20 @@ class _Sampling(PlannedSampler):
 
 
 class MonteCarlo(_Sampling):
-    """`samples` independent draws. The same `seed` gives the same draws, and more samples only add to them."""
+    """Independent draws. The same seed gives the same draws, and more samples only add to them.
+
+    Parameters
+    ----------
+    samples, seed : int
+    max_nodes : int
+        A rule with more nodes is refused.
+
+    Examples
+    --------
+    >>> few, many = (nl.MonteCarlo(count).rule([stats.norm()])[0] for count in (10, 100))
+    >>> np.array_equal(few, many[:10])
+    True
+    """
 
     def _plan(self, variables: Sequence[Distribution]) -> Plan:
         cube = np.random.default_rng(self.seed).random((self.samples, len(variables)))
@@ -48,9 +61,21 @@ class MonteCarlo(_Sampling):
 
 
 class QuasiMonteCarlo(_Sampling):
-    """`samples` points of a scrambled Sobol sequence; best as a power of two.
+    """Points of a scrambled Sobol sequence; their number is best a power of two.
 
     The error estimate is the scatter between eight consecutive blocks, which usually overstates the error.
+
+    Parameters
+    ----------
+    samples, seed : int
+    max_nodes : int
+        A rule with more nodes is refused.
+
+    Examples
+    --------
+    >>> nodes, weights = nl.QuasiMonteCarlo(1024).rule([stats.uniform()])
+    >>> print(f"{weights @ nodes[:, 0]:.4f}")
+    0.5000
     """
 
     def _plan(self, variables: Sequence[Distribution]) -> Plan:

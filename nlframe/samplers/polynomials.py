@@ -31,7 +31,8 @@ def stieltjes(points: Array, log_weights: Array, count: int) -> Array:
         if k + 1 < count:
             following = (points - recurrence[0, k]) * current - recurrence[1, k] * previous
             recurrence[1, k + 1] = np.linalg.norm(following)
-            previous, current = current, following / recurrence[1, k + 1]
+            previous = current
+            current = following / recurrence[1, k + 1]
     return recurrence
 
 

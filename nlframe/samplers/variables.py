@@ -1,13 +1,13 @@
 """Random variables: SciPy distributions, checked and brought to a standard form."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from nlframe.arrays import Array, FloatArray, noise, read_only
+from nlframe.arrays import Array, FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 
 _TYPICAL_SCATTER = 0.15  # In probability, about the median.
@@ -48,16 +48,19 @@ class Variable:
             given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, distribution.args)), **distribution.kwds}
             if any(np.ndim(value) for value in given.values()):
                 raise InputError(f"{self.label} has array parameters. Give one distribution per variable.")
-            self.location, self.scale = float(given["loc"]), float(given["scale"])
+            self.location = float(given["loc"])
+            self.scale = float(given["scale"])
             shapes = tuple(float(given[name]) for name in names[:-2])
             self.standard: Any = _Shaped(family, shapes)
             builtin = type(family) is type(getattr(stats, self.name, None))
-            self.key: tuple[Any, ...] = (self.name if builtin else id(distribution), shapes)
+            self.key: tuple[str | int, tuple[float, ...]] = (self.name if builtin else id(distribution), shapes)
         elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
             if any("Discrete" in base.__name__ for base in type(distribution).__mro__):
                 raise InputError(f"{self.label} is discrete. Use a continuous distribution, {_EXAMPLE}.")
-            self.location, self.scale = 0.0, 1.0
-            self.standard, self.key = _Modern(distribution), (id(distribution), ())
+            self.location = 0.0
+            self.scale = 1.0
+            self.standard = _Modern(distribution)
+            self.key = (id(distribution), ())
         else:
             raise InputError(f"Variable {index} must be a SciPy distribution, {_EXAMPLE}, not {distribution!r:.60}.")
         support = np.array(self.standard.support(), dtype=float)
@@ -79,17 +82,19 @@ class Variable:
         """The s that is as far out in its distribution as z in the standard normal, accurate in both tails."""
         tail = special.ndtr(-abs(z))
         s = np.empty(len(z))
-        s[z <= 0], s[z > 0] = self.standard.ppf(tail[z <= 0]), self.standard.isf(tail[z > 0])
+        s[z <= 0] = self.standard.ppf(tail[z <= 0])
+        s[z > 0] = self.standard.isf(tail[z > 0])
         return s
 
 
 class _Shaped:
     """A SciPy family at fixed shape parameters. Freezing one takes a millisecond, which adds up over 100 variables."""
 
-    def __init__(self, family: Any, shapes: tuple[float, ...]) -> None:
-        self._family, self._shapes = family, shapes
+    def __init__(self, family: stats.rv_continuous, shapes: tuple[float, ...]) -> None:
+        self._family = family
+        self._shapes = shapes
 
-    def __getattr__(self, method: str) -> Any:
+    def __getattr__(self, method: str) -> Callable[..., FloatArray]:
         return lambda *arguments: getattr(self._family, method)(*arguments, *self._shapes)
 
 
@@ -97,8 +102,12 @@ class _Modern:
     """One of SciPy's newer random variable objects, under the classic method names."""
 
     def __init__(self, variable: Any) -> None:
-        self.ppf, self.isf, self.cdf, self.sf = variable.icdf, variable.iccdf, variable.cdf, variable.ccdf
-        self.logpdf, self.support = variable.logpdf, variable.support
+        self.ppf = variable.icdf
+        self.isf = variable.iccdf
+        self.cdf = variable.cdf
+        self.sf = variable.ccdf
+        self.logpdf = variable.logpdf
+        self.support = variable.support
 
 
 def as_tuple(distributions: Distribution | Iterable[Distribution] | None) -> tuple[Distribution, ...]:
@@ -123,7 +132,7 @@ def at_levels(distributions: Iterable[Distribution], levels: Array) -> Array:
 
 def typical_node(distributions: Sequence[Distribution], stream: int = 0) -> FloatArray:
     """A value of xi near the middle of the distribution, with no two entries alike."""
-    levels = 0.5 + _TYPICAL_SCATTER * noise(np.arange(len(distributions)), 10 + stream)
+    levels = 0.5 + _TYPICAL_SCATTER * noise(np.arange(len(distributions)), Stream.TYPICAL_NODE + stream)
     return read_only(at_levels(distributions, levels))
 
 

@@ -50,7 +50,9 @@ class Balance:
 
     def __call__(self, u: FloatArray, xi: FloatArray, t: float = 0.0, rate: FloatArray | None = None) -> FloatArray:
         """The reading for the matrix last filled. `rate` is masses·du/dt, if u changes in time."""
-        operator, gauges, count = self._operator, self._gauges, self._count
+        operator = self._operator
+        gauges = self._gauges
+        count = self._count
         differences = self._loads.everywhere(u, xi, t)[self._ends] - u[self._rows]
         bond_flows = self._bond_scales * operator.watched * differences
         drawn = gauges.drawn @ bond_flows

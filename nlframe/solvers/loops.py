@@ -26,11 +26,14 @@ def lay_out(
     slots after the matrix's own.
     """
     rows = len(indptr) - 1
-    seen, found = np.full(columns, -1, np.int32), np.empty(columns, np.uint32)
+    seen = np.full(columns, -1, np.int32)
+    found = np.empty(columns, np.uint32)
     place = np.empty(columns, np.uint32)
     spare = len(indices)
     for i in range(rows):
-        seen[i], found[0], count = i, i, 1
+        seen[i] = i
+        found[0] = i
+        count = 1
         for b in range(indptr[i], indptr[i + 1]):
             j = neighbours[b]
             if j < columns:
@@ -48,17 +51,20 @@ def lay_out(
             if found[n] < rows:
                 own += 1
         if not fill:
-            block_indptr[0, i + 1], block_indptr[1, i + 1] = own, count - own
+            block_indptr[0, i + 1] = own
+            block_indptr[1, i + 1] = count - own
             continue
         for n in range(1, count):  # The columns come nearly sorted.
-            column, m = found[n], n
+            column = found[n]
+            m = n
             while m > 0 and found[m - 1] > column:
                 found[m] = found[m - 1]
                 m -= 1
             found[m] = column
         for n in range(count):
             entry = np.int64(block_indptr[0, i]) + n if n < own else np.int64(block_indptr[1, i]) + n - own
-            indices[entry], place[found[n]] = found[n], entry
+            indices[entry] = found[n]
+            place[found[n]] = entry
         diagonal[i] = place[i]
         for b in range(indptr[i], indptr[i + 1]):
             if neighbours[b] < columns:
@@ -85,7 +91,8 @@ def refill(
     `material` is 1/a by point if `local`, else A by bond.
     """
     for i in range(len(indptr) - 1):
-        start, total = np.uint64(indptr[i]), 0.0
+        start = np.uint64(indptr[i])
+        total = 0.0
         first = np.uint64(weight_starts[i])
         count = np.uint64(indptr[i + 1]) - start
         if local:
@@ -136,7 +143,8 @@ def sampled_product(indptr: Array, columns: Array, values: Array, basis: Array, 
         for k in range(width):
             row[k] = 0.0
         for entry in range(indptr[i], indptr[i + 1]):
-            value, vector = values[entry], basis[columns[entry]]
+            value = values[entry]
+            vector = basis[columns[entry]]
             for k in range(width):
                 row[k] += value * vector[k]
 
@@ -146,8 +154,14 @@ def combine(factors: Array, basis: Array, total: Array) -> None:
     """Add `factors` times the first rows of a single-precision `basis`, in double precision and four rows a pass."""
     whole = len(factors) // 4 * 4
     for k in range(0, whole, 4):
-        a, b, c, d = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
-        p, q, r, s = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        a = basis[k]
+        b = basis[k + 1]
+        c = basis[k + 2]
+        d = basis[k + 3]
+        p = factors[k]
+        q = factors[k + 1]
+        r = factors[k + 2]
+        s = factors[k + 3]
         for i in range(len(total)):
             total[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
     for k in range(whole, len(factors)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, noise
+from nlframe.arrays import FloatArray, Stream, noise
 from nlframe.solvers.engine import Engine
 from nlframe.solvers.operator import Operator
 
@@ -81,7 +81,9 @@ class Matrix:
         """Whether the matrix is symmetric, by a test with two random vectors."""
         if self._symmetric is None:
             keys = self.operator.patch.keys[: self.operator.rows]
-            x, y = (noise(keys, stream) / np.sqrt(self.scales) for stream in (1, 2))
+            x, y = (
+                noise(keys, stream) / np.sqrt(self.scales) for stream in (Stream.SYMMETRY_LEFT, Stream.SYMMETRY_RIGHT)
+            )
             skew = self.comm.sum(x @ self.multiply(y) - y @ self.multiply(x))
             self._symmetric = bool(abs(skew) < _SKEW * math.sqrt(self.operator.size))
         return self._symmetric

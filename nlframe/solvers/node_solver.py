@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, noise
+from nlframe.arrays import FloatArray, Stream, noise
 from nlframe.discretization.connectivity import is_floating
 from nlframe.problem.model import Model
 from nlframe.solvers.balance import NET, Balance
@@ -94,7 +94,7 @@ class NodeSolver(ABC):
         if count == 0:
             return
         patch = self.patch
-        lots = np.where(patch.measures.interior, noise(patch.keys[: patch.rows], 16), np.inf)
+        lots = np.where(patch.measures.interior, noise(patch.keys[: patch.rows], Stream.SAMPLED_POINTS), np.inf)
         drawn = np.sort(np.concatenate(patch.comm.allgather(np.sort(lots)[:count])))[:count]
         self._sampled_rows = np.flatnonzero(np.isin(lots, drawn[np.isfinite(drawn)]))
         self._sample_slots = np.searchsorted(drawn, lots[self._sampled_rows])

@@ -30,6 +30,7 @@ _SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|mat|vec|redundant)_")
 _COMMON = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view")
 _NO_EFFECT = re.compile(r"(mat|vec)_type$|vec_")  # nlframe lays out its own matrix and vectors.
 _FLAG = re.compile(r"-[a-z]+_[\w.-]+$|-info$")  # PETSc's have one dash and, but for this one, an underscore.
+_ALIKE = 0.85  # How similar a word must be to a common option to count as its misspelling.
 
 
 @dataclass
@@ -46,7 +47,8 @@ _LIBRARY = _Library()
 
 def _flags() -> list[str]:
     """The words of the command line that can be PETSc's. The rest are the script's own."""
-    words, wanted = [], False
+    words = []
+    wanted = False
     for word in sys.argv[1:]:
         if re.match(r"--?[A-Za-z]", word):
             wanted = bool(_FLAG.match(word))
@@ -60,7 +62,8 @@ def _flags() -> list[str]:
 
 def _load(alone: bool) -> None:
     """Start PETSc on all ranks together or, if `alone`, on this one."""
-    mpi, started = launch.mpi(), "petsc4py.PETSc" in sys.modules  # MPI must belong to mpi4py, which outlives PETSc.
+    mpi = launch.mpi()
+    started = "petsc4py.PETSc" in sys.modules  # MPI must belong to mpi4py, which outlives PETSc.
     _LIBRARY.loaded = True
     if not started and importlib.util.find_spec("petsc4py") is None:
         return
@@ -151,9 +154,11 @@ def gather_options(given: Mapping[str, Option] | None) -> Options:
     for name in database.getAll():
         if _SOLVER_OPTION.match(name) and database.hasName(name):
             options[name] = database.getString(name) or None  # Reading it marks the command line's copy as used.
-        elif meant := difflib.get_close_matches(name, _COMMON, n=1, cutoff=0.85):
-            warn(f"The command-line option -{name} is not used. Did you mean -{meant[0]}?")
-    if idle := [name for name in options if _NO_EFFECT.match(name)]:
+        else:
+            for meant in difflib.get_close_matches(name, _COMMON, n=1, cutoff=_ALIKE):
+                warn(f"The command-line option -{name} is not used. Did you mean -{meant}?")
+    idle = [name for name in options if _NO_EFFECT.match(name)]
+    if idle:
         warn(f"The PETSc options {checks.listing(idle)} have no effect: nlframe makes its own AIJ matrix and vectors.")
     return {name: value for name, value in options.items() if name not in idle}
 

@@ -182,7 +182,8 @@ class KeptFactorisation(Multigrid):
 
 def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, list[Preconditioner]]:
     """The preconditioner to start with, and those that a solve falls back on, in order, when it fails."""
-    operator, requests = matrix.operator, matrix.engine.requests
+    operator = matrix.operator
+    requests = matrix.engine.requests
     if requests.no_iteration:
         direct = Direct(matrix)
         return direct, [direct]

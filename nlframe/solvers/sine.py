@@ -63,13 +63,17 @@ class SineInverse:
 
     def __init__(self, patch: Patch, blocks: Array, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
         assert patch.lattice is not None
-        comm, shape = patch.comm, blocks[:, 1].max(axis=0)
+        comm = patch.comm
+        shape = blocks[:, 1].max(axis=0)
         self._dtype = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
         self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
-        rows, columns = slabs(shape, 0, comm.size), slabs(shape, min(1, len(shape) - 1), comm.size)
+        rows = slabs(shape, 0, comm.size)
+        columns = slabs(shape, min(1, len(shape) - 1), comm.size)
         if len(shape) == 1:
-            columns[1:, 1], columns[:, 0], columns[0, 1] = 0, 0, shape
+            columns[1:, 1] = 0
+            columns[:, 0] = 0
+            columns[0, 1] = shape
         if comm.size > 1 and (blocks[:, 1, 1:] - blocks[:, 0, 1:] == shape[1:]).all():
             rows = blocks
         # The data go from the ranks' blocks to slabs across the first axis, to slabs across the second, and back.
@@ -113,10 +117,12 @@ def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
     lattice = patch.lattice
     if lattice is None or lattice.weights.sum() <= 0:
         return None
-    sites, dim = lattice.grid.sites(patch.keys[: patch.rows]), lattice.grid.dim
+    sites = lattice.grid.sites(patch.keys[: patch.rows])
+    dim = lattice.grid.dim
     corners = patch.comm.allgather([sites.min(axis=0), sites.max(axis=0) + 1] if patch.rows else None)
     filled = np.array([block for block in corners if block is not None])
-    lower, upper = filled[:, 0].min(axis=0), filled[:, 1].max(axis=0)
+    lower = filled[:, 0].min(axis=0)
+    upper = filled[:, 1].max(axis=0)
     if np.prod(upper - lower) != patch.unknowns:
         return None
     blocks = np.array([[lower, lower] if block is None else block for block in corners]) - lower

@@ -107,7 +107,8 @@ class SteadySolver(NodeSolver):
 
     def _floating_load(self, xi: FloatArray) -> tuple[FloatArray, float, float]:
         """The load, the uniform source whose removal would balance it, and the gross of its parts."""
-        total, scales = self.patch.comm.sum, self.patch.measures.scales
+        total = self.patch.comm.sum
+        scales = self.patch.measures.scales
         parts = self.loads.parts(xi)
         b = np.sum(parts, axis=0)
         gross = total(sum(abs(part) @ scales for part in parts))

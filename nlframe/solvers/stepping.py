@@ -167,7 +167,9 @@ class Stepper:
 
     def _step(self, state: _State, dt: float) -> tuple[_State, FloatArray]:
         """The state one step on, and that step's error. The stage equations give the rates for free."""
-        u, t, rate = state.u, state.t, state.rate
+        u = state.u
+        t = state.t
+        rate = state.rate
         self._set_shift(1 / (_IMPLICIT * dt))
         inertia = self._shift * self._masses
         middle = self._stage(inertia * u + rate + self._load(t + _MIDDLE * dt), u + _MIDDLE * dt * state.trend)

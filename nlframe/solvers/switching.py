@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import EPS, Array, noise
+from nlframe.arrays import EPS, Array, Stream, noise
 
 PIECES = 40  # No adaptive step is longer than this part of the run.
 INSTANT = 1e-13  # Of the time itself: a shorter interval is a jump.
@@ -53,7 +53,8 @@ class _Scan:
     """The load's sums at every time that has been looked at, in a run from 0 to `end`."""
 
     def __init__(self, sums: Callable[[Array], Array], end: float) -> None:
-        self._sums, self._end = sums, end
+        self._sums = sums
+        self._end = end
         self._times: list[float] = []
         self._values: dict[float, Array] = {}
         self._level = self._ranges = self._usual = self._round_off = np.zeros(0)
@@ -100,16 +101,19 @@ class _Scan:
         """The spans (m, 2) in which a look stands out from the `samples` that are `reach` before and after it."""
         times = np.array(self._times)
         after = np.searchsorted(samples, times, side="right") + reach - 1
-        times, after = times[after < len(samples)], after[after < len(samples)]
+        times = times[after < len(samples)]
+        after = after[after < len(samples)]
         values, sampled = (np.array([self._values[t] for t in some.tolist()]) for some in (times, samples))
         before = np.searchsorted(samples, times) - reach
         earlier = np.where((before >= 0)[:, None, None], sampled[before], 0)  # There is no load before the start.
         rise, fall = values - earlier, values - sampled[after]
         height = np.where(rise * fall > 0, np.minimum(abs(rise), abs(fall)), 0)
         found = np.flatnonzero((height > _CONSPICUOUS * self._scales(values) + self._round_off).any(axis=(1, 2)))
-        starts, ends = np.where(before >= 0, samples[before], 0)[found], samples[after[found]]
+        starts = np.where(before >= 0, samples[before], 0)[found]
+        ends = samples[after[found]]
         apart = times[found][1:] > ends[:-1]
-        firsts, lasts = np.append(True, apart)[: len(found)], np.append(apart, True)[: len(found)]
+        firsts = np.append(True, apart)[: len(found)]
+        lasts = np.append(apart, True)[: len(found)]
         return np.column_stack([starts[firsts], ends[lasts]])
 
     def events(self, samples: Array) -> Events:
@@ -152,7 +156,7 @@ def weights_at(x: Array, keys: Array) -> Array:
     """
     waves = np.sin(_WAVES[:, : x.shape[1]] @ x.T + np.arange(len(_WAVES))[:, None])
     return np.vstack([np.ones(len(x)), waves]) + _WEIGHT_NOISE * np.array(
-        [noise(keys, stream) for stream in (12, 13, 14, 15)]
+        [noise(keys, Stream.LOAD_WEIGHTS + k) for k in range(len(_WAVES) + 1)]
     )
 
 
@@ -181,7 +185,8 @@ def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -
     Each part is judged against its own range, since boundary data can be far larger than a source.
     """
     end = float(times[-1])
-    scan, marks = _Scan(sums, end), np.unique(np.concatenate([[0], times, switches[(switches > 0) & (switches < end)]]))
+    scan = _Scan(sums, end)
+    marks = np.unique(np.concatenate([[0], times, switches[(switches > 0) & (switches < end)]]))
     parts = _CLOSING_IN if len(marks) <= _MOST_TIMES_TO_CLOSE_IN else np.array([0.5])
     ways = np.diff(marks)[:, None] * parts
     scan.look(np.concatenate([marks, (marks[:-1, None] + ways).ravel(), (marks[1:, None] - ways).ravel()]))
@@ -189,9 +194,10 @@ def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -
     scan.look(_round_times(end))
     found = None
     for count in _SAMPLES:
-        samples = (np.arange(count) + 0.5 + _JITTER * noise(np.arange(count), 9)) * end / count
+        samples = (np.arange(count) + 0.5 + _JITTER * noise(np.arange(count), Stream.LOAD_TIMES)) * end / count
         scan.look(samples)
-        earlier, found = found, scan.events(samples)
+        earlier = found
+        found = scan.events(samples)
         # A narrow pulse that was hit by chance may have siblings. One at the start or at an output was not hit by
         # chance, but is worth a second look.
         pulses = _without(scan.narrow_pulses(samples, 1 if count == _SAMPLES[-1] else 2), switches)

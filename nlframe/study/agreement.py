@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlframe.arrays import IndexArray, noise, read_only
+from nlframe.arrays import IndexArray, Stream, noise, read_only
 from nlframe.domains.base import bounds_of
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.domains.sampling import inner_sample
@@ -24,7 +24,7 @@ _DOMAIN_POINTS, _FUNCTION_POINTS = 256, 16  # At which the body, and the user's 
 def checksum(values: ArrayLike, keys: IndexArray | None = None, comm: Communicator | None = None) -> Checksum:
     """A random projection of the values, and their norm. With `keys` it is the same however ranks divide them."""
     flat = np.asarray(values, dtype=float).ravel()
-    sums = np.array([flat @ noise(np.arange(len(flat)) if keys is None else keys, 3), flat @ flat])
+    sums = np.array([flat @ noise(np.arange(len(flat)) if keys is None else keys, Stream.CHECKSUM), flat @ flat])
     projection, square = sums if comm is None else comm.sum(sums)
     return float(projection), float(np.sqrt(square))
 
@@ -50,7 +50,8 @@ def _figures_of(schedule: Schedule | None) -> list[float]:
 
 
 def _profile(job: Job) -> dict[str, Checksum | None]:
-    model, plan = job.model, job.campaign.opening
+    model = job.model
+    plan = job.campaign.opening
     # An adaptive grid opens at xi = 0, where a random field shows none of its modes.
     xi = typical_node(model.variables) if job.campaign.reads_solutions else read_only(plan.nodes[0])
     inside = inner_sample(model.domain, _DOMAIN_POINTS)

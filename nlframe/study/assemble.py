@@ -18,7 +18,7 @@ from nlframe.study.agreement import check_same_job
 from nlframe.study.assembly import Assembly, size_up
 from nlframe.study.job import Job, Outputs, fraction, make_schedule, named_functions
 from nlframe.study.system import System
-from nlframe.study.team import form_team
+from nlframe.study.team import Team
 
 
 def assemble(
@@ -82,6 +82,7 @@ def assemble(
             )
             check_same_job(job, world.size, world)
             groups.choose_ranks_per_solve(job, size, world.size, world.size, memory)
-            team = stack.enter_context(form_team(world, world.size))
+            world.check()
+            team = Team(world, group=world, across=Communicator())
             with resources.one_thread("solve"):
                 return System(Assembly(job, team, stack), stack, outer, has_times)

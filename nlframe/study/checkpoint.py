@@ -32,7 +32,9 @@ class Checkpoint:
     """
 
     def __init__(self, assembly: Assembly, stored: pieces.Contents) -> None:
-        job, team, patch = assembly.job, assembly.team, assembly.solver.patch
+        job = assembly.job
+        team = assembly.team
+        patch = assembly.solver.patch
         self._job = job
         self._team = team
         self._solver = assembly.solver
@@ -68,7 +70,8 @@ class Checkpoint:
             raise corrections.refusal(self._folder, correction)
 
     def _load(self, complete: list[list[Part]]) -> None:
-        across, plan = self._team.across, self._job.campaign.opening
+        across = self._team.across
+        plan = self._job.campaign.opening
         if self.earlier.moments is None:
             for piece in complete[across.rank :: across.size]:
                 stored = self._read(piece, ("solutions",), ("nodes",))
@@ -76,7 +79,8 @@ class Checkpoint:
                 for number, xi, *entries in zip(piece[0].numbers.tolist(), *columns):
                     self._known[number].append((xi, Realisation(*entries)))
             return
-        covered, usable = np.zeros(len(plan.weights), dtype=bool), []
+        covered = np.zeros(len(plan.weights), dtype=bool)
+        usable = []
         for piece in complete:
             numbers = piece[0].numbers
             if numbers.max() < len(covered) and not covered[numbers].any():
@@ -146,7 +150,8 @@ class Checkpoint:
         """Store what this run's ledger holds. `nodes` are all nodes by number. Collective over the group."""
         if len(ledger.numbers) == self._saved:
             return
-        started, group = time.monotonic(), self._team.group
+        started = time.monotonic()
+        group = self._team.group
         new = slice(self._saved if ledger.moments is None else 0, None)
         numbers = ledger.numbers[new]
         arrays = {"numbers": np.array(numbers), "keys": self._keys, "outputs": np.array(ledger.outputs[new])}
@@ -163,7 +168,8 @@ class Checkpoint:
         if ledger.moments is not None and self._last is not None:
             with suppress(OSError):
                 self._last.unlink()
-        self._last, self._saved = path, len(ledger.numbers)
+        self._last = path
+        self._saved = len(ledger.numbers)
         self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - started))
 
 

@@ -95,7 +95,10 @@ class Collector:
 
     def record(self) -> Record:
         """The study's result: whole or, without gathering, this rank's part."""
-        job, world, patch, layout = self._job, self._team.world, self._patch, self._layout
+        job = self._job
+        world = self._team.world
+        patch = self._patch
+        layout = self._layout
         moments = self._field()
         variance, complaints = checked_variance(job, self._plan, world, moments, "u", patch.points[patch.own])
         for complaint in complaints:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlframe.arrays import Array, read_only
+from nlframe.arrays import TINIEST, Array, read_only
 from nlframe.coefficients.base import Diffusivity
 from nlframe.coefficients.covariances import GaussianCovariance
 from nlframe.discretization.patch import Patch
@@ -115,7 +115,7 @@ def of_inputs(job: Job, reader: OutputReader) -> str | None:
 
 def _is_typical(solver: NodeSolver, xi: Array, nodes: Array) -> bool:
     """Whether the load at xi switches if it does so at the node that is farthest from xi."""
-    distances = (((nodes - xi) / np.maximum(np.ptp(nodes, axis=0), 1e-300)) ** 2).sum(axis=1)
+    distances = (((nodes - xi) / np.maximum(np.ptp(nodes, axis=0), TINIEST)) ** 2).sum(axis=1)
     stops = []
     for node in (xi, nodes[np.argmax(distances)]):
         solver.fill(read_only(node))
@@ -128,14 +128,18 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> st
 
     If that node lacks the pulses of the others, as at ξ = 0, then all are solved again and their average is compared.
     """
-    plan, numbers = job.campaign.opening, piece[0].numbers
+    plan = job.campaign.opening
+    numbers = piece[0].numbers
     if job.keeps_solutions:
         stored = pieces.read_piece(piece, keys, ("solutions",), ("nodes",))
-        nodes, first = stored["nodes"], stored["solutions"][0]
-        weights, total = np.ones(len(nodes)), stored["solutions"].sum(axis=0)
+        nodes = stored["nodes"]
+        first = stored["solutions"][0]
+        weights = np.ones(len(nodes))
+        total = stored["solutions"].sum(axis=0)
     elif numbers.max() < len(plan.nodes):
         stored = pieces.read_piece(piece, keys, ("shift", "sums"), ())
-        nodes, first = plan.nodes[numbers], stored["shift"]
+        nodes = plan.nodes[numbers]
+        first = stored["shift"]
         weights = plan.weight_sets[numbers, 0]
         total = stored["sums"][0, 0] + weights.sum() * first
     else:
@@ -147,7 +151,10 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> st
 
 def _of_sum(job: Job, solver: NodeSolver, nodes: Array, weights: Array, stored: Array) -> str | None:
     """Compare the `stored` weighted sum of these nodes' solutions with a fresh one."""
-    schedule, comm, rows, xi = job.schedule, solver.patch.comm, solver.patch.rows, nodes[0]
+    schedule = job.schedule
+    comm = solver.patch.comm
+    rows = solver.patch.rows
+    xi = nodes[0]
     solver.fill(xi)
     if schedule is None and not solver.loads.has_dirichlet_load:
         return None
@@ -155,7 +162,8 @@ def _of_sum(job: Job, solver: NodeSolver, nodes: Array, weights: Array, stored: 
     fresh, size = np.zeros((2, job.times, rows))
     for node, weight in zip(nodes, weights.tolist()):
         u = solver.solve(read_only(node))[0][:, :rows]
-        fresh, size = fresh + weight * u, np.where(abs(u) > abs(size), u, size)
+        fresh = fresh + weight * u
+        size = np.where(abs(u) > abs(size), u, size)
     solver.matrix.statistics = counts
     tolerance = max(_SAME_SOLUTION, _RTOLS * job.rtol)
     if schedule is not None:

@@ -1,11 +1,10 @@
 """The sampling error of a study's field."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import TINIEST, Array
 from nlframe.errors import warn
 from nlframe.results.chaos import Chaos
 from nlframe.samplers import decay
@@ -29,7 +28,7 @@ class FieldError:
     relative: Array
     method: str
 
-    def as_report(self) -> dict[str, Any]:
+    def as_report(self) -> dict[str, float | str]:
         """As a result keeps it."""
         return {"mean": float(self.relative[0]), "std": float(self.relative[1]), "method": self.method}
 
@@ -76,7 +75,7 @@ def from_samples(samples: Chaos, plan: Plan, smoothness: Smoothness, quiet: bool
         )
     elif not quiet and smoothness is not Smoothness.ANALYTIC:
         _check_reach(samples, plan)
-    norms = np.maximum([squares[0].sum(), variances.sum()], 1e-300)
+    norms = np.maximum([squares[0].sum(), variances.sum()], TINIEST)
     relative = np.sqrt([verdict.mean @ verdict.mean, verdict.std @ verdict.std] / norms)
     if quiet and smoothness is not Smoothness.ANALYTIC and samples.basis.degrees.max() == 1:
         relative[1] = 1.0  # Two nodes see nothing of an even function's variance.
@@ -92,7 +91,8 @@ def _check_reach(samples: Chaos, plan: Plan) -> None:
         if not family.follows_the_density or top < 2 or squares[degrees > 0].sum() < _MINOR * squares[1:].sum():
             continue
         is_resolved = squares[degrees == top].sum() < _RESOLVED**2 * squares[1:].sum()
-        nodes, law = family.standard(family.rule(top)[0]), family.variable.standard
+        nodes = family.standard(family.rule(top)[0])
+        law = family.variable.standard
         beyond = max(law.cdf(nodes.min()), law.sf(nodes.max()))
         if beyond > _BEYOND.get(top, _BEYOND_MANY) and not is_resolved:
             warn(

@@ -22,13 +22,15 @@ _SHARING_COST = 1.15  # A shared solve does this much more work in all.
 _SETUP_NODES = 2  # The set-up costs about as much as this many nodes.
 _UNKNOWN_NODES = 100  # For each rank, if the sampler cannot say.
 _MEMORY_MARGIN, _INDEX_MARGIN = 0.5, 0.8  # Of the limits: beyond these, larger groups are preferred.
+_PER_FIELD = 8  # Bytes an unknown.
+_MANY_FIELDS = 100  # Enough to be worth naming as a cause.
 
 
 def _bytes_per_rank(size: Size, ranks: int, fields: float) -> float:
     per_bond = _PER_BOND + _PER_OUTWARD_BOND * size.outward
     if not size.box:
         per_bond += _PER_BOND_FOR_MULTIGRID
-    per_unknown = size.neighbours * per_bond + _PER_UNKNOWN + 8 * fields
+    per_unknown = size.neighbours * per_bond + _PER_UNKNOWN + _PER_FIELD * fields
     return (max(size.unknowns, 1) * per_unknown + _PER_POINT * size.points) / ranks
 
 
@@ -36,7 +38,7 @@ def check_memory(size: Size | None, ranks: int, fields: float, available: float)
     """Refuse a solve over this many ranks, which keeps this many fields, if it cannot fit."""
     needed = 0.0 if size is None else _bytes_per_rank(size, ranks, fields)
     if size is not None and not needed <= available:
-        kept = f" and {fields:.3g} stored fields (for the surrogate or the times)" if fields > 100 else ""
+        kept = f" and {fields:.3g} stored fields (for the surrogate or the times)" if fields > _MANY_FIELDS else ""
         raise InputError(
             f"This job has about {size.unknowns:.3g} unknowns with {size.neighbours:.3g} neighbours each{kept}. On "
             f"{ranks} rank(s) per solve that needs about {needed / 1e9:.3g} GB of memory per rank, and the limit is "

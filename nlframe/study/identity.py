@@ -10,7 +10,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from nlframe.arrays import Array, noise, read_only
+from nlframe.arrays import Array, Stream, noise, read_only
 from nlframe.errors import InputError
 from nlframe.samplers.variables import typical_node
 from nlframe.solvers.node_solver import NodeSolver
@@ -41,8 +41,10 @@ def _constants(function: object) -> list[float]:
 
 def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
     """Collective."""
-    job, patch = assembly.job, assembly.solver.patch
-    schedule, variables = job.schedule, job.model.variables
+    job = assembly.job
+    patch = assembly.solver.patch
+    schedule = job.schedule
+    variables = job.model.variables
     label, arrays = job.campaign.signature()
     exact: dict[str, object] = {
         "number of unknowns": patch.unknowns,
@@ -70,7 +72,7 @@ def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
             for name, values in effects.items():
                 close[f"{name}/{number}"] = checksum(values, keys[: len(values)], patch.comm)
     if job.outputs:
-        made_up = 0.6 + 0.4 * noise(keys, 6)
+        made_up = 0.6 + 0.4 * noise(keys, Stream.MADE_UP_FIELD)
         for (name, function), trial in zip(job.outputs.items(), assembly.reader.trial(made_up, typical)):
             close[f"outputs/{name}"] = None if trial is None else checksum(trial)
             close[f"outputs/{name}/text"] = checksum(sorted(_constants(function)))
@@ -84,7 +86,7 @@ def _effects(solver: NodeSolver, xi: Array) -> dict[str, Array]:
     times = [0.0]
     if any(function.timed for function in solver.model.functions):
         times = np.linspace(0, solver.times[-1], _PROBE_TIMES).tolist()
-    weights = (1.5 + noise(np.arange(len(times)), 7)).tolist()
+    weights = (1.5 + noise(np.arange(len(times)), Stream.TIME_WEIGHTS)).tolist()
     source = np.zeros(rows)
     boundary = np.zeros(rows)
     for weight, t in zip(weights, times):
@@ -92,7 +94,9 @@ def _effects(solver: NodeSolver, xi: Array) -> dict[str, Array]:
         source += weight * first
         boundary += weight * sum(others)
     return {
-        "coefficient, kernel or discretization": solver.matrix.multiply(noise(solver.patch.keys[:rows], 8)),
+        "coefficient, kernel or discretization": solver.matrix.multiply(
+            noise(solver.patch.keys[:rows], Stream.MATRIX_PROBE)
+        ),
         "source": source,
         "boundary data": boundary,
         "initial value": solver.initial(xi),

@@ -54,7 +54,8 @@ class Layout:
     @functools.cached_property
     def arrays(self) -> dict[str, Array]:
         """Those fields of a `Record` that do not depend on the solution."""
-        patch, measures = self._patch, self._patch.measures
+        patch = self._patch
+        measures = self._patch.measures
         on_collar = np.zeros(patch.own_collar)
         for_show = np.concatenate([~measures.interior, patch.closure.for_show[: patch.own_collar]])
         found: dict[str, Array] = {
@@ -80,7 +81,8 @@ class Layout:
         return {"gap_walls": cells.walls.outline.corners[narrow], "gap_normals": cells.walls.outline.normals[narrow]}
 
     def _outline(self, interior: FloatArray) -> dict[str, FloatArray]:
-        domain, outline = self._job.model.domain, self._patch.surface.cells.walls.outline
+        domain = self._job.model.domain
+        outline = self._patch.surface.cells.walls.outline
         own = domain.own_cloud()
         # The unknowns of a cloud with a collar of its own do not reach its outline.
         if domain.dim == 1 or own is not None and len(interior) < len(own.cloud):

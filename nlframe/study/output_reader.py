@@ -3,11 +3,10 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array, noise, read_only
+from nlframe.arrays import Array, Stream, noise, read_only
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError, warn
 from nlframe.functions import TIME_NAMES, bound_names
@@ -15,9 +14,10 @@ from nlframe.results.outputs import ByName
 from nlframe.study.job import Job
 
 _OFFERED = {"x", "u", "xi", "t", "time", "volumes", "flows"}
+_TRIAL_SCALES = [10.0**power for power in range(-6, 7, 2)]
 
 
-def _parameters(name: str, function: Callable[..., Any], in_time: bool) -> tuple[list[str], set[str]]:
+def _parameters(name: str, function: Callable[..., object], in_time: bool) -> tuple[list[str], set[str]]:
     """What an output is handed by position, and by name.
 
     The first two are x and u, whatever their names, unless all names are known ones and say otherwise, as (u, xi) does.
@@ -28,16 +28,17 @@ def _parameters(name: str, function: Callable[..., Any], in_time: bool) -> tuple
     except (TypeError, ValueError):
         return ["x", "u"], set()
     parameters = [p for p in signature.parameters.values() if p.name not in bound_names(function)]
-    leading, names = ["x", "u"], [p.name for p in parameters if p.default is p.empty and p.kind is not p.KEYWORD_ONLY]
-    not_x = {"u", *TIME_NAMES} if in_time else {"u"}
-    misplaced = {"xi", "volumes", "flows"} & {*names[:2]} or not_x & {*names[:1]}
-    if misplaced and _OFFERED.issuperset(names):
+    leading = ["x", "u"]
+    names = [p.name for p in parameters if p.default is p.empty and p.kind is not p.KEYWORD_ONLY]
+    never_first = {"u", *TIME_NAMES} if in_time else {"u"}
+    is_out_of_order = {"xi", "volumes", "flows"}.intersection(names[:2]) or never_first.intersection(names[:1])
+    if is_out_of_order and _OFFERED.issuperset(names):
         leading = names
     elif "xi" in names[:2]:
         warn(f"The output {name!r} takes {signature}, but the first two receive x and u. Write it as (x, u, xi).")
     later = parameters[len(leading) :]
     unbound = {p.name for p in later if p.default is p.empty or p.default is None}
-    extras = {"xi", "t"} & {p.name for p in later} | {"time", "volumes", "flows"} & unbound
+    extras = ({"xi", "t"} & {p.name for p in later}) | ({"time", "volumes", "flows"} & unbound)
     try:
         signature.bind(*leading, **dict.fromkeys(extras))
     except TypeError:
@@ -52,7 +53,9 @@ class OutputReader:
     """Evaluates the quantities of interest on the group's first rank, at the interior points in the result's order."""
 
     def __init__(self, job: Job, patch: Patch) -> None:
-        self._functions, self._patch, self._conditions = job.outputs, patch, job.model.conditions
+        self._functions = job.outputs
+        self._patch = patch
+        self._conditions = job.model.conditions
         self._nothing = np.zeros((len(job.outputs), job.times))
         self._times = [0.0] if job.schedule is None else job.schedule.times.tolist()
         in_time = job.schedule is not None
@@ -98,11 +101,14 @@ class OutputReader:
 
     def sensitivity(self, name: str, solution: Array, flows: Array, xi: Array, of_u: float, of_flows: float) -> float:
         """How far an output moves if u and the flows are off by these amounts, at the last time. Collective."""
-        u, found = self._gathered(solution), 0.0
+        u = self._gathered(solution)
+        found = 0.0
         if self._patch.comm.rank == 0:
             # Errors of one sign, and errors that differ from point to point and from flow to flow.
-            patterns: list[tuple[Any, Any]] = [(0, 0), (1, 1)]
-            patterns += [(noise(np.arange(len(u)), 17), noise(np.arange(len(flows)), 17))]
+            patterns: list[tuple[Array | float, Array | float]] = [(0, 0), (1, 1)]
+            patterns += [
+                (noise(np.arange(len(u)), Stream.DISTURBANCE), noise(np.arange(len(flows)), Stream.DISTURBANCE))
+            ]
             with suppress(Exception), np.errstate(all="ignore"):
                 values = [
                     self._number(name, u + of_u * in_u, flows + of_flows * in_flows, xi, self._times[-1])
@@ -112,19 +118,19 @@ class OutputReader:
         return float(self._patch.comm.broadcast(found))
 
     def trial(self, solution: Array, xi: Array) -> list[list[float] | None]:
-        """Each quantity for a made-up solution, or None where that is more than it can take. Collective."""
-        u, flows = self._gathered(solution), np.sqrt(2 + np.arange(len(self._conditions.names)))
-        found: list[list[float] | None] = []
-        for name in self._functions if self._patch.comm.rank == 0 else ():
-            try:
-                with np.errstate(all="ignore"):
-                    values = [
-                        self._number(name, u * 10.0**k, flows * 10.0**k, xi, self._times[-1]) for k in range(-6, 7, 2)
-                    ]
-                found.append(
-                    np.arcsinh(np.array(values) / (np.median(np.abs(values)) or 1)).tolist()
-                    + [np.log1p(abs(values[3]))]
-                )
-            except Exception:
-                found.append(None)
-        return self._patch.comm.broadcast(found)
+        """A fingerprint of each quantity on a made-up solution, or None if it cannot take that. Collective."""
+        u = self._gathered(solution)
+        is_first = self._patch.comm.rank == 0
+        return self._patch.comm.broadcast([self._fingerprint(name, u, xi) for name in self._functions if is_first])
+
+    def _fingerprint(self, name: str, u: Array, xi: Array) -> list[float] | None:
+        """The values for u at many scales, so that a threshold shows, each compressed so that none drowns the rest."""
+        flows = np.sqrt(2 + np.arange(len(self._conditions.names)))
+        try:
+            with np.errstate(all="ignore"):
+                values = [self._number(name, u * scale, flows * scale, xi, self._times[-1]) for scale in _TRIAL_SCALES]
+            typical = np.median(np.abs(values)) or 1
+            unscaled = values[len(values) // 2]
+            return [*np.arcsinh(np.array(values) / typical).tolist(), np.log1p(abs(unscaled))]
+        except Exception:
+            return None

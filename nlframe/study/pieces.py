@@ -47,7 +47,7 @@ class Contents:
 
 def contents_of(folder: Path, world: Communicator) -> Contents:
     """Collective: each rank inspects some of the files."""
-    files = world.broadcast(sorted(folder.glob(PATTERN)) if world.rank == 0 else None)
+    files = world.broadcast(sorted(folder.glob(PATTERN)) if world.rank == 0 else [])
     mine = [(path, inspect(path)) for path in files[world.rank :: world.size]]
     found = [entry for entries in world.allgather(mine) for entry in entries]
     return Contents(folder, [part for _, part in found if part], [path for path, part in found if part is None])
@@ -101,7 +101,8 @@ def complete_pieces(parts: list[Part]) -> list[list[Part]]:
 def read_piece(piece: list[Part], keys: Array, fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
     """The piece's `fields` at the points with these keys, however they were divided, and its `shared` arrays."""
     found = archives.read_arrays(piece[0].path, shared)
-    order, filled = np.argsort(keys), 0
+    order = np.argsort(keys)
+    filled = 0
     for part in piece:
         stored = archives.read_arrays(part.path, ["keys"])["keys"]
         _, mine, theirs = np.intersect1d(keys[order], stored, assume_unique=True, return_indices=True)

@@ -85,21 +85,28 @@ class Quantities:
     """
 
     def __init__(self, assembly: Assembly, plan: Plan, ledger: Ledger, noise: Noise) -> None:
-        job, solver, reader = assembly.job, assembly.solver, assembly.reader
+        job = assembly.job
+        solver = assembly.solver
+        reader = assembly.reader
         self._job = job
         self._team = assembly.team
         self._plan = plan
         self._ledger = ledger
         self.readings = self._table(ledger.readings, solver.reading_length)
         self._values = np.concatenate([self._table(ledger.outputs, len(job.outputs)), self.readings[:, :NET]], axis=1)
-        self.basis, self._expansions = None, self._values
+        self.basis = None
+        self._expansions = self._values
         if plan.grid is not None:
             degrees, expansions = plan.grid.project(plan.terms, lambda k: self._values[k], self._values[0].size)
-            self.basis, self._expansions = Basis.of(plan.grid, degrees), expansions.reshape(-1, *self._values.shape[1:])
+            self.basis = Basis.of(plan.grid, degrees)
+            self._expansions = expansions.reshape(-1, *self._values.shape[1:])
 
-        self.outputs, self.flows, self.doubts = {}, {}, balance.missing_flows(self.readings)
+        self.outputs = {}
+        self.flows = {}
+        self.doubts = balance.missing_flows(self.readings)
         # A flow's noise is the sum of all rows' residuals.
-        gross, names = np.nan_to_num(self.readings[:, GROSS]).max(), job.model.conditions.names
+        gross = np.nan_to_num(self.readings[:, GROSS]).max()
+        names = job.model.conditions.names
         scale = gross * solver.patch.unknowns**0.5
         for column, name in enumerate(job.outputs):
             level = self._noise_of_output(reader, name, self._values[:, column], noise, job.rtol * scale)
@@ -121,7 +128,8 @@ class Quantities:
         As a rule it is u's relative noise. An output of the flows, or one so small that it may be a difference, is
         tried on disturbed data.
         """
-        size, level = float(abs(values).max()), 0.0
+        size = float(abs(values).max())
+        level = 0.0
         if not reader.reads(name, "xi") and not reader.reads(name, "flows"):
             level = np.inf if noise.quiet else noise.relative * size
         is_small = size < _SMALL * noise.of_field / noise.relative and level < np.inf
@@ -141,9 +149,13 @@ class Quantities:
 
     def _output(self, column: int, what: str, noise: float, scale: float = 0.0) -> tuple[Output, list[str]]:
         """A column's statistics, and any complaint about them. Missing values make them all NaN."""
-        job, plan, values = self._job, self._plan, self._values[:, column]
+        job = self._job
+        plan = self._plan
+        values = self._values[:, column]
         moments = estimates_of(Moments.of_table(plan, values), plan)
-        variance, errors, complaints = moments.variance, moments.errors, list[str]()
+        variance = moments.variance
+        errors = moments.errors
+        complaints = list[str]()
         if not np.isnan(values).any():
             variance, complaints = checked_variance(job, plan, self._team.world, moments, what, scale=scale)
         chaos = None
@@ -159,7 +171,7 @@ class Quantities:
             mean_error=mean_error,
             std_error=std_error,
             values=job.in_time(values, 1),
-            _weights=plan.weights,
-            _chaos=chaos,
+            weights=plan.weights,
+            chaos=chaos,
         )
         return output, complaints

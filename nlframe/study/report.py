@@ -15,7 +15,9 @@ _EXTREMES = ("most_iterations", "residual")  # Over the groups. The other statis
 
 def of_setup(assembly: Assembly) -> Report:
     """What does not change from solve to solve."""
-    job, team, patch = assembly.job, assembly.team, assembly.solver.patch
+    job = assembly.job
+    team = assembly.team
+    patch = assembly.solver.patch
     interior = np.count_nonzero(patch.measures.interior)
     counts = [interior, len(patch.own) - interior, len(patch.bonds), patch.measures.classical]
     team.world.check()

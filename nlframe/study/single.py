@@ -19,7 +19,8 @@ class SingleRecords:
 
     def of(self, xi: FloatArray, realisation: Realisation, seconds: float) -> Record:
         """The record of the solution at xi, which took so many `seconds`."""
-        assembly, job = self._assembly, self._assembly.job
+        assembly = self._assembly
+        job = self._assembly.job
         mean = assembly.layout.field(realisation.solution)
         variance = np.zeros(mean.shape)
         outputs, seconds = assembly.team.group.broadcast((realisation.outputs, seconds))

@@ -51,26 +51,63 @@ def solve(
 ) -> Result:
     """Solve the problem at each of the sampler's nodes, and return the statistics of the solution. Collective.
 
-    comm             an mpi4py communicator; by default all ranks
-    ranks_per_solve  the size of the groups that share out the nodes; by default chosen from the job's size
-    rtol             bound on the true relative residual of every linear system, unless round-off lies above it
-    petsc_options    a dict such as {"pc_type": "hypre"}; options on the command line win
-    outputs          quantities of interest by name, each a function (x, u) -> float of the interior points and their
-                     values; parameters named xi, t, volumes and flows receive the node, the time, the points'
-                     volumes, and a dict of the flows through the conditions
-    surrogate        keep the polynomial form of the solution, for Sobol indices, quantiles and `result(xi)`
-    times            increasing output times for a problem with an initial value, which holds at t = 0
-    checkpoint       a folder in which to save the work as it goes, and from which to resume
-    gather           False leaves each rank its own part of the fields
-    progress         whether to draw a bar; by default only on a terminal
-    time_step        the longest time step; by default steps adapt to keep the relative error near `time_tol`
-    switch_times     times at which a load is switched, if it is on or off for too short a time to be found;
-                     False says that the loads are smooth, and spares the search for pulses
-    memory_limit     bytes per rank above which a job is refused; by default the rank's share of its host
+    Parameters
+    ----------
+    problem : Problem
+    discretization : Discretization
+    sampler : StochasticSampler, optional
+        Needed if anything is random.
+    comm : mpi4py communicator, optional
+        By default all ranks.
+    ranks_per_solve : int, optional
+        The size of the groups that divide the nodes among them; by default chosen from the job's size.
+    rtol : float
+        Bound on the true relative residual of every linear system, unless round-off lies above it.
+    petsc_options : dict, optional
+        Such as `{"pc_type": "hypre"}`. Options on the command line win.
+    outputs : dict of callables, optional
+        Quantities of interest by name, each a function `(x, u) -> float` of the interior points and their values.
+        Parameters named `xi`, `t`, `volumes` and `flows` receive the node, the time, the points' volumes, and a dict of
+        the flows through the conditions.
+    surrogate : bool
+        Keep the polynomial form of the solution, for Sobol indices, quantiles and `result(xi)`.
+    times : (T,) array_like, optional
+        Increasing output times for a problem with an initial value, which holds at t = 0.
+    checkpoint : str or Path, optional
+        A folder in which to save the work as it goes, and from which to resume.
+    gather : bool
+        False leaves each rank its own part of the fields.
+    progress : bool, optional
+        Whether to draw a bar; by default only on a terminal or in a notebook.
+    time_step : float, optional
+        The longest time step. By default steps adapt.
+    time_tol : float
+        The relative error that adaptive steps aim for.
+    memory_limit : float, optional
+        Bytes per rank above which a job is refused; by default the rank's part of its host.
+    switch_times : array_like or False, optional
+        Times at which a load is switched, if it is on or off for too short a time to be found. False says that the
+        loads are smooth, and spares the search for pulses.
 
-    An error on any rank is raised on all: `InputError` for bad input, `SolveError` for a failure at a node.
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError, SolveError
+        For bad input, and for a failure at a node. An error on any rank is raised on all.
+
+    Examples
+    --------
+    >>> rod = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.028), source=lambda x, xi: xi[0],
+    ...                  boundary=nl.Dirichlet(0.0, on="surface"), variables=[stats.norm(8, 2)])
+    >>> result = nl.solve(rod, nl.Meshfree(0.01), nl.SparseGrid(1))
+    >>> print(f"{result.mean.max():.2f} ± {result.std.max():.2f}")
+    1.00 ± 0.25
     """
-    started, outer = time.perf_counter(), Communicator.of(comm)
+    started = time.perf_counter()
+    outer = Communicator.of(comm)
     with outer.duplicate() as world:
         size, memory = size_up(problem, discretization, memory_limit, world)
         job = Job(

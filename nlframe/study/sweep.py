@@ -15,6 +15,7 @@ from nlframe.study.ledger import Ledger
 
 _TERMINATED = 143  # The exit status of a process that SIGTERM ends.
 _EXTREMES = 8  # Nodes.
+_DIGITS = 9  # Of a distance, so that round-off decides no tie.
 
 
 def _order(nodes: Array, groups: int) -> Array:
@@ -24,8 +25,9 @@ def _order(nodes: Array, groups: int) -> Array:
     distance = np.zeros(len(nodes))
     for column in nodes.T:
         distance += ((column - np.median(column)) / (np.ptp(column) or 1)) ** 2
-    ranked = np.argsort(np.round(distance, 9), kind="stable")
-    central, rest = ranked[:groups], ranked[groups:][::-1]
+    ranked = np.argsort(np.round(distance, _DIGITS), kind="stable")
+    central = ranked[:groups]
+    rest = ranked[groups:][::-1]
     extreme, rest = rest[:_EXTREMES], rest[_EXTREMES:]
     return np.concatenate([central, extreme, rest[np.argsort(noise(rest))]])
 
@@ -49,13 +51,15 @@ class Sweep:
 
     def solve(self, nodes: Array) -> None:
         """Solve at these further nodes, which are numbered on from the earlier ones. Collective over all ranks."""
-        team, first = self._team, len(self._nodes)
+        team = self._team
+        first = len(self._nodes)
         self._nodes = read_only(np.concatenate([self._nodes, nodes]) if first else nodes)
         order = _order(nodes, team.across.size)
         if self._checkpoint is not None:
             order = order[~self._checkpoint.done(first, nodes)[order]]
         self.resumed += len(nodes) - len(order)
-        before, done_before = len(self._nodes) - len(order), len(self.ledger.numbers)
+        before = len(self._nodes) - len(order)
+        done_before = len(self.ledger.numbers)
         counter = SharedCount(team.across)
         with team.world.guard():
             halt = True
@@ -70,7 +74,9 @@ class Sweep:
 
     def _run(self, numbers: Array, counter: SharedCount, before: int) -> bool:
         """Solve this group's nodes, and save them whatever happens; returns whether it stopped early."""
-        group, checkpoint, halt = self._team.group, self._checkpoint, False
+        group = self._team.group
+        checkpoint = self._checkpoint
+        halt = False
         try:
             for count, number in enumerate(numbers.tolist(), 1):
                 node = self._assembly.realise(self._nodes[number], number)

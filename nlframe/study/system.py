@@ -28,6 +28,8 @@ from nlframe.study.single import SingleRecords
 
 _NEARBY = 1e-4  # Of a variable's size and spread. Steps of finite differences are smaller.
 _CALLS = ("matrix", "matrix(petsc=True)", "rhs", "solve", "close")
+_SAME_VALUE = 1e-12  # Ranks may round differently.
+_QUARTILES = [0.25, 0.75]
 
 
 class System:
@@ -78,7 +80,7 @@ class System:
         self._solves = 0
         self._anchor: FloatArray | None = None  # The xi of the last solve that was not beside an earlier one.
         variables = assembly.job.model.variables
-        self._spreads = np.ptp(at_levels(variables, np.outer([0.25, 0.75], np.ones(len(variables)))), axis=0)
+        self._spreads = np.ptp(at_levels(variables, np.outer(_QUARTILES, np.ones(len(variables)))), axis=0)
         self._rendezvous = Rendezvous(self._world, _CALLS)
         self._is_open = True
         self._free = stack.pop_all().close
@@ -122,7 +124,7 @@ class System:
             if petsc and petsc_options.petsc() is None:
                 raise InputError(f"petsc=True needs PETSc, but {petsc_options.absence()}. Leave it out for SciPy's.")
             node = self._checked(xi)
-            with naming_node(node), self._assembly.team.group.guard():
+            with naming_node(node), self._world.guard():
                 solver.fill(node)
                 rows = export.as_scipy(solver.operator)
             return export.as_petsc(rows, self._outer, solver.floating) if petsc else rows
@@ -156,7 +158,7 @@ class System:
             node = self._checked(xi)
             t = checks.number("t", t)
             self._check_agreement("t", np.array([t]))
-            with naming_node(node), self._assembly.team.group.guard():
+            with naming_node(node), self._world.guard():
                 solver.fill(node)
                 return solver.rhs(node, t)
 
@@ -259,7 +261,7 @@ class System:
         if not self._is_open:
             raise InputError("This system is closed. Use it within its `with` block, or assemble it again.")
         self._meet(call)
-        with self._assembly.team.guard(), resources.one_thread("solve"):
+        with self._world.guard(), resources.one_thread("solve"):
             yield
 
     def _checked(self, xi: ArrayLike | None) -> FloatArray:
@@ -276,9 +278,10 @@ class System:
         return read_only(node)
 
     def _check_agreement(self, name: str, values: FloatArray) -> None:
-        group = self._assembly.team.group
-        if group.size > 1 and not np.allclose(values, group.broadcast(values), rtol=1e-12, atol=0):
+        world = self._world
+        if world.size > 1 and not np.allclose(values, world.broadcast(values), rtol=_SAME_VALUE, atol=0):
             raise InputError(
-                f"Ranks 0 and {group.rank} were handed different values of {name}. They share one system, so seed any "
+                f"Ranks 0 and {world.rank} were handed different values of {name}. They share one system, so seed any "
                 "random numbers alike. For a system of its own on each rank, pass comm=MPI.COMM_SELF to assemble."
             )
+        world.check()  # No rank may enter an inner guard while another leaves by the outer one.

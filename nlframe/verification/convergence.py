@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import Array
@@ -35,8 +35,28 @@ class ConvergenceTable:
         return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
 
 
-def convergence_table(sizes: Any, errors: Any, *, label: str = "h") -> ConvergenceTable:
-    """Tabulate `errors`, one per size or a dict of such lists by name, with the orders p of error ∝ size**p."""
+def convergence_table(
+    sizes: ArrayLike, errors: ArrayLike | Mapping[str, ArrayLike], *, label: str = "h"
+) -> ConvergenceTable:
+    """Tabulate errors, with the orders p of error ∝ size**p.
+
+    Parameters
+    ----------
+    sizes : (m,) array_like
+    errors : (m,) array_like, or a dict of those by name
+    label : str
+        The heading of the sizes.
+
+    Returns
+    -------
+    ConvergenceTable
+        Has `errors`, the `orders` from each size to the next, and the `fitted` order, by name. It prints as Markdown.
+
+    Examples
+    --------
+    >>> round(nl.convergence_table([0.2, 0.1], [4e-3, 1e-3]).fitted["error"], 9)
+    2.0
+    """
     steps = checks.floats("sizes", sizes)
     if steps.ndim != 1 or len(steps) < 2 or not (steps > 0).all() or len(set(steps.tolist())) < len(steps):
         raise InputError("sizes must be two or more different positive numbers, such as the spacings.")

@@ -1,15 +1,15 @@
 """The continuous nonlocal operator, applied by accurate quadrature."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from nlframe import checks
 from nlframe.arrays import Array, chunks
-from nlframe.coefficients.base import as_coefficient
-from nlframe.functions import PointFunction, per_point
+from nlframe.coefficients.base import Coefficient, as_coefficient
+from nlframe.functions import Data, PointFunction, per_point
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
 
@@ -42,28 +42,48 @@ def _pair_rule(gamma: NormalisedKernel, points: int) -> tuple[Array, Array]:
 
 
 def manufactured_source(
-    kernel: Kernel, solution: Callable[..., Any], coefficient: Any = 1.0, *, points: int = 12
+    kernel: Kernel, solution: Callable[..., ArrayLike], coefficient: Coefficient | Data = 1.0, *, points: int = 12
 ) -> Callable[..., Array]:
     """The source f = -L u that makes `solution` exact, from the continuous operator L and never the discrete one.
 
-    `solution` is a smooth function of x, or of x and xi; `coefficient` is a smooth one as for `Problem`, where a
-    `Coefficient` with variables of its own takes the last entries of xi. The result is a function of x, and of xi if
-    either is random. With `points` (up to 16) per direction it is exact for integrands of degree 2·points - 1.
+    Parameters
+    ----------
+    kernel : Kernel
+    solution : callable
+        A smooth function of x, or of x and xi.
+    coefficient : float, callable or Coefficient
+        A smooth one. If it has variables of its own, it takes the last entries of xi.
+    points : int
+        Per direction, up to 16. The rule is exact for integrands of degree 2·points - 1.
+
+    Returns
+    -------
+    callable
+        A function of x, and of xi if either is random.
+
+    Examples
+    --------
+    >>> nl.manufactured_source(nl.ConstantKernel(0.1), lambda x: x[:, 0] ** 2)([0.3]).round(6)
+    array([-2.])
     """
     checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
-    points, u = checks.whole("points", points, 2, 16), PointFunction("The solution", solution)
+    points = checks.whole("points", points, 2, 16)
+    u = PointFunction("The solution", solution)
     material = as_coefficient("The coefficient", coefficient)
     function = material.material_traits().function
     rules: dict[int, tuple[Array, Array]] = {}
 
     def source(x: Array, xi: Array) -> Array:
-        x, xi = checks.positions("x", x), np.asarray(xi, dtype=float)
+        x = checks.positions("x", x)
+        xi = np.asarray(xi, dtype=float)
         if x.shape[1] not in rules:
             rules[x.shape[1]] = _pair_rule(kernel.in_dimension(x.shape[1]), points)
         z, weights = rules[x.shape[1]]
-        own, f = xi[-len(material.variables) :], np.zeros(len(x))
+        own = xi[-len(material.variables) :]
+        f = np.zeros(len(x))
         for part in chunks(len(x), len(z), 1 << 16):
-            here, centre = np.repeat(x[part], len(z), axis=0), np.repeat(u(x[part], xi), len(z))
+            here = np.repeat(x[part], len(z), axis=0)
+            centre = np.repeat(u(x[part], xi), len(z))
             for sign in (1, -1):
                 there = (x[part, None] + sign * z).reshape(here.shape)
                 bonds = per_point("The coefficient", material.bond(here, there, own), here) * (u(there, xi) - centre)
