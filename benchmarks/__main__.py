@@ -27,6 +27,7 @@ def hardware() -> dict[str, str]:
 BENCHMARKS = [
     hardware,
     speed.studies,
+    speed.realisations,
     speed.weights,
     stepping.stepping,
     scale.scaling,

@@ -24,9 +24,10 @@ def _problem(domain: nl.Domain, h: float, field: Any, boundary: Any = 0.0) -> nl
 
 
 def square(divisions: int = 64, sampler: nl.StochasticSampler | None = None) -> Study:
-    """Section 5.2 of the paper."""
+    """The README's study."""
     field = _gaussian(floor=0.1 if isinstance(sampler, nl.MonteCarlo) else None)  # Some draws are negative.
-    return _problem(_cube(2), 1 / divisions, field), nl.Meshfree(1 / divisions), sampler or nl.SparseGrid(4)
+    problem = _problem(_cube(2), 1 / divisions, field, nl.Dirichlet(0.0, on="surface"))
+    return problem, nl.Meshfree(1 / divisions), sampler or nl.SparseGrid(4)
 
 
 def disk(divisions: int = 72, sampler: nl.StochasticSampler | None = None) -> Study:

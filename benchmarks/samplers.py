@@ -40,6 +40,7 @@ def _study(
             reached = f"about {float(f'{np.mean(solves * errors**2) / TARGET**2:.2g}'):,.0f}"
         rows.append([name, label, "; ".join(f"{n:,.0f}: {e:.1e}" for n, e in points), reached])
     axis.set(title=name, xlabel="solves", ylabel="relative error of the std")
+    axis.tick_params(which="minor", labelbottom=False)  # Over a short range their labels would overlap.
     return rows
 
 

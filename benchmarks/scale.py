@@ -34,23 +34,11 @@ def _cost(run: dict[str, float]) -> str:
     return f"{run['seconds']:.1f} s, {run['memory'] / 1e9:.2f} GB"
 
 
-def _row(
-    what: str, first: dict[str, float], second: dict[str, float], figure: float, relation: str, aim: float
-) -> list[str]:
-    met = figure >= aim if relation == "≥" else figure <= aim
-    return [
-        what,
-        _cost(first),
-        _cost(second),
-        f"**{figure:.2f}**",
-        f"{relation} {aim:g} ({'met' if met else 'missed'})",
-    ]
-
-
 def scaling() -> dict[str, str]:
     one, two = (measure(ranks, 2, shape="square", divisions=64, nodes=3000, ranks_per_solve=1) for ranks in (1, 2))
     check_agreement("shared nodes", np.array(one["answer"]), np.array(two["answer"]))
-    rows = [_row("1 and 2 ranks sharing 3,000 nodes: speed-up", one, two, one["seconds"] / two["seconds"], "≥", 1.7)]
+    by_ranks = [["Square, sharing 3,000 nodes", *_compared(one, two, speed_up=True)]]
+    by_size = []
     for shape, (name, large, small) in SHAPES.items():
         one, two = (
             measure(ranks, 2, shape=shape, divisions=large, nodes=1, ranks_per_solve=ranks, gather=False)
@@ -58,30 +46,19 @@ def scaling() -> dict[str, str]:
         )
         check_agreement("shared solve", np.array(one["answer"]), np.array(two["answer"]))
         tenth = measure(1, 2, shape=shape, divisions=small, nodes=1)
-        rows += [
-            _row(
-                f"{name}, 1 and 2 ranks sharing {one['unknowns']:,} unknowns: speed-up",
-                one,
-                two,
-                one["seconds"] / two["seconds"],
-                "≥",
-                1.4,
-            ),
-            _row("the same: memory per rank", one, two, two["memory"] / one["memory"], "≤", 0.65),
-            _row(
-                f"{name}, {tenth['unknowns']:,} and {one['unknowns']:,} unknowns: time",
-                tenth,
-                one,
-                one["seconds"] / tenth["seconds"],
-                "≤",
-                13,
-            ),
-            _row("the same: memory", tenth, one, one["memory"] / tenth["memory"], "≤", 11),
-            _row("the same: GB for the larger", tenth, one, one["memory"] / 1e9, "≤", 2),
-        ]
+        by_ranks.append([f"{name}, sharing {one['unknowns']:,} unknowns", *_compared(one, two, speed_up=True)])
+        by_size.append([f"{name}, {tenth['unknowns']:,} and {one['unknowns']:,} unknowns", *_compared(tenth, one)])
     few, many = (measure(shape="square", divisions=64, nodes=nodes) for nodes in (100, 10_000))
-    rows.append(_row("100 and 10,000 nodes: memory", few, many, many["memory"] / few["memory"], "≤", 1.1))
-    return {"scaling": markdown(["Comparison", "First", "Second", "Figure", "Aim"], rows)}
+    by_size.append(["Square, 100 and 10,000 nodes", *_compared(few, many)])
+    return {
+        "ranks": markdown(["Job", "One rank", "Two ranks", "Speed-up", "Ratio of memory per rank"], by_ranks),
+        "sizes": markdown(["Jobs", "Smaller", "Larger", "Ratio of times", "Ratio of memory"], by_size),
+    }
+
+
+def _compared(first: dict[str, float], second: dict[str, float], speed_up: bool = False) -> list[str]:
+    times = first["seconds"] / second["seconds"] if speed_up else second["seconds"] / first["seconds"]
+    return [_cost(first), _cost(second), f"**{times:.2f}**", f"**{second['memory'] / first['memory']:.2f}**"]
 
 
 def traffic() -> dict[str, str]:

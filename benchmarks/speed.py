@@ -1,5 +1,6 @@
 """nlframe against the plain loop, on one rank."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -17,14 +18,14 @@ from nlframe.solvers.petsc_options import petsc
 from nlframe.solvers.setup import node_solver
 from scripts.doctables import IMAGES, markdown
 
-# Name: the study, the plain loop's solver, the ratio aimed for.
-STUDIES: dict[str, tuple[Callable[[], cases.Study], str, int]] = {
-    "Section 5.2": (cases.square, "GAMG", 10),
-    "Disk, surface data": (cases.disk, "GAMG", 4),
-    "Scattered cloud": (cases.cloud, "GAMG", 4),
-    "Lognormal, 20 modes": (cases.lognormal, "GAMG", 3),
-    "3-D box": (cases.brick, "GAMG", 4),
-    "Small 1-D": (cases.line, "SciPy direct", 1),
+# Name: the study, the plain loop's solver.
+STUDIES: dict[str, tuple[Callable[[], cases.Study], str]] = {
+    "Square": (cases.square, "GAMG"),
+    "Disk, surface data": (cases.disk, "GAMG"),
+    "Scattered cloud": (cases.cloud, "GAMG"),
+    "Lognormal, 20 modes": (cases.lognormal, "GAMG"),
+    "3-D box": (cases.brick, "GAMG"),
+    "Small 1-D": (cases.line, "SciPy direct"),
 }
 SUBSET = 6
 
@@ -51,7 +52,7 @@ def floor(study: cases.Study, xi: np.ndarray) -> float:
 
 def compare(name: str) -> tuple[list[str], list[str], dict[str, float]]:
     """A row of each table, and the seconds per node by solver."""
-    build, plain_solver, target = STUDIES[name]
+    build, plain_solver = STUDIES[name]
     before = timed(lambda: nl.solve(*build()))[0]
     setup, loop = timed(lambda: PlainLoop(build()))
     plain, moments = timed(lambda: loop.moments(plain_solver))
@@ -73,7 +74,6 @@ def compare(name: str) -> tuple[list[str], list[str], dict[str, float]]:
         f"{ours:.2f}",
         f"{setup + plain:.2f}",
         f"**{ratio:.1f}**",
-        f"{target} ({'met' if ratio >= target else 'missed'})",
     ]
     others = [
         f"{1e3 * per_node[s]:.3g}"
@@ -102,10 +102,28 @@ def studies() -> dict[str, str]:
     figure.savefig(IMAGES / "performance.png", dpi=90)
     return {
         "studies": markdown(
-            ["Study", "Unknowns × nodes", "Solver, iterations", "nlframe, s", "Plain loop, s", "Ratio", "Aim"], mains
+            ["Study", "Unknowns × nodes", "Solver, iterations", "nlframe, s", "Plain loop, s", "Ratio"], mains
         ),
         "solvers": markdown(["ms per node", "Floor", "nlframe", *SOLVERS, "nlframe / floor"], others),
     }
+
+
+def realisations() -> dict[str, str]:
+    """A study's nodes one at a time through `system.solve`, against the study."""
+    rows = []
+    for name in ("Square", "Disk, surface data", "Small 1-D"):
+        problem, discretization, sampler = STUDIES[name][0]()
+        study = nl.solve(problem, discretization, sampler)
+        order = np.random.default_rng(0).permutation(len(study.nodes))
+        with nl.assemble(problem, discretization) as system:
+            started = time.perf_counter()
+            mean = sum(study.weights[k] * system.solve(study.nodes[k]).mean for k in order)
+            seconds = time.perf_counter() - started
+        check_agreement(name, mean, study.mean)
+        of_study = study.statistics["seconds"]["solves"]
+        per_node = [f"{1e3 * total / len(order):.2f}" for total in (of_study, seconds)]
+        rows.append([name, *per_node, f"**{seconds / of_study:.2f}**"])
+    return {"realisations": markdown(["ms per node", "In a study", "`system.solve`", "Ratio"], rows)}
 
 
 def weights() -> dict[str, str]:
@@ -127,5 +145,5 @@ def weights() -> dict[str, str]:
     )
     theirs, expected = timed(lambda: np.concatenate(list(map(one, rows, np.split(neighbours, offsets[1:-1])))))
     check_agreement("weights", found, expected, 1e-9)
-    row = [f"{len(rows):,}", f"{ours:.2f}", f"{theirs:.2f}", f"**{theirs / ours:.1f}**", 10]
-    return {"weights": markdown(["Points", "nlframe, s", "Loop, s", "Ratio", "Aim"], [row])}
+    row = [f"{len(rows):,}", f"{ours:.2f}", f"{theirs:.2f}", f"**{theirs / ours:.1f}**"]
+    return {"weights": markdown(["Points", "nlframe, s", "Loop, s", "Ratio"], [row])}

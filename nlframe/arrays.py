@@ -3,15 +3,16 @@
 import enum
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array = NDArray[Any]  # Of any kind, where several are meant.
 FloatArray = NDArray[np.floating[Any]]
 IndexArray = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Same = TypeVar("Same", bound=Array)
 
 EPS = float(np.finfo(float).eps)
 TINIEST = 1e-300  # Keeps a divisor from being zero, and changes no other.
@@ -32,7 +33,7 @@ def tensor_points(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def lengths(vectors: Array) -> Array:
+def lengths(vectors: FloatArray) -> FloatArray:
     """Euclidean length along the last axis."""
     return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
 
@@ -42,42 +43,42 @@ def ball_volume(dim: int) -> float:
     return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
 
 
-def unit_vectors(vectors: Array) -> Array:
+def unit_vectors(vectors: FloatArray) -> FloatArray:
     """The rows scaled to length 1. A row of zeros stays so."""
     return vectors / np.maximum(lengths(vectors), TINIEST)[:, None]
 
 
-def dot(first: Array, second: Array) -> Array:
+def dot(first: FloatArray, second: FloatArray) -> FloatArray:
     """The scalar product along the last axis."""
     return np.einsum("...k,...k->...", first, second)
 
 
-def sum_by(labels: Array, values: Array, count: int) -> Array:
+def sum_by(labels: IndexArray, values: FloatArray, count: int) -> FloatArray:
     """The sums (count, ...) of the rows of `values` that have each label."""
     columns = values.reshape(len(values), math.prod(values.shape[1:])).T
     sums = np.column_stack([np.bincount(labels, column, count) for column in columns])
     return sums.reshape(count, *values.shape[1:]).astype(float, copy=False)
 
 
-def least_by(labels: Array, values: Array) -> Array:
+def least_by(labels: IndexArray, values: FloatArray) -> IndexArray:
     """For each label that occurs, in rising order, the number of its entry with the least value."""
     order = np.lexsort((values, labels))
     return order[np.flatnonzero(np.diff(labels[order], prepend=-1))]
 
 
-def ranges(starts: Array, counts: Array) -> Array:
+def ranges(starts: IndexArray, counts: IndexArray) -> IndexArray:
     """All of arange(start, start + count), one after the other."""
     return np.arange(counts.sum(dtype=np.int64)) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
-def read_only(array: Array) -> Array:
+def read_only(array: Same) -> Same:
     """A view that a user's function cannot change by accident."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
-def spread(count: int, dim: int) -> Array:
+def spread(count: int, dim: int) -> FloatArray:
     """`count` evenly spread points of the unit cube, always the same ones."""
     steps = np.sqrt([2.0, 3.0, 5.0])[:dim]
     return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1.0
@@ -102,7 +103,7 @@ class Stream(enum.IntEnum):
     DISTURBANCE = 17
 
 
-def noise(keys: Array, stream: int = 0) -> Array:
+def noise(keys: IndexArray, stream: int = 0) -> FloatArray:
     """A fixed pseudo-random number in [-1, 1) for each integer key, whichever rank holds the key."""
     state = keys.astype(np.uint64) + np.uint64(1 + 7919 * stream)
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):

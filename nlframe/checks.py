@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from nlframe.arrays import Array, read_only
+from nlframe.arrays import FloatArray, read_only
 from nlframe.errors import InputError
 
 
@@ -52,7 +52,7 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
         raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {got}.")
 
 
-def floats(name: str, value: object) -> Array:
+def floats(name: str, value: object) -> FloatArray:
     """`value` as an array of real numbers."""
     try:
         array = np.asarray(value)
@@ -63,7 +63,7 @@ def floats(name: str, value: object) -> Array:
     raise InputError(f"{name} must be real numbers, not {value!r:.80}.")
 
 
-def position(name: str, value: object) -> Array:
+def position(name: str, value: object) -> FloatArray:
     """One point in 1, 2 or 3 dimensions, (d,)."""
     array = np.atleast_1d(floats(name, value)).copy()
     if array.ndim != 1 or not 1 <= len(array) <= 3 or not np.isfinite(array).all():
@@ -71,7 +71,7 @@ def position(name: str, value: object) -> Array:
     return read_only(array)
 
 
-def positions(name: str, value: object, dim: int | None = None) -> Array:
+def positions(name: str, value: object, dim: int | None = None) -> FloatArray:
     """Points as an (n, d) array. A flat array is n points in 1-D, or else one point."""
     array = np.atleast_1d(floats(name, value))
     if array.ndim == 1:
@@ -85,7 +85,7 @@ def positions(name: str, value: object, dim: int | None = None) -> Array:
     return array
 
 
-def place(x: Array) -> str:
+def place(x: FloatArray) -> str:
     """Coordinates as messages show them."""
     shown = ", ".join(f"{value:.6g}" for value in x[:8])
     return f"({shown}{', ...' if len(x) > 8 else ''})"

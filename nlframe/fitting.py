@@ -6,22 +6,22 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import TINIEST, Array, chunks, lengths
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, chunks, lengths
 
 
-def exponents(dim: int, degree: int) -> Array:
+def exponents(dim: int, degree: int) -> IndexArray:
     """The powers (m, dim) of all monomials up to `degree`, by rising degree."""
     powers = (p for p in itertools.product(range(degree + 1), repeat=dim) if sum(p) <= degree)
     return np.array(sorted(powers, key=sum))
 
 
-def monomials(z: Array, powers: Array) -> Array:
+def monomials(z: FloatArray, powers: IndexArray) -> FloatArray:
     """z**powers for points (..., d) and powers (m, d), as (m, ...)."""
-    known: dict[tuple[int, ...], Array] = {}
+    known: dict[tuple[int, ...], FloatArray] = {}
     values = np.empty((len(powers), *z.shape[:-1]))
     axes = np.ascontiguousarray(np.moveaxis(z, -1, 0))
 
-    def power_of(power: tuple[int, ...]) -> Array | float:
+    def power_of(power: tuple[int, ...]) -> FloatArray | float:
         if not any(power):
             return 1.0
         if power not in known:
@@ -34,7 +34,9 @@ def monomials(z: Array, powers: Array) -> Array:
     return values
 
 
-def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) -> tuple[Array, Array, Array]:
+def neighbourhoods(
+    tree: KDTree, x: FloatArray, count: int, reach: float = np.inf
+) -> tuple[IndexArray, FloatArray, FloatArray]:
     """The `count` tree points nearest to each x: their numbers and weights (n, count), and a radius (n,).
 
     Weights peak at x and vanish at the radius, the distance of the first point left out. So it does not matter
@@ -48,7 +50,7 @@ def neighbourhoods(tree: KDTree, x: Array, count: int, reach: float = np.inf) ->
     return np.minimum(numbers[:, :-1], tree.n - 1), (1 - ratio**2) ** 2 / (ratio**2 + 0.02), radius
 
 
-def fit_weights(z: Array, weights: Array, target: Array, powers: Array) -> Array:
+def fit_weights(z: FloatArray, weights: FloatArray, target: FloatArray, powers: IndexArray) -> FloatArray:
     """The factors (n, k) from values at `z` (n, k, d) to a weighted least-squares fit's value at `target` (n, d).
 
     Coordinates must be of order 1. Terms that the points do not determine drop out.
@@ -64,8 +66,8 @@ def fit_weights(z: Array, weights: Array, target: Array, powers: Array) -> Array
 
 
 def interpolation(
-    tree: KDTree, x: Array, separated: Callable[[Array, Array], Array] | None = None
-) -> tuple[Array, Array]:
+    tree: KDTree, x: FloatArray, separated: Callable[[FloatArray, FloatArray], Mask] | None = None
+) -> tuple[IndexArray, FloatArray]:
     """Numbers of tree points and factors, both (n, k), that interpolate to `x`: exact at them and for linear data.
 
     A tree point takes no part where `separated(points, places)` says so.

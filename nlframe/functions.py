@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, FloatArray, read_only
+from nlframe.arrays import FloatArray, read_only
 from nlframe.errors import InputError
 from nlframe.reductions import ReductionCheck
 
@@ -27,7 +27,7 @@ def bound_names(function: object) -> set[str]:
     return set(function.keywords) if isinstance(function, functools.partial) else set()
 
 
-def per_point(name: str, returned: object, x: Array) -> Array:
+def per_point(name: str, returned: object, x: FloatArray) -> FloatArray:
     """What a user's function returned for the points `x`, as (n,) finite floats."""
     if returned is None:
         raise InputError(f"{name} returned None. Return one number per point.")
@@ -118,7 +118,7 @@ class PointFunction:
             "(x, xi, t), where x is an (n, d) array of points."
         )
 
-    def __call__(self, x: Array, xi: Array | None = None, t: float = 0.0) -> Array:
+    def __call__(self, x: FloatArray, xi: FloatArray | None = None, t: float = 0.0) -> FloatArray:
         if not callable(self._data):
             return np.full(len(x), self._data)
         if len(x) == 0:
@@ -127,7 +127,7 @@ class PointFunction:
         given = {"xi": xi, "t": t}
         keywords = {name: given[role] for name, role in self._keywords.items()}
 
-        def call(points: Array) -> ArrayLike:
+        def call(points: FloatArray) -> ArrayLike:
             return data(points, *(given[role] for role in self._positional[1:]), **keywords)
 
         returned = call(read_only(x))

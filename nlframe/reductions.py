@@ -9,7 +9,7 @@ from types import CodeType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray
 from nlframe.errors import InputError, warn
 
 _FIRST_TRIES, _LATER_TRIES = 512, 4  # Single points. A reduction behind a threshold shows at only a few.
@@ -49,7 +49,7 @@ class ReductionCheck:
         self._last: float | None = None
         self._changes = 0
 
-    def __call__(self, returned: ArrayLike, function: Callable[..., ArrayLike], *points: Array) -> None:
+    def __call__(self, returned: ArrayLike, function: Callable[..., ArrayLike], *points: FloatArray) -> None:
         """`function` of the `points` has `returned` this."""
         is_scalar = np.ndim(returned) == 0
         if not self._active or len(points[0]) < 2 or not (is_scalar or self._uses_norm):
@@ -73,7 +73,7 @@ class ReductionCheck:
         warn(f"{self._name} gives a point a value that depends on the other points in the call. {_REMEDY}")
 
     def _depends_on_others(
-        self, values: Array, function: Callable[..., ArrayLike], points: tuple[Array, ...], tries: int
+        self, values: Array, function: Callable[..., ArrayLike], points: tuple[FloatArray, ...], tries: int
     ) -> bool:
         def alone(row: int) -> float:
             return float(np.asarray(function(*(x[row : row + 1] for x in points))).item())

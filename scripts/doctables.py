@@ -1,4 +1,4 @@
-"""Writing measured tables into the docs, between `<!-- table: name -->` and `<!-- end -->`."""
+"""The docs' code blocks, and their measured tables, which stand between `<!-- table: name -->` and `<!-- end -->`."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,3 +22,8 @@ def fill(page: str, tables: Mapping[str, str]) -> None:
             raise LookupError(f"docs/{page} has no place for the table {name!r}")
         text = text[: found.start(1)] + table + "\n" + text[found.end(1) :]
     (DOCS / page).write_text(text, encoding="utf-8")
+
+
+def code_blocks(page: Path, language: str) -> list[str]:
+    """A page's fenced blocks of one language."""
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)

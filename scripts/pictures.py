@@ -1,7 +1,6 @@
-"""Redraw the manual's pictures from the examples."""
+"""Redraw the manual's pictures by running the code of its pages."""
 
 import contextlib
-import runpy
 import shutil
 import tempfile
 
@@ -15,10 +14,11 @@ from vtkmodules.vtkRenderingCore import (
     vtkDataSetMapper,
     vtkRenderer,
     vtkRenderWindow,
+    vtkTextActor,
     vtkWindowToImageFilter,
 )
 
-from scripts.doctables import DOCS, IMAGES
+from scripts.doctables import DOCS, IMAGES, code_blocks
 
 
 def _view(grid: object, name: str, colours: str) -> vtkRenderer:
@@ -35,20 +35,23 @@ def _view(grid: object, name: str, colours: str) -> vtkRenderer:
     actor = vtkActor(mapper=mapper)
     actor.GetProperty().SetEdgeVisibility(True)
     actor.GetProperty().SetEdgeOpacity(0.25)
-    bar = vtkScalarBarActor(lookup_table=table, title=name, orientation=0, unconstrained_font_size=True)
-    bar.SetVerticalTitleSeparation(14)
+    bar = vtkScalarBarActor(lookup_table=table, orientation=0, unconstrained_font_size=True)
+    bar.SetLabelFormat("%.3g")
+    title = vtkTextActor(input=name, position=(230, 312))
     bar.SetPosition(0.15, 0.02)
     bar.SetPosition2(0.7, 0.12)
-    for text in (bar.GetTitleTextProperty(), bar.GetLabelTextProperty()):
+    for text in (title.GetTextProperty(), bar.GetLabelTextProperty()):
         text.SetColor(0, 0, 0)
         text.SetFontSize(14)
         text.ShadowOff()
+        text.ItalicOff()
     renderer = vtkRenderer(background=(1, 1, 1))
     renderer.AddActor(actor)
     renderer.AddViewProp(bar)
+    renderer.AddViewProp(title)
     renderer.ResetCamera()
     renderer.GetActiveCamera().Zoom(1.6)
-    renderer.GetActiveCamera().SetWindowCenter(0, -0.18)
+    renderer.GetActiveCamera().SetWindowCenter(0, -0.06)
     return renderer
 
 
@@ -66,12 +69,19 @@ def render(source: str, target: str) -> None:
     vtkPNGWriter(file_name=target, input_connection=image.GetOutputPort()).Write()
 
 
-with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-    found = {
-        name: runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"))
-        for name in ("square", "gmsh_part", "exceedance", "flow_cell", "transient")
-    }
-    found["square"]["result"].plot("square.png")
-    render("part.vtu", "part.png")
-    for name in ("square", "part", "exceedance", "modes", "flow_cell", "transient"):
-        shutil.copy(f"{name}.png", IMAGES)
+PAGES = {
+    "../README.md": ["square"],
+    "tutorial.md": ["exceedance"],
+    "fields.md": ["modes"],
+    "boundaries.md": ["flow_cell", "transient"],
+    "files.md": ["names", "part"],
+}
+
+for page, pictures in PAGES.items():
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copy(DOCS.parent / "examples" / "part.msh", folder)
+        exec("\n".join(code_blocks(DOCS / page, "python")), {})
+        if "part" in pictures:
+            render("part.vtu", "part.png")
+        for name in pictures:
+            shutil.copy(f"{name}.png", IMAGES)

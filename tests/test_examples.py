@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from scripts.doctables import code_blocks
 from tests.helpers import ROOT, read_with_vtk
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,15 +78,11 @@ def test_fit():
     assert stats.chi2(25).ppf(0.01) < 2 * found["fit"].cost < stats.chi2(25).ppf(0.99)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_blocks_of_a_page_run_in_order(page):
     shutil.copy(ROOT / "examples" / "part.msh", ".")
     names = {}
-    for block in blocks(page, "python"):
+    for block in code_blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert set(re.findall(r"^```(\w+)", page.read_text(encoding="utf-8"), re.M)) <= {"python", "sh"}
 
@@ -101,7 +98,7 @@ def test_the_shell_blocks_run():
     lines = [
         shlex.split(line, comments=True)
         for page in PAGES
-        for block in blocks(page, "sh")
+        for block in code_blocks(page, "sh")
         for line in block.splitlines()
     ]
     assert ["make", "run"] in lines
@@ -112,4 +109,6 @@ def test_the_shell_blocks_run():
 
 
 def test_the_readme_shows_the_script_that_make_runs():
-    assert blocks(ROOT / "README.md", "python")[0] in Path(ROOT / "examples" / "square.py").read_text(encoding="utf-8")
+    assert code_blocks(ROOT / "README.md", "python")[0] in Path(ROOT / "examples" / "square.py").read_text(
+        encoding="utf-8"
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, FloatArray, read_only
+from nlframe.arrays import FloatArray, read_only
 from nlframe.domains.base import Domain
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, per_point
@@ -66,7 +66,7 @@ class Coefficient(ABC):
     variables: Sequence[Distribution] = ()
 
     @abstractmethod
-    def bond(self, x: Array, y: Array, xi: Array) -> ArrayLike:
+    def bond(self, x: FloatArray, y: FloatArray, xi: FloatArray) -> ArrayLike:
         """A for some bonds. Heat is conserved if it is the same both ways.
 
         Parameters
@@ -111,7 +111,7 @@ class Diffusivity(Coefficient):
     """
 
     @abstractmethod
-    def local(self, x: Array, xi: Array) -> ArrayLike:
+    def local(self, x: FloatArray, xi: FloatArray) -> ArrayLike:
         """The diffusivity a at some points.
 
         Parameters
@@ -130,7 +130,7 @@ class Diffusivity(Coefficient):
         array([4., 4.])
         """
 
-    def bond(self, x: Array, y: Array, xi: Array) -> ArrayLike:
+    def bond(self, x: FloatArray, y: FloatArray, xi: FloatArray) -> ArrayLike:
         return 2 / (1 / np.asarray(self.local(x, xi)) + 1 / np.asarray(self.local(y, xi)))
 
     def prepare_local(self, x: FloatArray) -> Realise:
@@ -159,7 +159,7 @@ class Diffusivity(Coefficient):
         name = f"{type(self).__name__}.local"
         check = ReductionCheck(name, self.local)
 
-        def values(xi: Array) -> Array:
+        def values(xi: FloatArray) -> FloatArray:
             returned = self.local(x, xi)
             found = per_point(name, returned, x)
             check(returned, lambda some: self.local(some, xi), x)
@@ -181,7 +181,7 @@ class FunctionDiffusivity(Diffusivity):
         if not callable(data) and data <= 0:
             raise InputError(f"{name} must be positive, not {data!r}.")
 
-    def local(self, x: Array, xi: Array) -> ArrayLike:
+    def local(self, x: FloatArray, xi: FloatArray) -> ArrayLike:
         return self.function(x, xi)
 
     def prepare_local(self, x: FloatArray) -> Realise:

@@ -13,12 +13,12 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import FloatArray, chunks
 from nlframe.errors import InputError
 from nlframe.functions import per_point
 from nlframe.inheritance import keeps_method
 
-CovarianceMatrix = Callable[[Array, Array], Array]
+CovarianceMatrix = Callable[[FloatArray, FloatArray], FloatArray]
 
 
 class Stationary(ABC):
@@ -31,10 +31,10 @@ class Stationary(ABC):
         self.length = np.array([checks.positive(f"{name}: length", value) for value in values])
 
     @abstractmethod
-    def correlation(self, r: Array) -> Array:
+    def correlation(self, r: FloatArray) -> FloatArray:
         """ρ at scaled distances r."""
 
-    def lengths(self, dim: int) -> Array:
+    def lengths(self, dim: int) -> FloatArray:
         """The length of each axis."""
         if len(self.length) not in (1, dim):
             raise InputError(
@@ -42,12 +42,12 @@ class Stationary(ABC):
             )
         return np.broadcast_to(self.length, dim)
 
-    def __call__(self, x: Array, y: Array) -> Array:
+    def __call__(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """The covariance between each of the (n, d) points `x` and the matching point of `y`."""
         offset = np.asarray(x, dtype=float) - y
         return self.variance * self.correlation(np.linalg.norm(offset / self.lengths(offset.shape[-1]), axis=-1))
 
-    def matrix(self, x: Array, y: Array) -> Array:
+    def matrix(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """The covariance between every x and every y."""
         scale = self.lengths(x.shape[1])
         return self.variance * self.correlation(cdist(x / scale, y / scale))
@@ -79,7 +79,7 @@ class GaussianCovariance(Stationary):
     array([0.037])
     """
 
-    def correlation(self, r: Array) -> Array:
+    def correlation(self, r: FloatArray) -> FloatArray:
         return np.exp(-np.minimum(r * r, 300))
 
     def is_separable(self) -> bool:
@@ -101,7 +101,7 @@ class ExponentialCovariance(Stationary):
     array([0.271])
     """
 
-    def correlation(self, r: Array) -> Array:
+    def correlation(self, r: FloatArray) -> FloatArray:
         return np.exp(-r)
 
 
@@ -139,7 +139,7 @@ class MaternCovariance(Stationary):
         scaled = np.log(special.kve(self.nu, np.exp(logs))) + self.nu * logs - np.exp(logs)
         return CubicSpline(logs, np.exp(scaled + (1 - self.nu) * math.log(2) - math.lgamma(self.nu)))
 
-    def correlation(self, r: Array) -> Array:
+    def correlation(self, r: FloatArray) -> FloatArray:
         s = math.sqrt(2 * self.nu) * r
         if self.nu in (0.5, 1.5, 2.5):
             return np.exp(-s) * (1 if self.nu == 0.5 else 1 + s if self.nu == 1.5 else 1 + s + s * s / 3)
@@ -156,10 +156,10 @@ class GSToolsModel(Protocol):
     dim: int
     nugget: float
 
-    def cov_spatial(self, pos: Array) -> Array: ...
+    def cov_spatial(self, pos: FloatArray) -> FloatArray: ...
 
 
-Covariance = Stationary | GSToolsModel | Callable[[Array, Array], ArrayLike]
+Covariance = Stationary | GSToolsModel | Callable[[FloatArray, FloatArray], ArrayLike]
 
 
 def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
@@ -167,7 +167,7 @@ def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
     if isinstance(covariance, Stationary):
         covariance.lengths(dim)
         return covariance.matrix
-    pairs: Callable[[Array, Array], ArrayLike]
+    pairs: Callable[[FloatArray, FloatArray], ArrayLike]
     if isinstance(covariance, GSToolsModel):
         if covariance.dim != dim:
             raise InputError(f"The GSTools model is {covariance.dim}-D and the domain {dim}-D. Give it dim={dim}.")
@@ -182,7 +182,7 @@ def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
     else:
         pairs = covariance
 
-    def matrix(x: Array, y: Array) -> Array:
+    def matrix(x: FloatArray, y: FloatArray) -> FloatArray:
         values = np.empty((len(x), len(y)))
         for part in chunks(len(x), len(y)):
             first = np.repeat(x[part], len(y), axis=0)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from nlframe import checks
-from nlframe.arrays import TINIEST, Array, FloatArray, chunks, read_only, tensor_points
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, chunks, read_only, tensor_points
 from nlframe.coefficients.base import Diffusivity, Realise, Traits
 from nlframe.coefficients.covariances import Covariance
 from nlframe.coefficients.spectra import spectrum_of
@@ -154,7 +154,7 @@ class KarhunenLoeve(Diffusivity):
             )
         return field
 
-    def eigenfunctions(self, x: ArrayLike) -> Array:
+    def eigenfunctions(self, x: ArrayLike) -> FloatArray:
         """The φ_k, which are orthonormal over the domain.
 
         Parameters
@@ -173,7 +173,7 @@ class KarhunenLoeve(Diffusivity):
         """
         return self._spectrum.functions(checks.positions("x", x, self.domain.dim))
 
-    def _expansion(self, x: Array) -> tuple[Array, Array]:
+    def _expansion(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The sum's constant (n,) and its factors (n, modes)."""
         mean = self._mean(x)
         factors = self.eigenfunctions(x)
@@ -187,12 +187,12 @@ class KarhunenLoeve(Diffusivity):
         factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), TINIEST))[:, None]
         return np.log(mean) - variance / 2, factors
 
-    def _realise(self, x: Array) -> Callable[[Array], Array]:
+    def _realise(self, x: FloatArray) -> Callable[[FloatArray], FloatArray]:
         mean, factors = self._expansion(x)
         if self.modes < 16:
             factors = np.asfortranarray(factors)  # BLAS is slow along short rows.
 
-        def realisation(xi: Array) -> Array:
+        def realisation(xi: FloatArray) -> FloatArray:
             values = mean + factors @ xi
             if self.log:
                 with np.errstate(over="ignore"):
@@ -229,7 +229,7 @@ class KarhunenLoeve(Diffusivity):
             prepare_jumps=self._prepare_mean if is_plain else None,
         )
 
-    def _floored_resistance(self, xi: Array) -> Array:
+    def _floored_resistance(self, xi: FloatArray) -> FloatArray:
         """The mean of 1/a over a few points of the domain, for each of xi (K, modes), if there is a floor."""
         assert self.floor is not None
         mean, factors = self._expansion(self._picture_sites(_FLOOR_POINTS)[0])
@@ -237,7 +237,7 @@ class KarhunenLoeve(Diffusivity):
         return np.mean(1 / np.maximum(np.exp(np.minimum(values, 300)) if self.log else values, self.floor), axis=1)
 
     @functools.cached_property
-    def _floored_moments(self) -> Array | None:
+    def _floored_moments(self) -> FloatArray | None:
         if self.floor is None:
             return None
         xi = self._law.ppf(sobol_points(_FLOOR_SAMPLES, self.modes, 0))
@@ -247,7 +247,7 @@ class KarhunenLoeve(Diffusivity):
         values = self._floored_resistance(xi)
         return np.array([values.mean(), values.std()])
 
-    def _floor_errors(self, nodes: Array, weights: Array) -> Array | None:
+    def _floor_errors(self, nodes: FloatArray, weights: FloatArray) -> FloatArray | None:
         if self._floored_moments is None:
             return None
         values = np.concatenate([self._floored_resistance(nodes[part]) for part in chunks(len(nodes), _FLOOR_POINTS)])
@@ -265,7 +265,7 @@ class KarhunenLoeve(Diffusivity):
         )
         return lambda xi: typical
 
-    def local(self, x: Array, xi: Array) -> Array:
+    def local(self, x: FloatArray, xi: FloatArray) -> FloatArray:
         xi = checks.floats("xi", xi)
         if xi.shape != (self.modes,):
             raise InputError(
@@ -274,7 +274,7 @@ class KarhunenLoeve(Diffusivity):
         realise = self._prepared.get(id(x)) or self._realise(checks.positions("x", x, self.domain.dim))
         return realise(xi)
 
-    def _picture_sites(self, count: int, spacing: float | None = None) -> tuple[Array, Array]:
+    def _picture_sites(self, count: int, spacing: float | None = None) -> tuple[FloatArray, IndexArray]:
         """Cell centres inside the domain, about `count` in its bounds, and their integer indices."""
         lower, upper = bounds_of(self.domain)
         spacing = spacing or float(np.prod(upper - lower) / count) ** (1 / len(lower))

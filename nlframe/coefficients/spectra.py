@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
-from nlframe.arrays import TINIEST, Array, chunks, noise
+from nlframe.arrays import TINIEST, FloatArray, chunks, noise
 from nlframe.coefficients.covariances import Covariance, CovarianceMatrix, Stationary, as_matrix
 from nlframe.domains import sampling
 from nlframe.domains.base import Domain, bounds_of
@@ -31,9 +31,9 @@ class Spectrum:
     did not have what their eigenvalues promised.
     """
 
-    values: Array
+    values: FloatArray
     total: float
-    functions: Callable[[Array], Array]
+    functions: Callable[[FloatArray], FloatArray]
     kept: float
     corrected: bool = False
 
@@ -89,13 +89,13 @@ def spectrum_of(
     return Spectrum(pairs.values[:count], pairs.total, pairs.first(count), kept, modes is None or anisotropic)
 
 
-def _check_points(domain: Domain) -> Array:
+def _check_points(domain: Domain) -> FloatArray:
     """Points of the body that the modes were not computed from."""
     filled = max(len(sampling.inner_sample(domain, 20_000)), 20) / 20_000
     return sampling.inner_sample(domain, round(_CHECK_POINTS / filled))
 
 
-def _correlation_lengths(matrix: CovarianceMatrix, domain: Domain, x: Array) -> Array:
+def _correlation_lengths(matrix: CovarianceMatrix, domain: Domain, x: FloatArray) -> FloatArray:
     """How far along each axis the correlation with the point x falls to a half, up to four times the body's extent."""
     lower, upper = bounds_of(domain)
     shares = np.geomspace(1e-4, 1, 200)
@@ -132,7 +132,7 @@ def _spectrum(spectrum: "_Nystrom", count: int, modes: int | None, energy: float
     return Spectrum(spectrum.values[:count], spectrum.total, spectrum.first(count), kept)
 
 
-def _count(values: Array, total: float, modes: int | None, energy: float) -> int:
+def _count(values: FloatArray, total: float, modes: int | None, energy: float) -> int:
     if not values[0] > 0:
         raise InputError("The covariance is zero everywhere. For a material that is not random, pass its mean alone.")
     available = int(np.sum(values > _ROUND_OFF * values[0]))
@@ -149,18 +149,18 @@ def _count(values: Array, total: float, modes: int | None, energy: float) -> int
 @dataclass(frozen=True)
 class _Nystrom:
     matrix: CovarianceMatrix
-    points: Array
-    roots: Array
-    values: Array
-    vectors: Array
+    points: FloatArray
+    roots: FloatArray
+    values: FloatArray
+    vectors: FloatArray
     total: float
 
-    def first(self, count: int) -> Callable[[Array], Array]:
+    def first(self, count: int) -> Callable[[FloatArray], FloatArray]:
         """Nyström's formula φ(x) = Σ_j w_j c(x, x_j) φ(x_j) / λ, which also extends the modes to the collar."""
         factors = self.roots[:, None] * _canonical(self.values, self.vectors, self.roots, count) / self.values[:count]
         matrix, points = self.matrix, self.points
 
-        def functions(x: Array) -> Array:
+        def functions(x: FloatArray) -> FloatArray:
             found = np.empty((len(x), count))
             for part in chunks(len(x), len(points), 1 << 17):
                 found[part] = matrix(x[part], points) @ factors
@@ -168,13 +168,13 @@ class _Nystrom:
 
         return functions
 
-    def shares(self, x: Array, variance: float, count: int) -> Array:
+    def shares(self, x: FloatArray, variance: float, count: int) -> FloatArray:
         """The share of the mean `variance` at the points x that the first 1, 2, ... `count` modes really have."""
         count = min(count, int(np.sum(self.values > _ROUND_OFF * self.values[0])))
         return np.cumsum(self.values[:count] * np.mean(self.first(count)(x) ** 2, axis=0)) / variance
 
 
-def _nystrom(matrix: CovarianceMatrix, points: Array, weights: Array) -> _Nystrom:
+def _nystrom(matrix: CovarianceMatrix, points: FloatArray, weights: FloatArray) -> _Nystrom:
     roots = np.sqrt(weights)
     operator = roots[:, None] * matrix(points, points) * roots
     total = float(np.trace(operator))
@@ -189,7 +189,7 @@ def _nystrom(matrix: CovarianceMatrix, points: Array, weights: Array) -> _Nystro
     return _Nystrom(matrix, points, roots, values[::-1], vectors[:, ::-1], total)
 
 
-def _canonical(values: Array, vectors: Array, roots: Array, count: int) -> Array:
+def _canonical(values: FloatArray, vectors: FloatArray, roots: FloatArray, count: int) -> FloatArray:
     """The first eigenvectors, with the sign, and the basis of a repeated eigenvalue, fixed whatever LAPACK chose."""
     cuts = np.flatnonzero(values[1:] < values[:-1] * (1 - 1e-7)) + 1
     blocks = []
@@ -228,7 +228,7 @@ def _separable(box: Domain, covariance: Stationary, modes: int | None, energy: f
     numbers = np.unravel_index(order[:count], products.shape)
     lines = [axis.first(int(chosen.max()) + 1) for axis, chosen in zip(axes, numbers)]
 
-    def functions(x: Array) -> Array:
+    def functions(x: FloatArray) -> FloatArray:
         found = np.ones((len(x), count))
         for column, line, chosen in zip(x.T, lines, numbers):
             distinct, inverse = np.unique(column, return_inverse=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from nlframe.arrays import Array, lengths, tensor_points
+from nlframe.arrays import Array, FloatArray, IndexArray, lengths, tensor_points
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply, selection
 from nlframe.discretization.patch import NO_KEY, NOBODY, Surface, Surroundings
@@ -17,7 +17,7 @@ from nlframe.problem.model import Model
 _FARTHEST_HOST = 3  # Sites along each axis.
 
 
-def surface_of(model: Model, cells: Cells, places: Array, vectors: Array, held: Array) -> Surface:
+def surface_of(model: Model, cells: Cells, places: FloatArray, vectors: FloatArray, held: FloatArray) -> Surface:
     """The Dirichlet walls, and the faces at `places` with these `vectors` that lead to the points `held`."""
     conditions = model.conditions
     elements = cells.elements
@@ -32,7 +32,7 @@ def surface_of(model: Model, cells: Cells, places: Array, vectors: Array, held: 
     )
 
 
-def supply_of(model: Model, cells: Cells, homes: Array, scales: Array) -> Supply:
+def supply_of(model: Model, cells: Cells, homes: IndexArray, scales: FloatArray) -> Supply:
     """Each flux element's heat goes to its row in `homes`, unless that is -1."""
     elements = cells.elements
     chosen = np.flatnonzero(~model.conditions.fixes_value[elements.conditions] & (homes >= 0))
@@ -40,7 +40,7 @@ def supply_of(model: Model, cells: Cells, homes: Array, scales: Array) -> Supply
     return Supply(selection(homes[chosen], np.arange(len(chosen)), (len(scales), len(chosen)), factors), chosen)
 
 
-def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
+def with_link_ends(near: Surroundings, ends: FloatArray) -> Surroundings:
     """The surroundings with these further outer points."""
     return replace(
         near,
@@ -51,7 +51,9 @@ def with_link_ends(near: Surroundings, ends: Array) -> Surroundings:
     )
 
 
-def excess_of(model: Model, cells: Cells, places: Array, volumes: Array, rows: Array, count: int) -> sparse.csr_array:
+def excess_of(
+    model: Model, cells: Cells, places: FloatArray, volumes: FloatArray, rows: IndexArray, count: int
+) -> sparse.csr_array:
     """Volumes at `places`, booked to the nearest Dirichlet wall and to their `rows` of `count`, unless -1."""
     elements = cells.elements
     shape = (len(model.conditions.names), count)
@@ -69,8 +71,8 @@ def whole_cell_excess(
     model: Model,
     cells: Cells,
     grid: Grid,
-    fractions_at: Callable[[Array], Array],
-    rows_at: Callable[[Array], Array],
+    fractions_at: Callable[[IndexArray], Array],
+    rows_at: Callable[[IndexArray], IndexArray],
     count: int,
 ) -> sparse.csr_array:
     """The excess if the equations count a fraction of each unknown's cell, whatever part of it is in the body.

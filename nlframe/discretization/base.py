@@ -20,7 +20,7 @@ class Discretization(ABC):
     """A quadrature of the nonlocal operator. A subclass writes `discretize`, as a call of `on_lattice` or `on_points`.
 
     Both take the rule as a function `weights(z, volumes)`. For a batch of bonds it gets the (m, d) offsets to the
-    neighbours and the neighbours' volumes, and returns (m,) weights w with ∫ γ q dy ≈ Σ γ(|z|) q w. On a lattice the
+    neighbours and the neighbours' volumes, and returns (m,) weights w with `∫ γ q dy ≈ Σ γ q w`. On a lattice the
     batch is the one stencil that all rows share. Partition, ghosts and boundary conditions are taken care of. Walls
     conserve if the weights are the same for z and its reflections in the axes.
 

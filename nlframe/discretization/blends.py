@@ -8,23 +8,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, lengths
 
 
 @dataclass(frozen=True)
 class Blends:
     """The bond `bonds[k]` stands, by the part `fractions[k]`, for one with the offset `offsets[k]`."""
 
-    bonds: Array
-    offsets: Array
-    fractions: Array
+    bonds: IndexArray
+    offsets: FloatArray
+    fractions: FloatArray
 
     def joined(self, other: "Blends") -> "Blends":
         """These, then the other's."""
         return Blends(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
 
-def classical(bonds: Array, arms: Array, offsets: Array, weights: Array) -> Blends:
+def classical(bonds: IndexArray, arms: FloatArray, offsets: FloatArray, weights: FloatArray) -> Blends:
     """Blends for bonds along `arms` that stand for a whole stencil, of `offsets` (m, d) and `weights`."""
     along = (arms / lengths(arms)[:, None]) @ offsets.T
     parts = weights * np.maximum(along, 0) ** 2
@@ -32,7 +32,7 @@ def classical(bonds: Array, arms: Array, offsets: Array, weights: Array) -> Blen
     return Blends(bonds[bond], offsets[column], parts[bond, column] / parts.sum(axis=1)[bond])
 
 
-def handed_down(table: Array, parts: list[tuple[int, int, Array]], offsets: Array) -> Blends:
+def handed_down(table: FloatArray, parts: list[tuple[int, int, FloatArray]], offsets: FloatArray) -> Blends:
     """Blends for the bonds in a `table` (stencil, rows) of weights, numbered row by row, that is the sum of `parts`.
 
     A part is the column that gets it, the column that it comes from, and a weight for each row.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import Array, ranges
+from nlframe.arrays import FloatArray, IndexArray, Mask, ranges
 from nlframe.discretization.blends import Blends
 from nlframe.errors import InputError
 
@@ -27,29 +27,31 @@ class Bonds:
     The rows of a lattice that no wall disturbs all start at the same weights.
     """
 
-    indptr: Array
-    neighbours: Array
-    weights: Array
-    starts: Array
+    indptr: IndexArray
+    neighbours: IndexArray
+    weights: FloatArray
+    starts: IndexArray
     blends: Blends | None = None
 
     def __len__(self) -> int:
         return len(self.neighbours)
 
-    def rows_of(self, bonds: Array) -> Array:
+    def rows_of(self, bonds: IndexArray) -> IndexArray:
         """The row of each of the numbered bonds."""
         return np.searchsorted(self.indptr, bonds, side="right") - 1
 
-    def of_rows(self, rows: Array) -> Array:
+    def of_rows(self, rows: IndexArray) -> IndexArray:
         """The numbers of these rows' bonds."""
         return ranges(self.indptr[rows], self.indptr[rows + 1] - self.indptr[rows])
 
-    def weights_of(self, bonds: Array) -> Array:
+    def weights_of(self, bonds: IndexArray) -> FloatArray:
         """The weights of the numbered bonds."""
         rows = self.rows_of(bonds)
         return self.weights[self.starts[rows] + bonds - self.indptr[rows]]
 
-    def among(self, others: Array, rows: Array, neighbours: Array, weights: Array, blends: Blends | None) -> "Bonds":
+    def among(
+        self, others: Mask, rows: IndexArray, neighbours: IndexArray, weights: FloatArray, blends: Blends | None
+    ) -> "Bonds":
         """These rows, in the places that the mask `others` leaves free.
 
         The others have the bonds that are listed, and `blends` numbers those by their place in that list.

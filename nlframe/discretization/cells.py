@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree, Voronoi
 
-from nlframe.arrays import TINIEST, Array, dot, lengths, ranges, sum_by, tensor_points
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, dot, lengths, ranges, sum_by, tensor_points
 from nlframe.discretization.walls import Elements, Walls, elements_of
 from nlframe.domains.grid import Grid
 from nlframe.domains.outline import Outline
@@ -22,21 +22,21 @@ class Cells:
     `centres` are the middles of the faces, if those are Voronoi's.
     """
 
-    points: Array
-    volumes: Array
-    pairs: Array
-    areas: Array
+    points: FloatArray
+    volumes: FloatArray
+    pairs: IndexArray
+    areas: FloatArray
     walls: Walls
     elements: Elements
-    centres: Array | None = None
+    centres: FloatArray | None = None
 
     @property
-    def cut(self) -> Array:
+    def cut(self) -> Mask:
         """Which cells hold some of the surface."""
         return np.bincount(self.elements.cells, minlength=len(self.points)) > 0
 
 
-def lattice_cells(walls: Walls, grid: Grid) -> tuple[Cells, Array]:
+def lattice_cells(walls: Walls, grid: Grid) -> tuple[Cells, IndexArray]:
     """The cells that the surface cuts and those beside them, and their keys. The pairs are the cut cells' faces.
 
     By the divergence theorem, a cell's two faces across an axis differ by the normal's integral over its pieces.
@@ -71,7 +71,7 @@ def lattice_cells(walls: Walls, grid: Grid) -> tuple[Cells, Array]:
     return Cells(grid.positions(grid.sites(keys)), volumes, pairs, area, walls, elements), keys
 
 
-def _open_fractions(sites: Array, changes: Array, axis: int) -> tuple[Array, Array]:
+def _open_fractions(sites: IndexArray, changes: FloatArray, axis: int) -> tuple[FloatArray, FloatArray]:
     """The open fraction of each cut cell's lower and upper face, summed up along the rows of the lattice."""
     order = np.lexsort((sites[:, axis], *np.delete(sites, axis, axis=1).T))
     after = np.cumsum(changes[order])
@@ -85,7 +85,7 @@ def _open_fractions(sites: Array, changes: Array, axis: int) -> tuple[Array, Arr
     return fractions[0], fractions[1]
 
 
-def voronoi_cells(walls: Walls, points: Array, reach: float) -> Cells:
+def voronoi_cells(walls: Walls, points: FloatArray, reach: float) -> Cells:
     """Each point's cell is the part of the body that is nearest to it. Gaps are looked for up to the width `reach`."""
     count, dim = points.shape
     tree = KDTree(points, balanced_tree=False)
@@ -115,7 +115,7 @@ def voronoi_cells(walls: Walls, points: Array, reach: float) -> Cells:
     return Cells(points, volumes, pairs, areas, walls, elements_of(walls, home, reach), centres)
 
 
-def _guards(walls: Walls, tree: KDTree) -> Array:
+def _guards(walls: Walls, tree: KDTree) -> FloatArray:
     """Points outside that keep the outermost cells small, but are too far off to take any of the body."""
     outline = walls.outline
     clearance = float(tree.query(outline.centroids)[0].max()) + 2 * outline.spacing
@@ -130,7 +130,7 @@ def _guards(walls: Walls, tree: KDTree) -> Array:
     return np.concatenate([x[~walls.tracing.contains(x)], far])
 
 
-def _voronoi_faces(x: Array, count: int) -> tuple[Array, Array, Array]:
+def _voronoi_faces(x: FloatArray, count: int) -> tuple[IndexArray, FloatArray, IndexArray]:
     """The pairs among the first `count` points that share a face; the faces as simplices, and each simplex's pair."""
     if x.shape[1] == 1:
         order = np.argsort(x[:, 0])

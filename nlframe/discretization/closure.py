@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
 from nlframe.discretization.walls import nearest_of, surface_tolerance
@@ -30,9 +30,9 @@ class Supply:
     """
 
     matrix: sparse.csr_array
-    elements: Array
-    samples: Array | None = None
-    gains: Array | float = 1.0
+    elements: IndexArray
+    samples: FloatArray | None = None
+    gains: FloatArray | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,17 @@ class Closure:
 
     values: Values
     shown: Values
-    sites: Array
-    site_conditions: Array
-    conditions: Array
-    for_show: Array
-    images: Array
+    sites: FloatArray
+    site_conditions: IndexArray
+    conditions: IndexArray
+    for_show: Mask
+    images: FloatArray
     supply: Supply
 
 
-def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Array | float = 1.0) -> sparse.csr_array:
+def selection(
+    rows: IndexArray, columns: IndexArray, shape: tuple[int, int], factors: FloatArray | float = 1.0
+) -> sparse.csr_array:
     """A sparse matrix with these entries."""
     return sparse.csr_array((np.broadcast_to(factors, len(rows)).astype(float), (rows, columns)), shape=shape)
 
@@ -62,11 +64,11 @@ def selection(rows: Array, columns: Array, shape: tuple[int, int], factors: Arra
 def close_by_network(
     model: Model,
     cells: Cells,
-    x: Array,
-    places: Array,
-    interior: Array,
-    given: Array,
-    outer: Array,
+    x: FloatArray,
+    places: FloatArray,
+    interior: Mask,
+    given: IndexArray,
+    outer: IndexArray,
     links: Links,
     supply: Supply,
 ) -> Closure:
@@ -115,7 +117,7 @@ def close_by_network(
     )
 
 
-def _closest_points(model: Model, cells: Cells, y: Array, nearest: Array) -> Array:
+def _closest_points(model: Model, cells: Cells, y: FloatArray, nearest: IndexArray) -> FloatArray:
     """The nearest point of the surface to each y or, where that has another condition, one of its `nearest` element."""
     if len(y) == 0:
         return y

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import POINT_WIDTH, Array, chunks
+from nlframe.arrays import POINT_WIDTH, FloatArray, Mask, chunks
 from nlframe.discretization.walls import surface_tolerance
 from nlframe.discretization.weights import TOLERANCE
 from nlframe.domains.base import distance_to
@@ -16,7 +16,7 @@ _ROOM_BESIDE, _ROOM_WITHIN, _HOLE = 0.3, 0.75, 2.2
 _SHORTFALL = 0.9  # Spacings. A collar that lacks so much of its depth lacks a whole layer.
 
 
-def missing_collar(model: Model, cloud: PointCloud, unknown: Array) -> tuple[Array, float]:
+def missing_collar(model: Model, cloud: PointCloud, unknown: Mask) -> tuple[FloatArray, float]:
     """Lattice points, outside the domain, for the part of the unknowns' horizons that the cloud leaves empty.
 
     Returns them and the volume of each. Their spacing is that of the cloud near the surface.

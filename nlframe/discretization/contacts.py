@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
 from nlframe.domains import implicit
 from nlframe.domains.base import Domain, distance_to
 from nlframe.problem.model import Model
@@ -28,14 +28,14 @@ class Contacts:
     splits the offset from the closest point along the faces' normals. `leading` is the condition that holds.
     """
 
-    closest: Array
-    conditions: Array
-    places: Array
-    reaches: Array
-    leading: Array
+    closest: FloatArray
+    conditions: IndexArray
+    places: FloatArray
+    reaches: FloatArray
+    leading: IndexArray
 
 
-def contacts_of(model: Model, y: Array, spacing: float, body: Array | None = None) -> Contacts:
+def contacts_of(model: Model, y: FloatArray, spacing: float, body: FloatArray | None = None) -> Contacts:
     """The contacts of the points `y`. `body` are points inside, a way back to the surface if `project` misses it."""
     domain, conditions = model.domain, model.conditions
     closest = domain.project(y) if len(y) else y
@@ -62,7 +62,9 @@ def contacts_of(model: Model, y: Array, spacing: float, body: Array | None = Non
     return Contacts(closest, numbers, places, reaches, numbers[np.arange(len(y)), leading])
 
 
-def _faces(domain: Domain, closest: Array, outward: Array, step: float) -> tuple[Array, Array, Array]:
+def _faces(
+    domain: Domain, closest: FloatArray, outward: FloatArray, step: float
+) -> tuple[FloatArray, FloatArray, Mask]:
     """Up to d faces at each closest point: their normals and a point on each, both (n, d, d), and which are different.
 
     A probe just inside finds the nearest face. The next probe backs away from the faces found, and so finds another

@@ -10,7 +10,18 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import LARGE_BUDGET, Array, chunks, dot, least_by, lengths, sum_by, unit_vectors
+from nlframe.arrays import (
+    LARGE_BUDGET,
+    FloatArray,
+    IndexArray,
+    Mask,
+    chunks,
+    dot,
+    least_by,
+    lengths,
+    sum_by,
+    unit_vectors,
+)
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.walls import shared_by_nearest, tie_breaker
@@ -22,7 +33,13 @@ _WIDTH = 0.8  # The same: how far along the wall an element is shared out.
 
 
 def corrections(
-    patch: Patch, bonds: Array, drawn: sparse.csr_array, rows: Array, conditions: Array, estimated: Array, reach: float
+    patch: Patch,
+    bonds: IndexArray,
+    drawn: sparse.csr_array,
+    rows: IndexArray,
+    conditions: IndexArray,
+    estimated: Mask,
+    reach: float,
 ) -> sparse.csr_array:
     """A matrix from the flows in the numbered `bonds` to what each pair of `rows` and `conditions` is owed. Collective.
 
@@ -51,7 +68,7 @@ def corrections(
     return found
 
 
-def _arms(patch: Patch, bonds: Array) -> tuple[Array, Array, Array]:
+def _arms(patch: Patch, bonds: IndexArray) -> tuple[IndexArray, FloatArray, FloatArray]:
     """The bonds' rows, their offsets z, and w·z with the weights in units of heat."""
     rows = patch.bonds.rows_of(bonds)
     z = patch.points[patch.bonds.neighbours[bonds]] - patch.points[rows]
@@ -59,8 +76,14 @@ def _arms(patch: Patch, bonds: Array) -> tuple[Array, Array, Array]:
 
 
 def _shared_out(
-    patch: Patch, x: Array, conditions: Array, moments: Array, pooled: Array, determined: Array, reach: float
-) -> Array:
+    patch: Patch,
+    x: FloatArray,
+    conditions: IndexArray,
+    moments: FloatArray,
+    pooled: Mask,
+    determined: Mask,
+    reach: float,
+) -> FloatArray:
     """The vector that multiplies G at each of the rows at `x`, which have these `moments` S.
 
     Those of the `pooled` rows are taken off, and only rows whose G is `determined` get any. Collective.
@@ -96,7 +119,7 @@ def _shared_out(
     return sum_by(row, parts * owed[element] - np.einsum("nij,nj->ni", lacking[element], gradients), len(x))
 
 
-def _lacking_conductance(patch: Patch, reach: float) -> Array:
+def _lacking_conductance(patch: Patch, reach: float) -> FloatArray:
     """K = V·I - Σ w z zᵀ / 2 over the bonds that draw on no wall, summed over the rows nearest each element."""
     measures = patch.measures
     places = patch.surface.places

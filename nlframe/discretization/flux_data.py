@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array, FloatArray, sum_by
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Supply
 from nlframe.domains.clipping import subdivide
@@ -35,7 +35,7 @@ class WallMeans:
         chosen = cells.walls.conditions == number
         corners = outline.corners[chosen]
         dim = outline.corners.shape[2]
-        labels = np.column_stack([cells.elements.of_piece[chosen], outline.signs[chosen]]).astype(np.int64)
+        labels: IndexArray = np.column_stack([cells.elements.of_piece[chosen], outline.signs[chosen]]).astype(np.int64)
         repeated = function.random or function.timed
         while dim > 1:
             large = simplex_areas(corners) > _LARGER * (outline.spacing / _FINENESS[repeated][dim]) ** (dim - 1)
@@ -46,13 +46,13 @@ class WallMeans:
             labels = np.concatenate([labels[~large], their_labels])
         self._first = corners, labels, self._places(corners), simplex_areas(corners)
 
-    def _places(self, corners: Array) -> Array:
+    def _places(self, corners: FloatArray) -> FloatArray:
         """Each piece's middle and then its corners, on the true surface."""
         middles = corners[:, :1] + (corners - corners[:, :1]).mean(axis=1, keepdims=True)
         places = np.concatenate([middles, middles + _INSET * (corners - middles)], axis=1)
         return self._cells.walls.onto_surface(places.reshape(-1, corners.shape[2]))
 
-    def __call__(self, xi: Array, t: float) -> Array:
+    def __call__(self, xi: FloatArray, t: float) -> FloatArray:
         """By a rule that is exact for quadratics on each piece. Pieces are halved for as long as they are rough."""
         corners, labels, places, areas = self._first
         elements = self._cells.elements
@@ -77,13 +77,13 @@ class WallMeans:
             areas = simplex_areas(corners)
         return np.divide(totals, elements.areas, out=np.zeros(len(totals)), where=elements.areas != 0)
 
-    def roughness(self, means: Array, xi: Array, t: float) -> float:
+    def roughness(self, means: FloatArray, xi: FloatArray, t: float) -> float:
         """How far the `means` are from the values at the elements' middles. Up to 1, samples are as good as means."""
         middles = self._function(self._cells.walls.onto_surface(self._cells.elements.centroids[self._here]), xi, t)
         return float(abs(means[self._here] - middles).max() / max(_SMOOTH * abs(means).max(), TINIEST))
 
 
-def _halved(corners: Array, labels: Array) -> tuple[Array, Array]:
+def _halved(corners: FloatArray, labels: IndexArray) -> tuple[FloatArray, IndexArray]:
     children = subdivide(corners)
     return children.reshape(-1, *corners.shape[1:]), np.repeat(labels, children.shape[1], axis=0)
 
@@ -104,7 +104,7 @@ class FluxData:
         ]
         self._whole = remembering(self._of_all, self._functions.values())
 
-    def __call__(self, xi: Array, t: float) -> tuple[Array, Array]:
+    def __call__(self, xi: FloatArray, t: float) -> tuple[FloatArray, FloatArray]:
         """The elements' means and the supply's values, each worked out anew only when what it depends on changes."""
         return self._whole(xi, t)
 
@@ -117,7 +117,7 @@ class FluxData:
             values += own_values
         return means, values
 
-    def _of_condition(self, number: int, xi: Array, t: float) -> tuple[Array, Array]:
+    def _of_condition(self, number: int, xi: FloatArray, t: float) -> tuple[FloatArray, FloatArray]:
         elements = self._cells.elements
         supply = self._supply
         function = self._functions[number]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import TINIEST, Array, lengths, sum_by
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, lengths, sum_by
 from nlframe.discretization import defects
 from nlframe.discretization.closure import selection
 from nlframe.discretization.patch import NO_KEY, Patch
@@ -30,12 +30,12 @@ class Gauges:
     back what the supply's values v put into this rank's rows.
     """
 
-    bonds: Array
-    conditions: Array
+    bonds: IndexArray
+    conditions: IndexArray
     drawn: sparse.csr_array
     corrections: sparse.csr_array
-    estimated: Array
-    spread: Array
+    estimated: Mask
+    spread: FloatArray
     noisy: bool
     integrals: sparse.csr_array
     applied: sparse.csr_array
@@ -79,7 +79,7 @@ def gauges_of(model: Model, patch: Patch) -> Gauges:
     )
 
 
-def _meeting(patch: Patch, count: int, reach: float) -> Array:
+def _meeting(patch: Patch, count: int, reach: float) -> Mask:
     """Which Dirichlet conditions come within `reach` of another."""
     surface = patch.surface
     meeting = np.zeros(count, dtype=bool)
@@ -93,7 +93,9 @@ def _meeting(patch: Patch, count: int, reach: float) -> Array:
     return meeting
 
 
-def _booked(patch: Patch, ends: Array, conditions: Array, meeting: Array) -> tuple[Array, Array, Array]:
+def _booked(
+    patch: Patch, ends: IndexArray, conditions: IndexArray, meeting: Mask
+) -> tuple[IndexArray, IndexArray, FloatArray]:
     """Each bond's number, the condition that it is booked to, and by what fraction.
 
     Where conditions meet, a point beyond the corner takes the data of one of them, but lies as near to the other.
@@ -117,10 +119,10 @@ def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[sparse.csr_ar
     terms = np.arange(len(supply.elements))
     supplying = np.flatnonzero(~model.conditions.fixes_value[elements.conditions])
 
-    def integrals(conditions: Array) -> sparse.csr_array:
+    def integrals(conditions: IndexArray) -> sparse.csr_array:
         return selection(conditions[supplying], supplying, (count, len(elements)), elements.areas[supplying])
 
-    def applied(conditions: Array) -> sparse.csr_array:
+    def applied(conditions: IndexArray) -> sparse.csr_array:
         areas = patch.measures.scales @ supply.matrix
         return selection(conditions[supply.elements], terms, (count, len(terms)), areas)
 

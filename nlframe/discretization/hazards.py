@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, Stream, chunks, dot, noise, read_only
+from nlframe.arrays import FloatArray, Stream, chunks, dot, noise, read_only
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.flux_data import WallMeans
 from nlframe.domains.outline import FACING
@@ -20,7 +20,7 @@ _OPPOSED = -0.95  # Normals with a smaller product are the two sides of a thin p
 _SHORT_BOND = 1e-4  # Spacings: the bond at which a two-point coefficient is looked at.
 
 
-def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
+def hazards_of(model: Model, cells: Cells, has_held: bool) -> FloatArray:
     """Places on the material's jumps and, if there are any or the walls are not plain, on all walls."""
     jumps = _jumps(model, cells)
     on_walls = cells.walls.outline.centroids[model.conditions.is_wall[cells.walls.conditions]]
@@ -33,7 +33,7 @@ def hazards_of(model: Model, cells: Cells, has_held: bool) -> Array:
     return jumps
 
 
-def _probes(model: Model, random: bool) -> Array:
+def _probes(model: Model, random: bool) -> FloatArray:
     """Values of xi: all variables at each level, then the outermost levels mixed. One will do unless `random`."""
     count = len(model.variables)
     mixed = np.where(noise(np.arange(count), Stream.MIXED_LEVELS) < 0, _LEVELS[1], _LEVELS[2])
@@ -41,7 +41,7 @@ def _probes(model: Model, random: bool) -> Array:
     return read_only(at_levels(model.variables, levels if random else levels[:1]))
 
 
-def _jumps(model: Model, cells: Cells) -> Array:
+def _jumps(model: Model, cells: Cells) -> FloatArray:
     """Places between neighbouring points at which the material jumps, for any of a few values of xi."""
     material = model.material
     step = _SHORT_BOND * cells.walls.outline.spacing

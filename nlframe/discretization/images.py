@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import fitting
-from nlframe.arrays import Array, chunks, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths
 from nlframe.discretization.closure import selection
 from nlframe.discretization.walls import surface_tolerance
 from nlframe.domains.base import distance_to
@@ -29,13 +29,13 @@ _SLACK = 10  # Surface tolerances: an image gathers the round-off of a projectio
 class Images:
     """Images at `places`, with `depths` in units of their originals'. `values` @ the points' values gives theirs."""
 
-    places: Array
-    depths: Array
+    places: FloatArray
+    depths: FloatArray
     values: sparse.csr_array
 
 
 def images_of(
-    model: Model, x: Array, spacing: float, y: Array, closest: Array, sources: Array, pinned: Array
+    model: Model, x: FloatArray, spacing: float, y: FloatArray, closest: FloatArray, sources: IndexArray, pinned: Mask
 ) -> Images:
     """The images of the points `y`, from the `sources` among `x`. A `pinned` fit is exact on the surface."""
     if len(y) == 0:
@@ -64,7 +64,7 @@ def images_of(
     return Images(places, depths, selection(rows, sources[columns], (len(y), len(x)), factors))
 
 
-def _mirror(model: Model, y: Array, closest: Array, spacing: float) -> tuple[Array, Array]:
+def _mirror(model: Model, y: FloatArray, closest: FloatArray, spacing: float) -> tuple[FloatArray, FloatArray]:
     """Mirror points, and their depth over y's. In a corner too sharp to hold the image, it moves to the surface."""
     ratio = model.horizon / np.maximum(lengths(y - closest), model.horizon)
     stray = np.arange(len(y))
@@ -79,7 +79,7 @@ def _mirror(model: Model, y: Array, closest: Array, spacing: float) -> tuple[Arr
     return closest - ratio[:, None] * (y - closest), ratio
 
 
-def _stable_fit(z: Array, weights: Array, target: Array, pinned: bool) -> Array:
+def _stable_fit(z: FloatArray, weights: FloatArray, target: FloatArray, pinned: bool) -> FloatArray:
     """A quadratic fit or, where the points are so placed that it would amplify their values, a lower one."""
     factors = np.zeros(weights.shape)
     unsettled = np.arange(len(z))

@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import POINT_WIDTH, Array, ball_volume, chunks, lengths, spread, tensor_points
+from nlframe.arrays import (
+    POINT_WIDTH,
+    Array,
+    FloatArray,
+    IndexArray,
+    ball_volume,
+    chunks,
+    lengths,
+    spread,
+    tensor_points,
+)
 from nlframe.discretization import partition
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.patch import Lattice, Patch, Size
@@ -42,14 +52,14 @@ def size(model: Model, spacing: float) -> Size:
         return Size(float(filled * np.prod(sides)), float(neighbours), points, outward, filled == 1)
 
 
-def stencil_of(ratio: float, steps: Array) -> Array:
+def stencil_of(ratio: float, steps: FloatArray) -> IndexArray:
     """The integer offsets k with 0 < |k·steps| < ratio."""
     offsets = tensor_points([np.arange(-reach, reach + 1) for reach in (ratio / steps).astype(int)])
     distance = lengths(offsets * steps)
     return offsets[(distance > 0) & (distance < ratio * (1 - TOLERANCE))]
 
 
-def _stable(stencil: Array, strengths: Array) -> bool:
+def _stable(stencil: IndexArray, strengths: FloatArray) -> bool:
     """Whether the operator damps every wave. Only negative weights can spoil that."""
     if strengths.min() >= 0:
         return True
@@ -61,7 +71,7 @@ def _stable(stencil: Array, strengths: Array) -> bool:
     )
 
 
-def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[Array, Array | None]:
+def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[IndexArray, FloatArray | None]:
     stencil = stencil_of(ratio, np.ones(gamma.dim))
     strengths = rule.on_stencil(gamma, stencil / ratio, 1 / ratio) if len(stencil) else None
     if strengths is None or not strengths.any() or not _stable(stencil, strengths):
@@ -69,7 +79,7 @@ def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[Array,
     return stencil, strengths
 
 
-def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tuple[Array, Array]:
+def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tuple[IndexArray, FloatArray]:
     """The stencil, and the weights 2·γ·w that all rows share."""
     ratio = gamma.horizon / spacing
     stencil, strengths = _try_rule(gamma, rule, ratio)
@@ -102,7 +112,9 @@ def discretize(model: Model, comm: Communicator, spacing: float, centered: bool,
     return Window(model, comm, Lattice(grid, stencil, weights), _blocks(sample, grid, comm.size)).patch()
 
 
-def _covering(lower: Array, upper: Array, steps: Array, shift: Array | float, stencil: Array) -> Grid:
+def _covering(
+    lower: FloatArray, upper: FloatArray, steps: FloatArray, shift: FloatArray | float, stencil: IndexArray
+) -> Grid:
     """The points (k + shift)·steps of a box, and of a stencil's reach around it."""
     lower = lower / steps - shift
     upper = upper / steps - shift
@@ -113,11 +125,11 @@ def _covering(lower: Array, upper: Array, steps: Array, shift: Array | float, st
     return Grid(steps, first + shift, tuple((np.ceil(upper).astype(np.int64) + reach + 1 - first).tolist()))
 
 
-def _blocks(sites: Array, grid: Grid, ranks: int) -> Array:
+def _blocks(sites: Array, grid: Grid, ranks: int) -> IndexArray:
     return np.clip(np.ceil(partition.bisect(sites, ranks)), 0, grid.shape).astype(np.int64)
 
 
-def lattice_under(model: Model, points: Array, steps: Array, volume: float, rule: Rule) -> Lattice | None:
+def lattice_under(model: Model, points: FloatArray, steps: FloatArray, volume: float, rule: Rule) -> Lattice | None:
     """The lattice of a cloud that lies on one, if the rule holds on it and the cloud has all its points in the body."""
     gamma = model.gamma
     origin = points.min(axis=0)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, dot, lengths, sum_by
+from nlframe.arrays import FloatArray, IndexArray, Mask, dot, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.walls import SLIVER, Walls, surface_tolerance
 from nlframe.domains import implicit
@@ -30,11 +30,11 @@ _STRAIGHT = 0.05  # The sine of the angle by which a wall may turn and still hav
 class Openings:
     """Parts of the boundaries of `cells` that lead to Dirichlet data: their `vectors` T, and how far it can be."""
 
-    cells: Array
-    vectors: Array
-    reaches: Array
+    cells: IndexArray
+    vectors: FloatArray
+    reaches: FloatArray
 
-    def take(self, chosen: Array) -> "Openings":
+    def take(self, chosen: Mask) -> "Openings":
         """Some of them."""
         return Openings(self.cells[chosen], self.vectors[chosen], self.reaches[chosen])
 
@@ -43,7 +43,7 @@ class Openings:
         return Openings(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
     @property
-    def directions(self) -> Array:
+    def directions(self) -> FloatArray:
         """T / |T|."""
         return self.vectors / lengths(self.vectors)[:, None]
 
@@ -55,21 +55,21 @@ class Links:
     `sites` (m, 2, d) are on the surface. The second is needed only by a link that ends just past its wall's edge.
     """
 
-    cells: Array
-    ends: Array
-    conductances: Array
-    conditions: Array
-    sites: Array
-    factors: Array
+    cells: IndexArray
+    ends: FloatArray
+    conductances: FloatArray
+    conditions: IndexArray
+    sites: FloatArray
+    factors: FloatArray
 
     @classmethod
-    def direct(cls, cells: Array, ends: Array, conductances: Array, conditions: Array) -> "Links":
+    def direct(cls, cells: IndexArray, ends: FloatArray, conductances: FloatArray, conditions: IndexArray) -> "Links":
         """Links whose data are read at their ends."""
         sites = np.stack([ends, ends], axis=1)
         factors = np.tile([1.0, 0.0], (len(ends), 1))
         return cls(cells, ends, conductances, conditions, sites, factors)
 
-    def take(self, chosen: Array) -> "Links":
+    def take(self, chosen: Mask) -> "Links":
         """Some of them."""
         return Links(*(values[chosen] for values in vars(self).values()))
 
@@ -78,7 +78,7 @@ class Links:
         return Links(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
 
-def links_of(model: Model, cells: Cells, anchors: Array, openings: Openings, linked: Array) -> Links:
+def links_of(model: Model, cells: Cells, anchors: FloatArray, openings: Openings, linked: Mask) -> Links:
     """A link for each opening. `linked` says which conditions take links, and `anchors` is a place in each cell."""
     ends, conditions = _cast(model, cells, openings, linked)
     # Where a wall ends, the ray of one opening can miss it though that of all the cell's openings together does not.
@@ -102,12 +102,12 @@ def links_of(model: Model, cells: Cells, anchors: Array, openings: Openings, lin
     return links.joined(_to_planes(cells, anchors, openings.take(~hit), linked))
 
 
-def _conductances(cells: Cells, openings: Openings, ends: Array) -> Array:
+def _conductances(cells: Cells, openings: Openings, ends: FloatArray) -> FloatArray:
     distances = lengths(ends - cells.points[openings.cells])
     return lengths(openings.vectors) / np.maximum(distances, _SHORTEST * cells.walls.outline.tolerance)
 
 
-def _cast(model: Model, cells: Cells, openings: Openings, linked: Array) -> tuple[Array, Array]:
+def _cast(model: Model, cells: Cells, openings: Openings, linked: Mask) -> tuple[FloatArray, IndexArray]:
     """Where each opening's ray first leaves the body, and the condition there; -1 unless that takes links."""
     walls = cells.walls
     starts = cells.points[openings.cells]
@@ -125,11 +125,11 @@ def _cast(model: Model, cells: Cells, openings: Openings, linked: Array) -> tupl
     return ends, np.where((conditions >= 0) & linked[conditions], conditions, -1)
 
 
-def _true_exits(walls: Walls, starts: Array, rays: Array, hints: Array) -> tuple[Array, Array]:
+def _true_exits(walls: Walls, starts: FloatArray, rays: FloatArray, hints: FloatArray) -> tuple[IndexArray, FloatArray]:
     """Which rays from inside leave a curved body, and where. `hints` is where they leave its outline."""
     tolerance = surface_tolerance(walls.domain, walls.outline.spacing)
 
-    def distance(x: Array) -> Array:
+    def distance(x: FloatArray) -> FloatArray:
         return distance_to(walls.domain, x)
 
     evenly = np.tile(np.linspace(0, 1, _SAMPLES + 1), (len(starts), 1))
@@ -142,7 +142,7 @@ def _true_exits(walls: Walls, starts: Array, rays: Array, hints: Array) -> tuple
     return found, implicit.crossing(distance, samples[found, first[found]], samples[found, first[found] - 1])
 
 
-def _to_planes(cells: Cells, anchors: Array, openings: Openings, linked: Array) -> Links:
+def _to_planes(cells: Cells, anchors: FloatArray, openings: Openings, linked: Mask) -> Links:
     """Links for rays that pass a wall's edge. They end on its plane or, if they run away from that, on the wall."""
     elements = cells.elements
     outline = cells.walls.outline
@@ -168,7 +168,7 @@ def _to_planes(cells: Cells, anchors: Array, openings: Openings, linked: Array) 
     return _read_on_the_wall(cells.walls, links, linked) if len(links.cells) and starts.shape[1] > 1 else links
 
 
-def _read_on_the_wall(walls: Walls, links: Links, linked: Array) -> Links:
+def _read_on_the_wall(walls: Walls, links: Links, linked: Mask) -> Links:
     """Data are known only on their wall, so past its edge they are continued linearly from two places on it."""
     outline = walls.outline
     dim = links.ends.shape[1]

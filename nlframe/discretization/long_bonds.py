@@ -11,20 +11,22 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray, Mask
 
 
-def unit_weights(stencil: Array, weights: Array) -> Array:
+def unit_weights(stencil: IndexArray, weights: FloatArray) -> FloatArray:
     """The weight of a unit edge along each axis when every bond is handed down."""
     return weights @ stencil**2 / 2
 
 
-def near_walls(fractions: Array, stencil: Array) -> Array:
+def near_walls(fractions: FloatArray, stencil: IndexArray) -> Mask:
     """Which sites are within the stencil's reach of an edge that is not wholly open."""
     return ndimage.maximum_filter((fractions < 1).any(axis=0), size=2 * abs(stencil).max(axis=0) + 1, mode="nearest")
 
 
-def row_weights(fractions: Array, rows: Array, stencil: Array, weights: Array) -> Iterator[tuple[int, int, Array]]:
+def row_weights(
+    fractions: FloatArray, rows: IndexArray, stencil: IndexArray, weights: FloatArray
+) -> Iterator[tuple[int, int, FloatArray]]:
     """The weights of the bonds of the sites `rows` (n, d), part by part.
 
     Each part is the column of the stencil whose bond gets it, the column that it comes from, and a weight for each row.
@@ -48,7 +50,7 @@ def row_weights(fractions: Array, rows: Array, stencil: Array, weights: Array) -
                 yield columns[tuple(step.tolist())], column, weight * abs(offset[axis]) * handed
 
 
-def _least_open(fractions: Array, sides: Array) -> Array:
+def _least_open(fractions: FloatArray, sides: IndexArray) -> FloatArray:
     """For the rectangle with these sides that has each site as its lowest corner: its least open unit edge."""
     least = None
     for axis in np.flatnonzero(sides):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import TINIEST, Array, FloatArray, dot, least_by, lengths, sum_by
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, dot, least_by, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links, Openings, links_of
 from nlframe.discretization.walls import SLIVER
@@ -23,12 +23,12 @@ class Network:
     An element's home is the unknown cell that takes its flux. It is -1 if the flux goes straight to Dirichlet data.
     """
 
-    areas: Array
+    areas: FloatArray
     links: Links
-    homes: Array
+    homes: IndexArray
 
 
-def anchors_of(cells: Cells, distances: FloatArray) -> Array:
+def anchors_of(cells: Cells, distances: FloatArray) -> FloatArray:
     """A place in the body for each cell: its point if its signed distance allows, or else just within its wall."""
     inside = distances < -_WELL_INSIDE * cells.walls.outline.spacing
     outline = cells.walls.outline
@@ -48,7 +48,7 @@ def anchors_of(cells: Cells, distances: FloatArray) -> Array:
     return anchors
 
 
-def _steepest_fall(corners: Array, way: Array) -> Array:
+def _steepest_fall(corners: FloatArray, way: FloatArray) -> FloatArray:
     """By how much the barycentric coordinate that falls fastest does so along each simplex's `way`."""
     edges = np.roll(corners, -2, axis=1) - np.roll(corners, -1, axis=1)
     if way.shape[1] < 3:
@@ -59,7 +59,7 @@ def _steepest_fall(corners: Array, way: Array) -> Array:
     )
 
 
-def open_areas(cells: Cells, anchors: Array) -> Array:
+def open_areas(cells: Cells, anchors: FloatArray) -> FloatArray:
     """The faces' areas, with 0 where the way between the two cells leads across a gap."""
     outline = cells.walls.outline
     areas = np.where(cells.areas > SLIVER * outline.spacing ** (anchors.shape[1] - 1), cells.areas, 0)
@@ -69,7 +69,7 @@ def open_areas(cells: Cells, anchors: Array) -> Array:
 
 
 def network_of(
-    model: Model, cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array, linked: Array
+    model: Model, cells: Cells, anchors: FloatArray, areas: FloatArray, unknown: Mask, beyond: Mask, linked: Mask
 ) -> Network:
     """The network of the `unknown` cells. `beyond` cells hold some of the body, but have their point past a wall
     whose condition is `linked`.
@@ -91,7 +91,7 @@ def network_of(
     return Network(areas, links_of(model, cells, anchors, openings, linked), homes)
 
 
-def _homes(cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: Array) -> Array:
+def _homes(cells: Cells, anchors: FloatArray, areas: FloatArray, unknown: Mask, beyond: Mask) -> IndexArray:
     """Each element's own cell, unless a gap lies between: then the nearest unknown on the element's side."""
     elements = cells.elements
     outline = cells.walls.outline
@@ -115,7 +115,7 @@ def _homes(cells: Cells, anchors: Array, areas: Array, unknown: Array, beyond: A
     return homes
 
 
-def handed_over(cells: Cells, areas: Array, hosts: Array, steps: int) -> tuple[Array, Array]:
+def handed_over(cells: Cells, areas: FloatArray, hosts: Mask, steps: int) -> tuple[FloatArray, Mask]:
     """The volumes after every cell has passed its own, face by face, towards the nearest `hosts`.
 
     Also returns which cells are more than `steps` faces from any host. They keep theirs.

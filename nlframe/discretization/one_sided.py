@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import EPS, SMALL_BUDGET, Array, chunks, lengths
+from nlframe.arrays import EPS, SMALL_BUDGET, FloatArray, IndexArray, chunks, lengths
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.weights import TOLERANCE, Rule, row_sums
 from nlframe.domains.point_cloud import PointCloud
@@ -21,7 +21,7 @@ def usual_neighbours(tree: KDTree, radius: float) -> float:
     return float(np.mean(tree.query_ball_point(tree.data[:: tree.n // _SAMPLE + 1], radius, return_length=True)))
 
 
-def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, Array]:
+def find_neighbours(tree: KDTree, rows: IndexArray, horizon: float) -> tuple[IndexArray, IndexArray]:
     """For the tree's points `rows`: the others strictly within the horizon, as CSR `indptr` and `indices`."""
     radius = horizon * (1 - TOLERANCE) - 4 * EPS * abs(tree.data).max()
     width = usual_neighbours(tree, radius)
@@ -42,8 +42,14 @@ def find_neighbours(tree: KDTree, rows: Array, horizon: float) -> tuple[Array, A
 
 
 def bond_weights(
-    gamma: NormalisedKernel, rule: Rule, points: Array, volumes: Array, rows: Array, indptr: Array, neighbours: Array
-) -> tuple[Array, Array]:
+    gamma: NormalisedKernel,
+    rule: Rule,
+    points: FloatArray,
+    volumes: FloatArray,
+    rows: IndexArray,
+    indptr: IndexArray,
+    neighbours: IndexArray,
+) -> tuple[FloatArray, FloatArray]:
     """The weights 2·γ·w, and for each row how far they cancel: Σ |γ w| z² over its exact value; infinite if unmet."""
     weights, cancellation = np.empty(len(neighbours)), np.empty(len(rows))
     for part in chunks(len(rows), len(neighbours) / max(len(rows), 1), SMALL_BUDGET):

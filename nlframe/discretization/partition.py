@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 
 _PREFERENCE = 0.95  # For each earlier axis, which keeps the choice steady on a square.
 
 
-def _bisect(sample: Array, block: Array, parts: int) -> Iterator[Array]:
+def _bisect(sample: Array, block: FloatArray, parts: int) -> Iterator[FloatArray]:
     if parts == 1:
         yield block
         return
@@ -26,12 +26,12 @@ def _bisect(sample: Array, block: Array, parts: int) -> Iterator[Array]:
     yield from _bisect(sample[~below], high, parts - parts // 2)
 
 
-def bisect(sample: Array, parts: int) -> Array:
+def bisect(sample: Array, parts: int) -> FloatArray:
     """Blocks (parts, 2, d), as lower and open upper corners, that tile all space and share the sample points evenly."""
     return np.array(list(_bisect(sample, np.outer([-np.inf, np.inf], np.ones(sample.shape[1])), parts)))
 
 
-def owners_of(x: Array, blocks: Array) -> Array:
+def owners_of(x: Array, blocks: Array) -> IndexArray:
     """The number of the block that holds each point."""
     owners = np.zeros(len(x), dtype=np.int32)
     if len(x) and len(blocks) > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
 from nlframe.discretization.bonds import Bonds
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Closure, Values
@@ -37,8 +37,8 @@ class Lattice:
     """A `grid` whose keys are the points', and the `stencil` (n, d) and `weights` of a row that no wall disturbs."""
 
     grid: Grid
-    stencil: Array
-    weights: Array
+    stencil: IndexArray
+    weights: FloatArray
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,12 @@ class Measures:
     and `classical` counts those of a cloud that have the classical operator instead.
     """
 
-    interior: Array
-    volumes: Array
-    masses: Array
-    scales: Array
+    interior: Mask
+    volumes: FloatArray
+    masses: FloatArray
+    scales: FloatArray
     excess: sparse.csr_array
-    one_sided: Array
+    one_sided: Mask
     classical: int = 0
 
 
@@ -68,9 +68,9 @@ class Surface:
     """
 
     cells: Cells
-    places: Array
-    vectors: Array
-    conditions: Array
+    places: FloatArray
+    vectors: FloatArray
+    conditions: IndexArray
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ class Surroundings:
     `correction` says how the method differs from that of checkpoint version 1, if it does.
     """
 
-    points: Array
-    places: Array
-    keys: Array
-    owners: Array
-    unknown: Array
+    points: FloatArray
+    places: FloatArray
+    keys: IndexArray
+    owners: IndexArray
+    unknown: Mask
     bonds: Bonds
     measures: Measures
     surface: Surface
@@ -103,13 +103,13 @@ class Patch:
     """
 
     comm: Communicator
-    points: Array
-    places: Array
-    keys: Array
+    points: FloatArray
+    places: FloatArray
+    keys: IndexArray
     rows: int
     columns: int
     own_collar: int
-    numbers: Array
+    numbers: IndexArray
     bonds: Bonds
     measures: Measures
     closure: Closure
@@ -125,7 +125,7 @@ class Patch:
         return f"<Patch of {self.rows:,} of the {self.unknowns:,} unknowns, with {len(self.bonds):,} bonds>"
 
     @property
-    def own(self) -> Array:
+    def own(self) -> IndexArray:
         """The numbers of the points that this rank reports."""
         return np.concatenate([np.arange(self.rows), self.columns + np.arange(self.own_collar)])
 
@@ -140,7 +140,7 @@ class Patch:
 
 
 def build(
-    comm: Communicator, near: Surroundings, close: Callable[[Array], Closure], lattice: Lattice | None = None
+    comm: Communicator, near: Surroundings, close: Callable[[IndexArray], Closure], lattice: Lattice | None = None
 ) -> Patch:
     """Close the boundary, drop the points that are not needed, and connect the ghosts. Collective.
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nlframe.arrays import TINIEST, Array, lengths, sum_by
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, lengths, sum_by
 from nlframe.discretization.closure import Closure, Supply, Values, selection
 from nlframe.discretization.contacts import Contacts, contacts_of
 from nlframe.discretization.images import images_of
@@ -30,7 +30,7 @@ from nlframe.problem.model import Model
 _MOST_GAIN = 10  # An element that the images weigh less than this is one that they barely touch.
 
 
-def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: Array) -> bool:
+def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: IndexArray) -> bool:
     """Whether the body is a box with one kind of condition a face, in which every reflection lands on a point."""
     outline = walls.outline
     conditions = model.conditions
@@ -55,7 +55,7 @@ def is_mirror_box(model: Model, walls: Walls, grid: Grid, stencil: Array) -> boo
     return bool(covered.all())
 
 
-def cell_fractions(model: Model, x: Array, distances: Array, spacing: float) -> Array:
+def cell_fractions(model: Model, x: FloatArray, distances: FloatArray, spacing: float) -> FloatArray:
     """Each point's fraction of its cell if it is an unknown, and 0 if not, from its signed distance.
 
     Unknowns lie strictly inside, or on a surface with nothing but a flux; each face there halves the cell.
@@ -72,7 +72,7 @@ def cell_fractions(model: Model, x: Array, distances: Array, spacing: float) -> 
     return fractions
 
 
-def close_by_collar(model: Model, near: Surroundings, held: Array, outer: Array) -> Closure:
+def close_by_collar(model: Model, near: Surroundings, held: Mask, outer: IndexArray) -> Closure:
     """The closure if all of the `outer` points are known. `held` points lie in the body."""
     y = near.points[outer]
     conditions = model.conditions
@@ -88,7 +88,7 @@ def close_by_collar(model: Model, near: Surroundings, held: Array, outer: Array)
 
 
 def close_by_mirror(
-    model: Model, comm: Communicator, near: Surroundings, held: Array, x: Array, outer: Array
+    model: Model, comm: Communicator, near: Surroundings, held: Mask, x: FloatArray, outer: IndexArray
 ) -> Closure:
     """The closure of the `outer` points. Collective.
 
@@ -119,7 +119,7 @@ def close_by_mirror(
 
     is_flux = np.where(fixed, 0.0, 1.0)
 
-    def reflected(factors: Array) -> sparse.csr_array:
+    def reflected(factors: FloatArray) -> sparse.csr_array:
         return (
             selection(mirrored, np.arange(len(mirrored)), (len(outer), len(mirrored)), factors[mirrored])
             @ images.values
@@ -129,7 +129,7 @@ def close_by_mirror(
     own = np.flatnonzero(fixed)
     sited = np.union1d(outer[own], reflection.indices[known[reflection.indices]])
 
-    def split(of_points: sparse.csr_array, own_factors: Array | float) -> Values:
+    def split(of_points: sparse.csr_array, own_factors: FloatArray | float) -> Values:
         coupling = sparse.csr_array(of_points @ sparse.diags_array(near.unknown.astype(float)))
         coupling.eliminate_zeros()
         data = selection(own, outer[own], shape, own_factors) + of_points @ sparse.diags_array(known.astype(float))
@@ -150,7 +150,9 @@ def close_by_mirror(
     )
 
 
-def _supply(near: Surroundings, contacts: Contacts, free: Array, insulated: Array, spans: Array) -> Supply:
+def _supply(
+    near: Surroundings, contacts: Contacts, free: IndexArray, insulated: IndexArray, spans: FloatArray
+) -> Supply:
     """The flux terms of the `insulated` points, one for each face that they lie beyond.
 
     `contacts` are those of the points `free`. `spans` are the distances to the images over those to the surface.
@@ -181,7 +183,7 @@ def _with_gains(model: Model, comm: Communicator, near: Surroundings, supply: Su
     return replace(supply, gains=np.where(apart & (gains < _MOST_GAIN), gains, 1))
 
 
-def _pieces_at(walls: Walls, x: Array) -> Array:
+def _pieces_at(walls: Walls, x: FloatArray) -> IndexArray:
     corners = walls.outline.corners
     dim = x.shape[1]
     if dim == 1 or len(x) == 0:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, dot, lengths, sum_by
+from nlframe.arrays import FloatArray, IndexArray, Mask, dot, lengths, sum_by
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
 from nlframe.discretization.network import Network, anchors_of, handed_over, network_of, open_areas
@@ -32,16 +32,16 @@ class Rim:
     """
 
     cells: Cells
-    unknown: Array
-    interior: Array
-    known: Array
-    places: Array
-    volumes: Array
-    masses: Array
+    unknown: Mask
+    interior: Mask
+    known: Mask
+    places: FloatArray
+    volumes: FloatArray
+    masses: FloatArray
     network: Network
 
 
-def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
+def rim_of(model: Model, cells: Cells, grid: Grid, held: Mask) -> Rim:
     """The rim. `held` cells carry Dirichlet data whatever their place."""
     conditions = model.conditions
     elements = cells.elements
@@ -52,7 +52,7 @@ def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
     anchors = anchors_of(cells, distances)
     areas = open_areas(cells, anchors)
 
-    def holds(kinds: Array) -> Array:
+    def holds(kinds: Mask) -> Mask:
         return np.bincount(elements.cells[kinds[elements.conditions]], minlength=count) > 0
 
     conducts = np.bincount(cells.pairs[areas > 0].ravel(), minlength=count) > 0
@@ -90,7 +90,7 @@ def rim_of(model: Model, cells: Cells, grid: Grid, held: Array) -> Rim:
     return Rim(cells, unknown, interior, known, places, volumes, masses, network)
 
 
-def _condition_passed(model: Model, cells: Cells, anchors: Array, asked: Array) -> Array:
+def _condition_passed(model: Model, cells: Cells, anchors: FloatArray, asked: Mask) -> IndexArray:
     """For the `asked` cells: the condition of a Dirichlet wall nearby that their point is on or past, or else -1."""
     elements = cells.elements
     outline = cells.walls.outline
@@ -119,14 +119,14 @@ def _condition_passed(model: Model, cells: Cells, anchors: Array, asked: Array) 
     return passed
 
 
-def _up_to_the_links(cells: Cells, links: Links, volumes: Array) -> Array:
+def _up_to_the_links(cells: Cells, links: Links, volumes: FloatArray) -> FloatArray:
     """The volumes less a part of what lies along each link, whose heat leaves without passing through the link."""
     slabs = links.conductances * lengths(links.ends - cells.points[links.cells]) ** 2
     return np.maximum(volumes - _LEFT_OUT * sum_by(links.cells, slabs, len(volumes)), volumes / 4)
 
 
 def _with_collar(
-    model: Model, cells: Cells, grid: Grid, network: Network, whole: Array, unknown: Array, known: Array
+    model: Model, cells: Cells, grid: Grid, network: Network, whole: Mask, unknown: Mask, known: Mask
 ) -> Network:
     """Open the faces between `whole` cells. Where such a cell meets one with a wall, a link to the collar makes up
     for what the boundary of each then lacks.
@@ -155,7 +155,7 @@ def _with_collar(
     return replace(network, areas=areas, links=network.links.joined(links))
 
 
-def _adopted(cells: Cells, volumes: Array, interior: Array) -> Array:
+def _adopted(cells: Cells, volumes: FloatArray, interior: Mask) -> FloatArray:
     """These volumes, each given to the nearest interior cell."""
     orphans, hosts = np.flatnonzero(volumes), np.flatnonzero(interior)
     if len(orphans) == 0 or len(hosts) == 0:
@@ -167,7 +167,7 @@ def _adopted(cells: Cells, volumes: Array, interior: Array) -> Array:
     )
 
 
-def _in_the_body(cells: Cells, anchors: Array) -> Array:
+def _in_the_body(cells: Cells, anchors: FloatArray) -> FloatArray:
     """An outline can bulge past a curved body, where the user's functions need not be defined."""
     stray = distance_to(cells.walls.domain, anchors) > 0
     places = anchors.copy()

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask
 from nlframe.discretization import accounting, lattice, partition, patch, reflection, resolution, zones
 from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import lattice_cells, voronoi_cells
@@ -71,7 +71,7 @@ class _Points:
     """The cloud with the collar that it lacks, divided among the ranks."""
 
     def __init__(
-        self, model: Model, comm: Communicator, cloud: PointCloud, fractions: Array, held: Array, spacing: float
+        self, model: Model, comm: Communicator, cloud: PointCloud, fractions: FloatArray, held: Mask, spacing: float
     ) -> None:
         self._model = model
         self._comm = comm
@@ -160,7 +160,7 @@ class _Points:
             correction=None,
         )
 
-    def _bonds(self, rule: Rule, rows: Array) -> Bonds:
+    def _bonds(self, rule: Rule, rows: IndexArray) -> Bonds:
         """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
         cloud = self._cloud
         horizon = self._model.horizon
@@ -191,7 +191,7 @@ def _lattice_of(model: Model, cloud: PointCloud, rule: Rule) -> patch.Lattice | 
     return lattice.lattice_under(model, cloud.points, steps, float(np.median(cloud.cell_volumes)), rule)
 
 
-def _held(model: Model, cloud: PointCloud) -> Array:
+def _held(model: Model, cloud: PointCloud) -> Mask:
     """The points inside a `CloudDomain` that carry Dirichlet data."""
     own = model.domain.own_cloud()
     conditions = model.conditions

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe import fitting
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray, Mask
 from nlframe.discretization.closure import Closure, Values, selection
 
 _FIT_POINTS = 14
@@ -23,8 +23,8 @@ _MOST_GAIN = 3  # A fit whose factors add up to more than this has badly placed 
 class Seam:
     """The bonds across the numbered `faces` end at `places` of their own, where u = `coupling` @ the points' values."""
 
-    faces: Array
-    places: Array
+    faces: IndexArray
+    places: FloatArray
     coupling: sparse.csr_array
 
     def added_to(self, closure: Closure) -> Closure:
@@ -41,7 +41,9 @@ class Seam:
         )
 
 
-def seam_of(x: Array, unknown: Array, ends: Array, centres: Array, beside: Array, hazards: KDTree, width: int) -> Seam:
+def seam_of(
+    x: FloatArray, unknown: Mask, ends: IndexArray, centres: FloatArray, beside: Mask, hazards: KDTree, width: int
+) -> Seam:
     """The seam among the faces between the points `ends` (m, 2), with these `centres`, `beside` one-sided rows.
 
     No fit comes near the `hazards`, which are the walls and the jumps. The coupling has `width` columns.
@@ -56,7 +58,7 @@ def seam_of(x: Array, unknown: Array, ends: Array, centres: Array, beside: Array
     numbers, weights, radius = fitting.neighbourhoods(KDTree(x[sources]), middles, _FIT_POINTS)
     z = (x[sources[numbers]] - middles[:, None]) / radius[:, None, None]
 
-    def fit_at(places: Array) -> Array:
+    def fit_at(places: FloatArray) -> FloatArray:
         return fitting.fit_weights(z, weights, (places - middles) / radius[:, None], fitting.exponents(2, 2))
 
     factors = fit_at(stops + shifts) - fit_at(stops) - fit_at(starts + shifts) + fit_at(starts)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlframe.arrays import Array, sum_by
+from nlframe.arrays import FloatArray, IndexArray, sum_by
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 
 _SAME_PLACE = 0.01  # Spacings. Files round the points of a lattice by less.
 
 
-def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Array]:
+def two_point_coefficients(model: Model, patch: Patch) -> Callable[[FloatArray], FloatArray]:
     """A for every bond, as a function of xi."""
     bonds = patch.bonds
     material = model.material
@@ -31,7 +31,7 @@ def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Arra
     parts = material.at_pairs(starts, ends)
     blended, labels = np.unique(numbers, return_inverse=True)
 
-    def coefficients(xi: Array) -> Array:
+    def coefficients(xi: FloatArray) -> FloatArray:
         values = direct(xi)
         values[blended] = sum_by(labels, fractions * parts(xi), len(blended))
         return values
@@ -39,7 +39,7 @@ def two_point_coefficients(model: Model, patch: Patch) -> Callable[[Array], Arra
     return coefficients
 
 
-def _with_twins(patch: Patch, reflected: Array) -> tuple[Array, Array, Array]:
+def _with_twins(patch: Patch, reflected: IndexArray) -> tuple[IndexArray, FloatArray, FloatArray]:
     """Each bond to a mirror image, and its twin: their numbers, starts and ends. Their mean is the same both ways."""
     x = patch.points[patch.bonds.rows_of(reflected)]
     ends = patch.bonds.neighbours[reflected]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, TINIEST, Array, FloatArray, dot, least_by, lengths, sum_by
+from nlframe.arrays import EPS, TINIEST, FloatArray, IndexArray, Mask, dot, least_by, lengths, sum_by
 from nlframe.domains import clipping, implicit
 from nlframe.domains.base import Domain, bounds_of, distance_to
 from nlframe.domains.grid import Grid
@@ -33,12 +33,12 @@ def tie_breaker(dim: int, spacing: float) -> FloatArray:
     return _TIE_SHIFT * spacing * implicit.diagonals(dim)[0]
 
 
-def nearest_of(points: Array, x: Array, spacing: float) -> Array:
+def nearest_of(points: FloatArray, x: FloatArray, spacing: float) -> IndexArray:
     """The number of the point nearest to each x."""
     return KDTree(points, balanced_tree=False).query(x + tie_breaker(x.shape[1], spacing))[1]
 
 
-def shared_by_nearest(points: Array, x: Array, spacing: float) -> tuple[Array, Array, Array]:
+def shared_by_nearest(points: FloatArray, x: FloatArray, spacing: float) -> tuple[IndexArray, IndexArray, FloatArray]:
     """Each x shared equally among the points that tie for nearest: the numbers of both, and the fractions."""
     distances, nearest = KDTree(points).query(x, k=np.arange(1, 2 ** points.shape[1] + 1))
     tied = distances < distances[:, :1] + _TIE * spacing
@@ -53,9 +53,9 @@ class Walls:
     domain: Domain
     tracing: Tracing
     outline: Outline
-    conditions: Array
+    conditions: IndexArray
 
-    def onto_surface(self, x: Array) -> Array:
+    def onto_surface(self, x: FloatArray) -> FloatArray:
         """Points of the outline, moved the little way to the true surface if that is curved."""
         if not self.tracing.curved:
             return x
@@ -64,7 +64,7 @@ class Walls:
         x[off] = implicit.descend(lambda y: distance_to(self.domain, y), x[off], _NEWTON_SCALE * self.outline.spacing)
         return x
 
-    def with_fragments(self, fragments: Outline, parents: Array) -> "Walls":
+    def with_fragments(self, fragments: Outline, parents: IndexArray) -> "Walls":
         """The same walls in smaller pieces."""
         return replace(self, outline=fragments, conditions=self.conditions[parents])
 
@@ -77,7 +77,7 @@ def walls_of(model: Model, grid: Grid, facets_per_cell: float) -> Walls:
     if conditions.same_everywhere:
         return walls
 
-    def condition_at(x: Array) -> Array:
+    def condition_at(x: FloatArray) -> IndexArray:
         return conditions.at(walls.onto_surface(x.reshape(-1, grid.dim))).reshape(x.shape[:-1])
 
     outline = walls.outline
@@ -98,7 +98,7 @@ def walls_of(model: Model, grid: Grid, facets_per_cell: float) -> Walls:
     return replace(walls, outline=outline, conditions=numbers)
 
 
-def _near_a_change(outline: Outline, numbers: Array, grid: Grid) -> Array:
+def _near_a_change(outline: Outline, numbers: IndexArray, grid: Grid) -> IndexArray:
     """The pieces that have one of another condition in their own cell or the next."""
     if len(outline) == 0:
         return np.zeros(0, dtype=int)
@@ -119,28 +119,28 @@ class Elements:
     the two normals, negated.
     """
 
-    of_piece: Array
-    cells: Array
-    conditions: Array
-    areas: Array
-    vectors: Array
-    centroids: Array
-    points: Array
-    normals: Array
-    gaps: Array
-    parallel: Array
+    of_piece: IndexArray
+    cells: IndexArray
+    conditions: IndexArray
+    areas: FloatArray
+    vectors: FloatArray
+    centroids: FloatArray
+    points: FloatArray
+    normals: FloatArray
+    gaps: FloatArray
+    parallel: FloatArray
     spacing: float
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    def condition_near(self, x: Array, among: Array | None = None) -> Array:
+    def condition_near(self, x: FloatArray, among: Mask | None = None) -> IndexArray:
         """The condition of the element nearest to each x, or of the nearest whose condition is marked in `among`."""
         chosen = np.arange(len(self)) if among is None else np.flatnonzero(among[self.conditions])
         return self.conditions[chosen[nearest_of(self.points[chosen], x, self.spacing)]]
 
 
-def elements_of(walls: Walls, cells: Array, reach: float) -> Elements:
+def elements_of(walls: Walls, cells: IndexArray, reach: float) -> Elements:
     """The elements, given each piece's cell. Gaps are looked for up to the width `reach`."""
     outline = walls.outline
     dim = walls.outline.corners.shape[2]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import roots_jacobi, roots_legendre
 
 from nlframe import fitting
-from nlframe.arrays import TINIEST, Array, chunks, lengths, tensor_points
+from nlframe.arrays import TINIEST, Array, FloatArray, IndexArray, Mask, chunks, lengths, tensor_points
 from nlframe.compiled import compiled
 from nlframe.functions import per_point
 from nlframe.kernels.base import NormalisedKernel
@@ -26,10 +26,12 @@ class Rule(ABC):
     degree = 0
 
     @abstractmethod
-    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+    def strengths(
+        self, gamma: NormalisedKernel, indptr: IndexArray, z: FloatArray, volumes: FloatArray
+    ) -> tuple[FloatArray, Mask]:
         """For point i's bonds z[indptr[i]:indptr[i + 1]]: the strengths, and whether each point's rule holds."""
 
-    def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
+    def on_stencil(self, gamma: NormalisedKernel, z: FloatArray, step: float) -> FloatArray | None:
         """The strengths of a lattice's one stencil, or None if the rule cannot be met."""
         strengths, met = self.strengths(gamma, np.array([0, len(z)]), z, np.full(len(z), step**gamma.dim))
         return strengths if met[0] else None
@@ -38,10 +40,12 @@ class Rule(ABC):
 class PlainRule(Rule):
     """Weights from a function `weights(z, volumes)`, in the problem's units."""
 
-    def __init__(self, weights: Callable[[Array, Array], ArrayLike]) -> None:
+    def __init__(self, weights: Callable[[FloatArray, FloatArray], ArrayLike]) -> None:
         self._weights = weights
 
-    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+    def strengths(
+        self, gamma: NormalisedKernel, indptr: IndexArray, z: FloatArray, volumes: FloatArray
+    ) -> tuple[FloatArray, Mask]:
         scale = gamma.horizon**gamma.dim
         weights = per_point(
             "The weights function", self._weights(z * gamma.horizon, volumes * scale), z * gamma.horizon
@@ -61,8 +65,8 @@ class OptimisedRule(Rule):
         self.degree = degree
 
     def _meet(
-        self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, constant: bool
-    ) -> tuple[Array, Array]:
+        self, gamma: NormalisedKernel, indptr: IndexArray, z: FloatArray, prior: FloatArray, constant: bool
+    ) -> tuple[FloatArray, Mask]:
         powers = fitting.exponents(gamma.dim, self.degree)[0 if constant else 1 :]
         moments = np.array([gamma.unit_moment(power) for power in powers.tolist()])
         strengths, misfit = np.empty(len(z)), np.empty(len(indptr) - 1)
@@ -71,8 +75,13 @@ class OptimisedRule(Rule):
         return strengths, misfit < _MET
 
     def _solve(
-        self, gamma: NormalisedKernel, indptr: Array, z: Array, prior: Array, bare: Callable[[], Array]
-    ) -> tuple[Array, Array]:
+        self,
+        gamma: NormalisedKernel,
+        indptr: IndexArray,
+        z: FloatArray,
+        prior: FloatArray,
+        bare: Callable[[], FloatArray],
+    ) -> tuple[FloatArray, Mask]:
         """`bare()` gives the prior for the rule without the constant's constraint."""
         if gamma.singularity >= gamma.dim:
             return self._meet(gamma, indptr, z, bare(), constant=False)
@@ -84,22 +93,24 @@ class OptimisedRule(Rule):
             met = met | better
         return strengths, met
 
-    def strengths(self, gamma: NormalisedKernel, indptr: Array, z: Array, volumes: Array) -> tuple[Array, Array]:
+    def strengths(
+        self, gamma: NormalisedKernel, indptr: IndexArray, z: FloatArray, volumes: FloatArray
+    ) -> tuple[FloatArray, Mask]:
         prior = gamma.unit_values(lengths(z)) * volumes
         return self._solve(gamma, indptr, z, prior, lambda: prior)
 
-    def on_stencil(self, gamma: NormalisedKernel, z: Array, step: float) -> Array | None:
+    def on_stencil(self, gamma: NormalisedKernel, z: FloatArray, step: float) -> FloatArray | None:
         prior = gamma.unit_values(lengths(z)) * step**gamma.dim
         strengths, met = self._solve(gamma, np.array([0, len(z)]), z, prior, lambda: _cell_prior(gamma, z, step))
         return strengths if met[0] else None
 
 
-def row_sums(indptr: Array, values: Array) -> Array:
+def row_sums(indptr: IndexArray, values: Array) -> Array:
     """The sum over each point's bonds."""
     return np.diff(np.concatenate([[0], np.cumsum(values)])[indptr])
 
 
-def _cube_rule(dim: int, count: int) -> tuple[Array, Array]:
+def _cube_rule(dim: int, count: int) -> tuple[FloatArray, FloatArray]:
     """Gauss points and weights on the cube of side 1 about the origin."""
     points, weights = roots_legendre(count)
     if dim == 0:
@@ -107,7 +118,7 @@ def _cube_rule(dim: int, count: int) -> tuple[Array, Array]:
     return tensor_points([points / 2] * dim), tensor_points([weights / 2] * dim).prod(axis=1)
 
 
-def _cell_prior(gamma: NormalisedKernel, z: Array, step: float) -> Array:
+def _cell_prior(gamma: NormalisedKernel, z: FloatArray, step: float) -> FloatArray:
     """∫ γ |z|² over each bond's cell, divided by its |z|². The centre cell's goes to the nearest neighbours."""
     dim = gamma.dim
     distance = lengths(z)
@@ -131,7 +142,13 @@ def _cell_prior(gamma: NormalisedKernel, z: Array, step: float) -> Array:
 
 @compiled("void(i8[::1], f8[:, ::1], f8[::1], i8[:, ::1], f8[::1], f8[::1], f8[::1])")
 def _project(
-    indptr: Array, z: Array, prior: Array, powers: Array, moments: Array, strengths: Array, misfit: Array
+    indptr: IndexArray,
+    z: FloatArray,
+    prior: FloatArray,
+    powers: IndexArray,
+    moments: FloatArray,
+    strengths: FloatArray,
+    misfit: FloatArray,
 ) -> None:
     """Correct each point's prior, constraint by constraint, with Gram-Schmidt; a redundant constraint is passed over.
 

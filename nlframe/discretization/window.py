@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from nlframe import checks
-from nlframe.arrays import POINT_WIDTH, SMALL_BUDGET, Array, chunks, lengths
+from nlframe.arrays import POINT_WIDTH, SMALL_BUDGET, FloatArray, IndexArray, Mask, chunks, lengths
 from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
 from nlframe.discretization.blends import classical, handed_down
 from nlframe.discretization.bonds import Bonds, check_bond_count
@@ -34,9 +34,9 @@ _BOUNDS_SLACK = 1e-3  # Spacings by which a body may reach beyond its bounds.
 class Listed:
     """A cloud on the lattice: its `points`, their `sites`, and which are `held`. A result lists them first."""
 
-    points: Array
-    sites: Array
-    held: Array
+    points: FloatArray
+    sites: IndexArray
+    held: Mask
     label: Callable[[int], str]
 
 
@@ -44,7 +44,7 @@ class Window:
     """Arrays over the window are flat, and a `place` is an index into them."""
 
     def __init__(
-        self, model: Model, comm: Communicator, lattice: Lattice, blocks: Array, cloud: Listed | None = None
+        self, model: Model, comm: Communicator, lattice: Lattice, blocks: IndexArray, cloud: Listed | None = None
     ) -> None:
         self._model = model
         self._comm = comm
@@ -62,15 +62,15 @@ class Window:
         if cloud is not None:
             self._held[self._places(cloud.sites)] = cloud.held
 
-    def _sites(self, places: Array) -> Array:
+    def _sites(self, places: IndexArray) -> IndexArray:
         return np.column_stack(np.unravel_index(places, self._shape)) + self._corner
 
-    def _places(self, sites: Array) -> Array:
+    def _places(self, sites: IndexArray) -> IndexArray:
         """-1 for a site beyond the window."""
         within = ((sites >= self._corner) & (sites < self._corner + self._shape)).all(axis=1)
         return np.where(within, np.ravel_multi_index(tuple((sites - self._corner).T), self._shape, mode="clip"), -1)
 
-    def _cell_fractions(self, on_walls: bool) -> Array:
+    def _cell_fractions(self, on_walls: bool) -> FloatArray:
         """Each site's fraction of its cell if it lies inside or, with `on_walls`, on a flux wall; else 0."""
         model = self._model
         grid = self._grid
@@ -113,7 +113,7 @@ class Window:
         resolution.report(model, built)
         return built
 
-    def _select(self, unknown: Array) -> None:
+    def _select(self, unknown: Mask) -> None:
         """Number the points: the unknowns and whatever is within their horizon."""
         present = np.zeros(self._size, dtype=bool)
         if unknown.any():
@@ -140,7 +140,7 @@ class Window:
             self._keys[np.delete(np.arange(len(sites)), listed)] = np.arange(len(listed), len(sites))
             self._keys[listed] = np.arange(len(listed))
 
-    def _neighbours(self, places: Array) -> Array:
+    def _neighbours(self, places: IndexArray) -> IndexArray:
         """The numbers (n, stencil) of the points around these places."""
         jumps = self._lattice.stencil @ [math.prod(self._shape[axis + 1 :]) for axis in range(self._grid.dim)]
         check_bond_count(len(places) * len(jumps))
@@ -149,7 +149,7 @@ class Window:
             neighbours[part] = self._numbers[places[part, None] + jumps]
         return neighbours
 
-    def _stencil_bonds(self, places: Array, cell_fractions: Array) -> Bonds:
+    def _stencil_bonds(self, places: IndexArray, cell_fractions: FloatArray) -> Bonds:
         """Whole stencils, each times its row's fraction of a cell."""
         weights = self._lattice.weights
         factors, kinds = np.unique(cell_fractions.astype(float), return_inverse=True)
@@ -159,7 +159,7 @@ class Window:
             indptr, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
         )
 
-    def _surroundings(self, cells: Cells, unknown: Array, bonds: Bonds, measures: Measures) -> Surroundings:
+    def _surroundings(self, cells: Cells, unknown: Mask, bonds: Bonds, measures: Measures) -> Surroundings:
         held = self._points[self._held[self._present]]
         source = getattr(self._model.domain, "source", "the domain")
         return Surroundings(
@@ -176,16 +176,18 @@ class Window:
             correction=None,
         )
 
-    def _measures(self, interior: Array, volumes: Array, masses: Array, excess: sparse.csr_array) -> Measures:
+    def _measures(self, interior: Mask, volumes: FloatArray, masses: FloatArray, excess: sparse.csr_array) -> Measures:
         scales = np.broadcast_to(self._grid.cell_volume, len(masses))
         return Measures(interior, volumes, masses, scales, excess, np.zeros(len(masses), dtype=bool))
 
-    def _with_whole_cells(self, cells: Cells, cell_places: Array, cell_fractions: Array, mirrored: bool) -> Patch:
+    def _with_whole_cells(
+        self, cells: Cells, cell_places: IndexArray, cell_fractions: FloatArray, mirrored: bool
+    ) -> Patch:
         model, grid = self._model, self._grid
         self._select(cell_fractions > 0)
         masses = cell_fractions[self._rows].astype(float)
 
-        def cell_fractions_at(sites: Array) -> Array:
+        def cell_fractions_at(sites: IndexArray) -> FloatArray:
             places = self._places(sites)
             return np.where(places >= 0, cell_fractions[places], 0)
 
@@ -201,7 +203,7 @@ class Window:
             close = functools.partial(reflection.close_by_collar, model, near, held)
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
-    def _with_cut_cells(self, rim: Rim, cell_places: Array, unknown: Array) -> Patch:
+    def _with_cut_cells(self, rim: Rim, cell_places: IndexArray, unknown: Mask) -> Patch:
         """`cell_places` is the place of each of the rim's cells."""
         model = self._model
         cells = rim.cells
@@ -235,13 +237,13 @@ class Window:
         sources = np.zeros(len(given), dtype=bool)
         sources[self._numbers[cell_places[seen & rim.interior]]] = True
 
-        def close(outer: Array) -> Closure:
+        def close(outer: IndexArray) -> Closure:
             placed = replace(cells, points=rim.places)
             return close_by_network(model, placed, near.points, places, sources, given, outer, links, supply)
 
         return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
 
-    def _given(self, rim: Rim, cell_places: Array, unknown: Array) -> Array:
+    def _given(self, rim: Rim, cell_places: IndexArray, unknown: Mask) -> IndexArray:
         """For each point of the collar its condition, and -1 for the other points."""
         conditions = self._model.conditions
         elements = rim.cells.elements
@@ -257,7 +259,7 @@ class Window:
         given[held] = conditions.at(self._points[held])
         return given
 
-    def _open_fractions(self, rim: Rim, cell_places: Array, live: Array) -> Array:
+    def _open_fractions(self, rim: Rim, cell_places: IndexArray, live: Mask) -> FloatArray:
         """For each axis and site, the open fraction of the edge to the next site. Only `live` points have edges."""
         dim = self._grid.dim
         cells = rim.cells
@@ -273,7 +275,7 @@ class Window:
         )
         return fractions
 
-    def _cut_bonds(self, fractions: Array, link_rows: Array, links: Links) -> Bonds:
+    def _cut_bonds(self, fractions: FloatArray, link_rows: IndexArray, links: Links) -> Bonds:
         """The rows' bonds, with the `links` to the points that follow the lattice's."""
         stencil = self._lattice.stencil
         weights = self._lattice.weights
@@ -310,7 +312,7 @@ class Window:
         )
 
 
-def _check_bounds(model: Model, inside: Array, spacing: float) -> None:
+def _check_bounds(model: Model, inside: FloatArray, spacing: float) -> None:
     for column, lower, upper in zip(inside.T, *bounds_of(model.domain)):
         beyond = (column < lower - _BOUNDS_SLACK * spacing) | (column > upper + _BOUNDS_SLACK * spacing)
         if beyond.any():

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
 from nlframe.discretization import accounting
 from nlframe.discretization.blends import classical
 from nlframe.discretization.cells import Cells
@@ -27,13 +27,13 @@ _BLEND_STEPS = 3.5  # To a horizon, in the stencil over which a two-point coeffi
 _CORRECTION = "near walls and material jumps, scattered points now have symmetric weights, which conserve"
 
 
-def in_zone(model: Model, hazards: KDTree, x: Array, spacing: float) -> Array:
+def in_zone(model: Model, hazards: KDTree, x: FloatArray, spacing: float) -> Mask:
     """Which of the points lie in the zone."""
     depth = model.horizon + _MARGIN * spacing
     return hazards.query(x, distance_upper_bound=depth)[0] < depth
 
 
-def faces_to(cells: Cells, held: Array) -> tuple[Array, Array, Array]:
+def faces_to(cells: Cells, held: Mask) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The faces from the other cells to the `held` ones: their places, their vector areas and the held points."""
     mixed = (held[cells.pairs].sum(axis=1) == 1) & (cells.areas > 0)
     pairs = np.where(held[cells.pairs[mixed, :1]], cells.pairs[mixed, ::-1], cells.pairs[mixed])
@@ -42,8 +42,8 @@ def faces_to(cells: Cells, held: Array) -> tuple[Array, Array, Array]:
 
 
 def with_zone(
-    model: Model, near: Surroundings, members: Array, zone: Array, rows: Array, hazards: KDTree
-) -> tuple[Surroundings, Callable[[Array], Closure]]:
+    model: Model, near: Surroundings, members: IndexArray, zone: Mask, rows: IndexArray, hazards: KDTree
+) -> tuple[Surroundings, Callable[[IndexArray], Closure]]:
     """The surroundings with the rows of the `zone` added, and their closure.
 
     `members` numbers the points that have cells, and `rows` this rank's unknowns. `near` has the other rows' bonds.
@@ -109,7 +109,7 @@ def with_zone(
         replace(near, bonds=bonds, measures=measures, correction=_CORRECTION), links.ends
     )
 
-    def close(outer: Array) -> Closure:
+    def close(outer: IndexArray) -> Closure:
         others = outer[outer < first]
         return seam.added_to(
             close_by_network(model, cells, linked.points, near.places, near.unknown, given, others, links, supply)
@@ -118,7 +118,7 @@ def with_zone(
     return accounting.with_link_ends(linked, seam.places), close
 
 
-def _given(model: Model, near: Surroundings, held: Array) -> Array:
+def _given(model: Model, near: Surroundings, held: IndexArray) -> IndexArray:
     """For each point of the collar its condition, and -1 for the other points."""
     conditions = model.conditions
     elements = near.surface.cells.elements

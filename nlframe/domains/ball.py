@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, ball_volume, lengths
+from nlframe.arrays import FloatArray, Mask, ball_volume, lengths
 from nlframe.domains.base import Domain
 
 
@@ -46,15 +46,15 @@ class Ball(Domain):
     def boundaries(self) -> tuple[str, ...]:
         return self._names
 
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         return lengths(checks.positions("x", x, self.dim) - self.center) - self.radius
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: FloatArray) -> FloatArray:
         outward = x - self.center
         outward[lengths(outward) == 0, 0] = self.radius
         return self.center + outward * (self.radius / lengths(outward))[:, None]
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         return np.ones(len(x), dtype=bool)
 
     def __repr__(self) -> str:

@@ -62,7 +62,7 @@ class Domain(ABC):
     """
 
     @abstractmethod
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         """Distance from each point to the surface, negative inside.
 
         Any continuous function with that sign will do, if it is close to the distance near the surface.
@@ -86,7 +86,7 @@ class Domain(ABC):
         """The number of dimensions."""
         return len(bounds_of(self)[0])
 
-    def contains(self, x: ArrayLike) -> Array:
+    def contains(self, x: ArrayLike) -> Mask:
         """Whether each point lies strictly inside.
 
         Parameters
@@ -114,7 +114,7 @@ class Domain(ABC):
         """Names of the parts of the body that can have a coefficient of their own."""
         return ()
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         """Whether each point of the surface belongs to a named boundary.
 
         Parameters
@@ -134,7 +134,7 @@ class Domain(ABC):
         """
         return np.zeros(len(x), dtype=bool)
 
-    def in_region(self, name: str, x: Array) -> Array:
+    def in_region(self, name: str, x: FloatArray) -> Mask:
         """Whether each point belongs to a named region. Outside points go with the nearest part.
 
         Parameters
@@ -154,7 +154,7 @@ class Domain(ABC):
         """
         return np.zeros(len(x), dtype=bool)
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: FloatArray) -> FloatArray:
         """The nearest point of the surface to each point. Unless a subclass writes this, it is found numerically.
 
         Parameters
@@ -172,7 +172,7 @@ class Domain(ABC):
         """
         return implicit.closest_points(lambda y: distance_to(self, y), x, diameter(self))
 
-    def _closest_on_pieces(self, x: Array) -> list[Array]:
+    def _closest_on_pieces(self, x: FloatArray) -> list[FloatArray]:
         """The nearest point of each smooth piece of the surface; a combination may have cut the nearest piece away."""
         return [self.project(x)]
 
@@ -254,7 +254,7 @@ class Domain(ABC):
         return Combination("-", self, other)
 
 
-def bounds_of(domain: Domain) -> tuple[Array, Array]:
+def bounds_of(domain: Domain) -> tuple[FloatArray, FloatArray]:
     """A domain's `bounds`, checked, as two arrays."""
     name = type(domain).__name__
     try:
@@ -277,7 +277,7 @@ def diameter(domain: Domain) -> float:
     return float(lengths(upper - lower))
 
 
-def distance_to(domain: Domain, x: Array) -> Array:
+def distance_to(domain: Domain, x: FloatArray) -> FloatArray:
     """`domain.signed_distance(x)`, checked."""
     if len(x) == 0:
         return np.zeros(0)
@@ -311,11 +311,11 @@ class Combination(Domain):
             return np.minimum(first, second)
         return np.maximum(first, second if self._operator == "&" else -second)
 
-    def holds(self, in_first: Array, in_second: Array) -> Array:
+    def holds(self, in_first: Mask, in_second: Mask) -> Mask:
         """Whether points are in the body, given whether they are in each of its `parts`."""
         return self._combine(np.where(in_first, -1, 1), np.where(in_second, -1, 1)) < 0
 
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         x = checks.positions("x", x, self.dim)
         first, second = (distance_to(part, x) for part in self.parts)
         distance = self._combine(first, second)
@@ -329,13 +329,13 @@ class Combination(Domain):
             distance[shared[~inside.any(axis=0)]] = 1e-5 * self._size
         return distance
 
-    def _on_surface(self, domain: Domain, x: Array) -> Array:
+    def _on_surface(self, domain: Domain, x: FloatArray) -> Mask:
         return abs(distance_to(domain, x)) < 1e-9 * self._size
 
-    def _closest_on_pieces(self, x: Array) -> list[Array]:
+    def _closest_on_pieces(self, x: FloatArray) -> list[FloatArray]:
         return [*self.parts[0]._closest_on_pieces(x), *self.parts[1]._closest_on_pieces(x)]
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: FloatArray) -> FloatArray:
         closest = np.array(self._closest_on_pieces(x))
         gaps = lengths(closest - x)
         valid = np.array([self._on_surface(self, point) for point in closest])
@@ -367,12 +367,12 @@ class Combination(Domain):
     def _bodies(self) -> tuple[Domain, ...]:
         return self.parts[:1] if self._operator == "-" else self.parts
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         # The walls of a box-shaped hole must not answer to the outer box's "xmin".
         owners = [part for part in self._bodies() if name in part.boundaries] or [self.parts[1]]
         return np.any([self._on_surface(part, x) & part.on_boundary(name, x) for part in owners], axis=0)
 
-    def in_region(self, name: str, x: Array) -> Array:
+    def in_region(self, name: str, x: FloatArray) -> Mask:
         bodies = self._bodies()
         found = [part.in_region(name, x) if name in part.regions else np.zeros(len(x), bool) for part in bodies]
         if self._operator != "|":

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, Mask, lengths
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.inheritance import keeps_method
 
@@ -43,12 +43,12 @@ class Box(Domain):
     def boundaries(self) -> tuple[str, ...]:
         return tuple(axis + end for axis in "xyz"[: self.dim] for end in ("min", "max"))
 
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         x = checks.positions("x", x, self.dim).T
         excess = np.array([np.maximum(low - row, row - high) for row, low, high in zip(x, *self.bounds)])
         return lengths(np.maximum(excess, 0).T) + np.minimum(excess.max(axis=0), 0)
 
-    def _closest_on_pieces(self, x: Array) -> list[Array]:
+    def _closest_on_pieces(self, x: FloatArray) -> list[FloatArray]:
         nearest = np.clip(x, *self.bounds)
         axes = np.arange(self.dim)
         return [np.where(axes == axis, corner, nearest) for axis in axes for corner in self.bounds]
@@ -56,7 +56,7 @@ class Box(Domain):
     def fills_bounds(self) -> bool:
         return keeps_method(self, Box.signed_distance)
 
-    def flat_facets(self) -> tuple[Array, Array] | None:
+    def flat_facets(self) -> tuple[FloatArray, FloatArray] | None:
         if not self.fills_bounds():
             return None
         simplices = np.array(
@@ -67,11 +67,11 @@ class Box(Domain):
         normals = np.array([(2 * end - 1) * np.eye(self.dim)[axis] for axis, end in faces])
         return np.where(at_upper, self.bounds[1], self.bounds[0]), np.repeat(normals, len(simplices), axis=0)
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: FloatArray) -> FloatArray:
         closest = np.array(self._closest_on_pieces(x))
         return closest[np.argmin(lengths(closest - x), axis=0), np.arange(len(x))]
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         axis, end = divmod(self.boundaries.index(name), 2)
         return abs(x[:, axis] - self.bounds[end][axis]) <= 1e-11 * (self.bounds[1] - self.bounds[0])[axis]
 

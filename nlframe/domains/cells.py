@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths, sum_by
+from nlframe.arrays import FloatArray, IndexArray, lengths, sum_by
 from nlframe.domains.surface import facet_normals
 
 Nodes = tuple[tuple[int, ...], ...]
@@ -52,7 +52,9 @@ def shape_of(kind: str, width: int) -> Shape | None:
     return shape if shape is not None and width >= shape.corners else None
 
 
-def faces_of(kind: str, shape: Shape, nodes: Array, points: Array) -> list[tuple[Array, Array | None]]:
+def faces_of(
+    kind: str, shape: Shape, nodes: IndexArray, points: FloatArray
+) -> list[tuple[IndexArray, IndexArray | None]]:
     """For each face of the shape: its corner nodes in every cell and, in second-order cells, its mid-edge nodes."""
     sample = points[nodes[:: len(nodes) // 200 + 1]]
 
@@ -61,14 +63,14 @@ def faces_of(kind: str, shape: Shape, nodes: Array, points: Array) -> list[tuple
         offsets = sample[:, shape.corners :] - (sample[:, [first]] + sample[:, [second]]) / 2
         return shape.corners + int(np.bincount(lengths(offsets).argmin(axis=1)).argmax())
 
-    found: list[tuple[Array, Array | None]] = []
+    found: list[tuple[IndexArray, IndexArray | None]] = []
     for face in shape.faces:
         edges = [face] if len(face) == 2 else zip(face, (*face[1:], face[0]))
         found.append((nodes[:, face], nodes[:, [middle(*edge) for edge in edges]] if kind in _SECOND_ORDER else None))
     return found
 
 
-def face_sides(faces: Array, cells: Array) -> Array:
+def face_sides(faces: FloatArray, cells: FloatArray) -> FloatArray:
     """+1 where a face (m, corners, d) of a cell (m, corners, d) runs so that its normal points outwards, else -1."""
     cells = cells - faces[:, :1]
     if faces.shape[2] == 1:
@@ -80,7 +82,7 @@ def face_sides(faces: Array, cells: Array) -> Array:
     return np.sign((normals * (faces.mean(axis=1) - faces[:, 0] - cells.mean(axis=1))).sum(axis=1))
 
 
-def split_faces(corners: Array, middles: Array | None) -> Array:
+def split_faces(corners: IndexArray, middles: IndexArray | None) -> IndexArray:
     """Faces as flat facets, (faces, facets per face, d), through the mid-edge nodes where there are any."""
     if middles is None:
         return corners[:, {1: _nodes("0"), 2: _nodes("01"), 3: _nodes("012"), 4: _nodes("012 023")}[corners.shape[1]]]
@@ -88,7 +90,7 @@ def split_faces(corners: Array, middles: Array | None) -> Array:
     return np.hstack([corners, middles])[:, _nodes(patterns[corners.shape[1]])]
 
 
-def triangles_of(points: Array, fans: Array, cell_of: Array) -> Array:
+def triangles_of(points: FloatArray, fans: IndexArray, cell_of: IndexArray) -> IndexArray:
     """The `fans` of triangles of polygons in space, with those that fold over, as at an inner corner, cut anew."""
     normals = facet_normals(points[fans])
     totals = sum_by(cell_of, normals, cell_of.max() + 1)
@@ -105,6 +107,6 @@ def triangles_of(points: Array, fans: Array, cell_of: Array) -> Array:
     return triangles
 
 
-def simplex_volumes(corners: Array) -> Array:
+def simplex_volumes(corners: FloatArray) -> FloatArray:
     """Lengths, areas or volumes of simplices (m, d + 1, d)."""
     return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(corners.shape[2])

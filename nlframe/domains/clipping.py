@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlframe.arrays import Array, ranges
+from nlframe.arrays import FloatArray, IndexArray, ranges
 from nlframe.compiled import compiled
 from nlframe.domains.grid import Grid
 
@@ -12,7 +12,7 @@ _MOST_CORNERS = 48  # Of a fragment. Each cut adds at most one, and few cuts do.
 class BoxIndex:
     """Small boxes, given by their (m, d) lower and upper corners, sorted into bins as large as the largest."""
 
-    def __init__(self, lower: Array, upper: Array, least_size: float) -> None:
+    def __init__(self, lower: FloatArray, upper: FloatArray, least_size: float) -> None:
         self._lower = _padded(lower)
         self._upper = _padded(upper)
         self._origin = self._lower.min(axis=0) if len(lower) else np.zeros(3)
@@ -25,7 +25,7 @@ class BoxIndex:
         self._lower = self._lower[self._order]
         self._upper = self._upper[self._order]
 
-    def overlapping(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def overlapping(self, lower: FloatArray, upper: FloatArray) -> tuple[IndexArray, IndexArray]:
         """All pairs of a given box and one of the index's that meet, as two arrays of numbers, sorted by the first."""
         lower, upper = _padded(lower), _padded(upper)
         first = np.clip(np.floor((lower - self._origin) / self._size) - 1, 0, self._shape).astype(np.int64)
@@ -39,21 +39,21 @@ class BoxIndex:
         return pairs[:count, 0], self._order[pairs[:count, 1]]
 
 
-def _padded(x: Array) -> Array:
+def _padded(x: FloatArray) -> FloatArray:
     return np.ascontiguousarray(np.pad(x, ((0, 0), (3 - x.shape[1], 0))))
 
 
 @compiled("i8(f8[:, ::1], f8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], i8[::1], f8[:, ::1], f8[:, ::1], i8[:, ::1])")
 def _find_overlaps(
-    lower: Array,
-    upper: Array,
-    first: Array,
-    last: Array,
-    shape: Array,
-    keys: Array,
-    their_lower: Array,
-    their_upper: Array,
-    pairs: Array,
+    lower: FloatArray,
+    upper: FloatArray,
+    first: IndexArray,
+    last: IndexArray,
+    shape: IndexArray,
+    keys: IndexArray,
+    their_lower: FloatArray,
+    their_upper: FloatArray,
+    pairs: IndexArray,
 ) -> int:
     """Search each box's bins from `first` to `last`. Returns the count of pairs, also if `pairs` is too short."""
     count = 0
@@ -76,8 +76,8 @@ def _find_overlaps(
 
 
 def split(
-    corners: Array, pairs: tuple[Array, Array], planes: Array, extents: Array, tolerance: float
-) -> tuple[Array, Array]:
+    corners: FloatArray, pairs: tuple[IndexArray, IndexArray], planes: FloatArray, extents: FloatArray, tolerance: float
+) -> tuple[FloatArray, IndexArray]:
     """Cut simplices (m, d, d) into smaller ones that lie on one side of every cutter. Returns them and their parents.
 
     `pairs` are the numbers of a simplex and of a cutter, sorted by the first. A cutter is the plane n·x = c, a row
@@ -96,7 +96,7 @@ def split(
             return fragments[:count], parents[:count]
 
 
-def split_by_planes(corners: Array, levels: list[Array], tolerance: float) -> tuple[Array, Array]:
+def split_by_planes(corners: FloatArray, levels: list[FloatArray], tolerance: float) -> tuple[FloatArray, IndexArray]:
     """Cut simplices by the planes x[axis] = level, for each axis's rising `levels`."""
     dim = corners.shape[2]
     simplices = []
@@ -116,7 +116,7 @@ def split_by_planes(corners: Array, levels: list[Array], tolerance: float) -> tu
     return split(corners, (simplex[order], cutter[order]), plane, everywhere, tolerance)
 
 
-def split_by_cells(corners: Array, grid: Grid) -> tuple[Array, Array]:
+def split_by_cells(corners: FloatArray, grid: Grid) -> tuple[FloatArray, IndexArray]:
     """Cut simplices into fragments that lie in one cell each, and drop those outside the grid."""
     lower, upper = grid.bounds
     corners, parents = split_by_planes(corners, list(np.column_stack([lower, upper])), grid.tolerance)
@@ -127,7 +127,7 @@ def split_by_cells(corners: Array, grid: Grid) -> tuple[Array, Array]:
     return corners, parents[within][children]
 
 
-def subdivide(corners: Array) -> Array:
+def subdivide(corners: FloatArray) -> FloatArray:
     """Halve the edges of segments or triangles (m, d, d), which gives (m, 2 or 4, d, d)."""
     middles = (corners + np.roll(corners, -1, axis=1)) / 2
     children = [[0, 2], [2, 1]] if corners.shape[1] == 2 else [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
@@ -136,14 +136,14 @@ def subdivide(corners: Array) -> Array:
 
 @compiled("i8(f8[:, :, ::1], i8[::1], i8[::1], f8[:, ::1], f8[:, :, ::1], f8, f8[:, :, ::1], i8[::1])")
 def _split(
-    corners: Array,
-    indptr: Array,
-    cutters: Array,
-    planes: Array,
-    extents: Array,
+    corners: FloatArray,
+    indptr: IndexArray,
+    cutters: IndexArray,
+    planes: FloatArray,
+    extents: FloatArray,
     tolerance: float,
-    fragments: Array,
-    parents: Array,
+    fragments: FloatArray,
+    parents: IndexArray,
 ) -> int:
     """Returns the count of fragments, also if `fragments` is too short. Convex polygons wait on a stack."""
     dim = corners.shape[2]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from nlframe import checks
-from nlframe.arrays import Array, tensor_points
+from nlframe.arrays import FloatArray, Mask, tensor_points
 from nlframe.domains import cells
 from nlframe.domains.base import FREE, OwnCloud
 from nlframe.domains.faceted import FacetedDomain
@@ -57,7 +57,7 @@ class CloudDomain(FacetedDomain):
         self._blocks = None if column is None else self.cloud.data[column].astype(str)
         self.collar = None if collar is None else self._mask(collar)
 
-    def _mask(self, collar: Collar) -> Array:
+    def _mask(self, collar: Collar) -> Mask:
         cloud = self.cloud
         if isinstance(collar, str) and (self._blocks is None or collar not in self._blocks):
             collar = cloud.column(collar) != 0
@@ -82,7 +82,7 @@ class CloudDomain(FacetedDomain):
     def own_cloud(self) -> OwnCloud:
         return OwnCloud(self.cloud, self.steps, self.collar is not None, self.collar_mask)
 
-    def collar_mask(self, horizon: float) -> Array:
+    def collar_mask(self, horizon: float) -> Mask:
         """Which of the cloud's points are collar."""
         if self.collar is not None:
             return self.collar
@@ -98,11 +98,11 @@ class CloudDomain(FacetedDomain):
             return self.regions
         return (*(() if self._blocks is None else np.unique(self._blocks[self.collar]).tolist()), FREE)
 
-    def in_region(self, name: str, x: Array) -> Array:
+    def in_region(self, name: str, x: FloatArray) -> Mask:
         assert self._blocks is not None
         return self._blocks[self.cloud.tree.query(x)[1]] == name
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         """With a collar given, its points belong to their block's boundary and any other place to the free surface."""
         if self.collar is None:
             return self.in_region(name, x)
@@ -114,7 +114,7 @@ class CloudDomain(FacetedDomain):
         return f"<{type(self).__name__} of {len(self.cloud):,} points in {self.dim}-D{self._names_shown()}>"
 
 
-def _layers(column: Array, typical: float) -> tuple[float, float] | None:
+def _layers(column: FloatArray, typical: float) -> tuple[float, float] | None:
     """The first and the step of evenly spaced layers that these coordinates gather in. A few may be astray."""
     ordered = np.sort(column)
     groups = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > _LAYER_GAP * typical)
@@ -133,7 +133,7 @@ def _layers(column: Array, typical: float) -> tuple[float, float] | None:
     return float(np.median(heights - numbers * step)), step
 
 
-def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
+def _nearby_lattice(cloud: PointCloud) -> tuple[FloatArray, FloatArray] | None:
     """A point and the steps of a lattice that has a site of its own near each of the cloud's points."""
     if cloud.lattice_steps is not None:
         return cloud.points.min(axis=0), cloud.lattice_steps
@@ -150,7 +150,7 @@ def _nearby_lattice(cloud: PointCloud) -> tuple[Array, Array] | None:
     return origin, steps
 
 
-def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
+def _voxels(cloud: PointCloud) -> tuple[Mask, FloatArray, FloatArray]:
     """Which cells of a lattice the body fills, the centre of the first cell, and the cells' sides."""
     volumes = cloud.cell_volumes
     exact = _nearby_lattice(cloud)
@@ -186,7 +186,7 @@ def _voxels(cloud: PointCloud) -> tuple[Array, Array, Array]:
     return filled, origin, steps
 
 
-def _skin(filled: Array, origin: Array, steps: Array) -> Surface:
+def _skin(filled: Mask, origin: FloatArray, steps: FloatArray) -> Surface:
     """The faces between filled and empty voxels."""
     dim = filled.ndim
     square = np.array({1: [[]], 2: [[0], [1]], 3: [[0, 0], [1, 0], [1, 1], [0, 1]]}[dim], dtype=int)

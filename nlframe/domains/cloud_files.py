@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, sum_by
 from nlframe.domains import cells, joints, meshed, skin
 from nlframe.domains.point_cloud import PointCloud
 from nlframe.io import paths
@@ -52,7 +52,7 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
         firsts = joints.first_in_place(points, mesh.parts)
         kept = firsts == np.arange(len(points))
         if volumes is not None and not any(role_of(name) == "volume" for name in table.columns):
-            volumes = np.bincount(firsts, volumes, len(points))
+            volumes = sum_by(firsts, volumes, len(points))
         points = points[kept]
         data = {name: values[kept] for name, values in data.items()}
         volumes = None if volumes is None else volumes[kept]
@@ -61,7 +61,7 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
     return cloud
 
 
-def _lumped_volumes(mesh: MeshData, points: Array) -> Array | None:
+def _lumped_volumes(mesh: MeshData, points: FloatArray) -> FloatArray | None:
     """Each cell's volume shared among its nodes, if the cells fill the points' space and use every point."""
     blocks = [block for block in skin.blocks_of(mesh) if block.shape.dim == points.shape[1]]
     volumes = np.zeros(len(points))

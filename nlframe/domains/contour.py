@@ -11,7 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import EPS, TINIEST, Array, chunks, dot, lengths, sum_by, tensor_points, unit_vectors
+from nlframe.arrays import (
+    EPS,
+    TINIEST,
+    FloatArray,
+    IndexArray,
+    Mask,
+    chunks,
+    dot,
+    lengths,
+    sum_by,
+    tensor_points,
+    unit_vectors,
+)
 from nlframe.domains import implicit
 from nlframe.domains.implicit import LevelSet
 from nlframe.domains.surface import facet_normals
@@ -29,16 +41,16 @@ _PARALLEL = 0.9  # Walls that are this nearly opposite bound a sheet, and not a 
 class Contour:
     """Facets `corners` (m, d, d), their `normals` and `signs` as in an `Outline`, and places that are `too_fine`."""
 
-    corners: Array
-    normals: Array
-    signs: Array
-    too_fine: Array
+    corners: FloatArray
+    normals: FloatArray
+    signs: FloatArray
+    too_fine: FloatArray
 
 
 class _Nodes:
     """The function on a lattice of nodes. A cell has the key of its lowest corner."""
 
-    def __init__(self, function: LevelSet, lower: Array, step: float, shape: Array) -> None:
+    def __init__(self, function: LevelSet, lower: FloatArray, step: float, shape: IndexArray) -> None:
         self.function = function
         self.step = step
         self.shape = shape
@@ -47,35 +59,35 @@ class _Nodes:
         self.strides = np.array([math.prod(shape[axis + 1 :].tolist()) for axis in range(self.dim)])
         self.corners = tensor_points([np.arange(2)] * self.dim)
 
-    def sites(self, keys: Array) -> Array:
+    def sites(self, keys: IndexArray) -> IndexArray:
         return np.column_stack(np.unravel_index(keys, self.shape))
 
-    def positions(self, keys: Array) -> Array:
+    def positions(self, keys: IndexArray) -> FloatArray:
         return self._origin + self.step * self.sites(keys)
 
-    def _at(self, keys: Array) -> Array:
+    def _at(self, keys: IndexArray) -> FloatArray:
         values = np.empty(len(keys))
         for part in chunks(len(keys), 8):
             values[part] = self.function(self.positions(keys[part]))
         return values
 
-    def values(self, keys: Array) -> Array:
+    def values(self, keys: IndexArray) -> FloatArray:
         """The values for keys (cells, corners), stored corner by corner: reductions over a short last axis are slow."""
         distinct, inverse = np.unique(keys.T, return_inverse=True)
         return self._at(distinct)[inverse].reshape(keys.T.shape).T
 
-    def all_cells(self, counts: Array, size: int) -> tuple[Array, Array]:
+    def all_cells(self, counts: IndexArray, size: int) -> tuple[IndexArray, FloatArray]:
         """The cells of a full grid, each `size` steps wide, and the values at their corners."""
         keys = functools.reduce(np.add.outer, [np.arange(n + 1) * size * s for n, s in zip(counts, self.strides)])
         values = self._at(keys.ravel()).reshape(keys.shape)
         blocks = [tuple(map(slice, corner, corner + counts)) for corner in self.corners]
         return keys[blocks[0]].ravel(), np.array([values[block].ravel() for block in blocks]).T
 
-    def corner_keys(self, cells: Array, size: int = 1) -> Array:
+    def corner_keys(self, cells: IndexArray, size: int = 1) -> IndexArray:
         return cells[:, None] + size * (self.corners @ self.strides)
 
 
-def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarsest: float) -> Contour:
+def contour(function: LevelSet, lower: FloatArray, upper: FloatArray, step: float, coarsest: float) -> Contour:
     """The zeros of `function` within a box, from cells of side `step`. The search starts from those of `coarsest`."""
     coarsest = max(coarsest, float(np.prod(upper - lower + 4 * step) / _MOST_FIRST_CELLS) ** (1 / len(lower)))
     size = 1 << max(math.ceil(math.log2(coarsest / step) - 1e-6), 0)
@@ -103,23 +115,23 @@ def contour(function: LevelSet, lower: Array, upper: Array, step: float, coarses
     return Contour(*_facets(nodes, around, edges[:, 1], rising, points, normals), too_fine)
 
 
-def _is_crossed(values: Array) -> Array:
+def _is_crossed(values: FloatArray) -> Mask:
     return (values.min(axis=1) < 0) & (values.max(axis=1) >= 0)
 
 
-def _typical_slope(values: Array) -> float:
+def _typical_slope(values: FloatArray) -> float:
     """How much the function changes over a cell near the surface."""
     count = min(max(int(_is_crossed(values).sum()), 16), len(values))
     nearest = np.argpartition(abs(values).min(axis=1), count - 1)[:count]
     return float(np.median(np.ptp(values[nearest], axis=1)))
 
 
-def _may_hold_surface(values: Array, change: float) -> Array:
+def _may_hold_surface(values: FloatArray, change: float) -> Mask:
     """Every place in a cell is within half a diagonal of a corner, so the function cannot be far from zero at all."""
     return _is_crossed(values) | (abs(values).min(axis=1) <= np.maximum(np.ptp(values, axis=1), change))
 
 
-def _crossed_edges(nodes: _Nodes, cells: Array) -> tuple[Array, Array]:
+def _crossed_edges(nodes: _Nodes, cells: IndexArray) -> tuple[IndexArray, IndexArray]:
     """The crossed edges, as rows (lower node, axis), and the cells around each in turn.
 
     The surface is followed from these cells into any that the search has passed over, so that it closes.
@@ -145,12 +157,12 @@ def _crossed_edges(nodes: _Nodes, cells: Array) -> tuple[Array, Array]:
     return edges, edges[:, :1] - behind[edges[:, 1]]
 
 
-def _vertices(nodes: _Nodes, owners: Array, points: Array, normals: Array) -> Array:
+def _vertices(nodes: _Nodes, owners: IndexArray, points: FloatArray, normals: FloatArray) -> FloatArray:
     """For each cell, the place nearest to its crossings where their tangent planes meet. `owners` is (edges, k)."""
     cells = owners.ravel()
     edges = np.repeat(np.arange(len(owners)), owners.shape[1])
 
-    def total(values: Array) -> Array:
+    def total(values: FloatArray) -> FloatArray:
         return sum_by(cells, values, cells.max() + 1)
 
     centres = total(points[edges]) / np.bincount(cells)[:, None]
@@ -169,8 +181,8 @@ def _vertices(nodes: _Nodes, owners: Array, points: Array, normals: Array) -> Ar
 
 
 def _facets(
-    nodes: _Nodes, around: Array, axes: Array, rising: Array, points: Array, normals: Array
-) -> tuple[Array, Array, Array]:
+    nodes: _Nodes, around: IndexArray, axes: IndexArray, rising: Mask, points: FloatArray, normals: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """A segment or two triangles across each crossed edge, with their normals and signs."""
     if len(points) == 0:
         return np.zeros((0, nodes.dim, nodes.dim)), np.zeros((0, nodes.dim)), np.zeros(0)
@@ -189,7 +201,7 @@ def _facets(
     return corners[real], units * signs[:, None], signs
 
 
-def _thin(function: LevelSet, points: Array, normals: Array, step: float) -> Array:
+def _thin(function: LevelSet, points: FloatArray, normals: FloatArray, step: float) -> FloatArray:
     """The crossings at which the body, or a gap in it, is a sheet that the nodes may not hit everywhere."""
     thin = np.zeros(len(points), dtype=bool)
     for side in (1, -1):
@@ -200,7 +212,7 @@ def _thin(function: LevelSet, points: Array, normals: Array, step: float) -> Arr
     return points[thin]
 
 
-def _missed(nodes: _Nodes, quiet: Array, points: Array) -> Array:
+def _missed(nodes: _Nodes, quiet: IndexArray, points: FloatArray) -> FloatArray:
     """Places of the surface that lie between the nodes, found from the `quiet` ones where the function is small."""
     step = nodes.step
     traced = KDTree(points, balanced_tree=False)

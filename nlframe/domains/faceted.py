@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
 from nlframe.domains.base import Domain
 from nlframe.domains.surface import Surface
 from nlframe.errors import InputError
@@ -17,7 +17,7 @@ from nlframe.inheritance import keeps_method
 class FacetedDomain(Domain):
     """The inside of a `Surface`. `named` holds, for each boundary name, a flag per facet."""
 
-    def __init__(self, surface: Surface, named: Mapping[str, Array]) -> None:
+    def __init__(self, surface: Surface, named: Mapping[str, Mask]) -> None:
         self._surface = surface
         self._named = {name: flags for name, flags in named.items() if flags.any()}
         self.bounds = surface.bounds
@@ -31,18 +31,18 @@ class FacetedDomain(Domain):
     def boundaries(self) -> tuple[str, ...]:
         return tuple(self._named)
 
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         return self._surface.signed_distance(checks.positions("x", x, self.dim))
 
-    def flat_facets(self) -> tuple[Array, Array] | None:
+    def flat_facets(self) -> tuple[FloatArray, FloatArray] | None:
         if not keeps_method(self, FacetedDomain.signed_distance):
             return None
         return self._surface.corners, self._surface.normals
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: FloatArray) -> FloatArray:
         return self._surface.closest(x)[1]
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         return self._named[name][self._surface.closest(x)[0]]
 
 
@@ -83,19 +83,19 @@ class Polygon(FacetedDomain):
     def boundaries(self) -> tuple[str, ...]:
         return tuple(f"edge{start}" for start in self._starts)
 
-    def on_boundary(self, name: str, x: Array) -> Array:
+    def on_boundary(self, name: str, x: FloatArray) -> Mask:
         return self._starts[self._surface.closest(x)[0]] == int(name.removeprefix("edge"))
 
 
-def _cross(a: Array, b: Array) -> Array:
+def _cross(a: FloatArray, b: FloatArray) -> FloatArray:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def _refuse_crossings(edges: Array, numbers: Array) -> None:
+def _refuse_crossings(edges: FloatArray, numbers: IndexArray) -> None:
     lower = edges.min(axis=1)
     upper = edges.max(axis=1)
 
-    def straddles(a: Array, b: Array) -> Array:
+    def straddles(a: FloatArray, b: FloatArray) -> Mask:
         along = a[:, 1] - a[:, 0]
         return np.sign(_cross(along, b[:, 0] - a[:, 0])) * np.sign(_cross(along, b[:, 1] - a[:, 0])) <= 0
 

@@ -4,30 +4,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array, lengths, tensor_points, unit_vectors
+from nlframe.arrays import TINIEST, FloatArray, lengths, tensor_points, unit_vectors
 
-LevelSet = Callable[[Array], Array]
+LevelSet = Callable[[FloatArray], FloatArray]
 
 
-def diagonals(dim: int) -> Array:
+def diagonals(dim: int) -> FloatArray:
     """One unit vector into each orthant, skewed so that none runs along a face or a bisector of a common shape."""
     steps = tensor_points([np.array([-1.0, 1.07]) * scale for scale in (1.0, 0.83, 1.21)[:dim]])
     return steps / lengths(steps)[:, None]
 
 
-def gradient(function: LevelSet, x: Array, step: float) -> Array:
+def gradient(function: LevelSet, x: FloatArray, step: float) -> FloatArray:
     """Central differences, (n, d)."""
     shifts = step * np.eye(x.shape[1])
     return np.stack([function(x + shift) - function(x - shift) for shift in shifts], axis=1) / (2 * step)
 
 
-def unit_normals(function: LevelSet, x: Array, step: float) -> Array:
+def unit_normals(function: LevelSet, x: FloatArray, step: float) -> FloatArray:
     """The direction in which the function rises, (n, d)."""
     slope = gradient(function, x, step)
     return unit_vectors(slope)
 
 
-def descend(function: LevelSet, x: Array, size: float) -> Array:
+def descend(function: LevelSet, x: FloatArray, size: float) -> FloatArray:
     """Newton's method from each point to the surface."""
     x = x.copy()
     moving = np.arange(len(x))
@@ -44,7 +44,7 @@ def descend(function: LevelSet, x: Array, size: float) -> Array:
     return x
 
 
-def closest_points(function: LevelSet, x: Array, size: float) -> Array:
+def closest_points(function: LevelSet, x: FloatArray, size: float) -> FloatArray:
     """The zeros of `function` nearest to the points `x`, for a body of diameter `size`."""
     feet = descend(function, x, size)
     # Unless the function is a true distance, Newton lands beside the nearest point. Slide along the surface.
@@ -62,7 +62,7 @@ def closest_points(function: LevelSet, x: Array, size: float) -> Array:
     return feet
 
 
-def crossing(function: LevelSet, outside: Array, inside: Array) -> Array:
+def crossing(function: LevelSet, outside: FloatArray, inside: FloatArray) -> FloatArray:
     """A zero on each segment from an outside to an inside point, by the Illinois form of regula falsi."""
     older = np.zeros(len(inside))
     newer = np.ones(len(inside))

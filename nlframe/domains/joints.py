@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths
 from nlframe.domains.skin import Block, Skin, face_keys, simplices_of
 from nlframe.domains.surface import SimplexTree, row_labels
 
@@ -17,20 +17,20 @@ _JUST_BEYOND = 1e-4  # Of a face's size.
 _BINS = {2: 1024, 3: 160}  # Along each axis, of the grid that finds the cells near the surface.
 
 
-def close_pairs(points: Array, reach: float) -> Array:
+def close_pairs(points: FloatArray, reach: float) -> IndexArray:
     """The pairs (m, 2) of points within `reach` of each other."""
     pairs: Any = KDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray")
     return pairs
 
 
-def first_of_cluster(count: int, pairs: Array) -> Array:
+def first_of_cluster(count: int, pairs: IndexArray) -> IndexArray:
     """For each of `count` points, the first one that the `pairs` connect it to."""
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     labels = connected_components(graph, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]
 
 
-def first_in_place(points: Array, parts: Array | None) -> Array:
+def first_in_place(points: FloatArray, parts: IndexArray | None) -> IndexArray:
     """For each point, the first one at the same place."""
     size = np.ptp(points, axis=0).max()
     pairs = close_pairs(points, size * (_SAME_PLACE if parts is None else _SAME_PLACE_IN_TWO_PARTS))
@@ -40,7 +40,7 @@ def first_in_place(points: Array, parts: Array | None) -> Array:
     return first_of_cluster(len(points), pairs)
 
 
-def seam_nodes(stored: list[Block], firsts: Array, parts: Array | None) -> Array:
+def seam_nodes(stored: list[Block], firsts: IndexArray, parts: IndexArray | None) -> IndexArray:
     """The doubled nodes of faces that two cells of one part share only once each node becomes its `firsts`."""
     doubled = np.bincount(firsts)[firsts] > 1
     faces = []
@@ -62,7 +62,7 @@ def seam_nodes(stored: list[Block], firsts: Array, parts: Array | None) -> Array
     return np.unique(firsts[nodes[doubled[nodes]]])
 
 
-def find_overlap(points: Array, body: list[Block], skin: Skin, normals: Array) -> Array | None:
+def find_overlap(points: FloatArray, body: list[Block], skin: Skin, normals: FloatArray) -> FloatArray | None:
     """A place where a face of the surface lies against or within another cell, if there is one."""
     dim = points.shape[1]
     if dim == 1:
@@ -83,7 +83,7 @@ def find_overlap(points: Array, body: list[Block], skin: Skin, normals: Array) -
     return centres[np.argmax(inside)] if inside.any() else None
 
 
-def _winding_numbers(points: Array, facets: Array, x: Array) -> Array:
+def _winding_numbers(points: FloatArray, facets: IndexArray, x: FloatArray) -> FloatArray:
     """How often the closed surface of these facets encloses each place."""
     if points.shape[1] == 3:
         import igl
@@ -97,20 +97,20 @@ def _winding_numbers(points: Array, facets: Array, x: Array) -> Array:
     return turns
 
 
-def twins_among(points: Array, x: Array) -> Array:
+def twins_among(points: FloatArray, x: FloatArray) -> IndexArray:
     """For each place, the point of another part that lies there, or -1."""
     reach = _SAME_PLACE_IN_TWO_PARTS * np.ptp(points, axis=0).max()
     distances, found = KDTree(points, balanced_tree=False).query(x, distance_upper_bound=reach)
     return np.where(np.isfinite(distances), found, -1)
 
 
-def _may_hold(points: Array, block: Block, x: Array) -> Array:
+def _may_hold(points: FloatArray, block: Block, x: FloatArray) -> Mask:
     """Which cells' bounding boxes meet a bin with one of the places x in it. Few do, which keeps the tree small."""
     dim = points.shape[1]
     lower = points.min(axis=0)
     count = min(_BINS[dim], 2 + int(2 * len(block.nodes) ** (1 / dim)))
 
-    def bins(places: Array) -> Array:
+    def bins(places: FloatArray) -> IndexArray:
         return np.clip((places - lower) / np.ptp(points, axis=0) * count, 0, count - 1).astype(np.int16)
 
     # The count of occupied bins below each corner of the grid. A box's count follows from those at its corners.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray, Mask
 from nlframe.domains import cells, implicit, joints, shells, solids
 from nlframe.domains.base import diameter
 from nlframe.domains.faceted import FacetedDomain
@@ -41,7 +41,7 @@ def read_domain(path: paths.PathLike) -> "MeshDomain":
     return MeshDomain(read_mesh(file), str(file))
 
 
-def flatten(points: Array) -> Array:
+def flatten(points: FloatArray) -> FloatArray:
     """The points without trailing coordinates that are the same for all, such as a planar mesh's z."""
     extent = np.ptp(points, axis=0)
     return points[:, : max(np.flatnonzero(extent > 1e-10 * extent.max()), default=0) + 1]
@@ -72,8 +72,8 @@ class MeshDomain(FacetedDomain):
         self._body = stored
         if (firsts != np.arange(len(firsts))).any():
             self._body = [replace(block, nodes=firsts[block.nodes]) for block in stored]
-        self._regions: dict[str, Array] = {}
-        self._located: tuple[Array, Array] | None = None
+        self._regions: dict[str, Mask] = {}
+        self._located: tuple[FloatArray, IndexArray] | None = None
         if top == self.points.shape[1]:
             if mesh.parts is not None and not is_used.all():
                 # A named patch may be a part of its own, with its own copies of the body's points.
@@ -97,7 +97,7 @@ class MeshDomain(FacetedDomain):
         if not self.volume > 0:
             raise InputError(f"{source}: its cells have no volume. Export it again.")
 
-    def _from_cells(self, mesh: MeshData, marks: list[Block], renumber: Array) -> None:
+    def _from_cells(self, mesh: MeshData, marks: list[Block], renumber: IndexArray) -> None:
         body = self._body
         firsts = np.cumsum([0] + [len(block.nodes) for block in body])
         originals = np.concatenate([first + _originals(block) for first, block in zip(firsts, body)])
@@ -137,7 +137,7 @@ class MeshDomain(FacetedDomain):
                 f"{self.dim}-D cells. They are left out of the body. If they are part of it, mesh them as solids."
             )
 
-    def _report_seam(self, nodes: Array) -> None:
+    def _report_seam(self, nodes: IndexArray) -> None:
         if len(nodes):
             warn(
                 f"{self.source} has {len(nodes)} doubled nodes on an inner seam, as at "
@@ -145,7 +145,7 @@ class MeshDomain(FacetedDomain):
                 "crack, cut a slit there with `-`; if not, merge the nodes in the mesher."
             )
 
-    def _from_shells(self, named: dict[str, Array]) -> None:
+    def _from_shells(self, named: dict[str, Mask]) -> None:
         """The first group that a cell is in stands for its solid."""
         fans, cell_of = self._split
         triangles = cells.triangles_of(self.points, fans, cell_of)
@@ -160,7 +160,7 @@ class MeshDomain(FacetedDomain):
         super().__init__(Surface(body.points, body.triangles), flags)
 
     @functools.cached_property
-    def _split(self) -> tuple[Array, Array]:
+    def _split(self) -> tuple[IndexArray, IndexArray]:
         """The cells as simplices, and each one's cell."""
         return simplices_of(self._body)
 
@@ -180,12 +180,12 @@ class MeshDomain(FacetedDomain):
     def regions(self) -> tuple[str, ...]:
         return Names.of(self._regions, self._unlisted)
 
-    def in_region(self, name: str, x: Array) -> Array:
+    def in_region(self, name: str, x: FloatArray) -> Mask:
         if self._located is None or not np.array_equal(self._located[0], x):
             self._located = x.copy(), self._locate(x)
         return self._regions[name][self._located[1]]
 
-    def _locate(self, x: Array) -> Array:
+    def _locate(self, x: FloatArray) -> IndexArray:
         """The cell of each point, or the nearest. The nudge puts all points of an interface on the same side."""
         if len(x) == 0:
             return np.zeros(0, dtype=np.int64)
@@ -213,13 +213,13 @@ class MeshDomain(FacetedDomain):
         )
 
 
-def _originals(block: Block) -> Array:
+def _originals(block: Block) -> IndexArray:
     """For each cell, the first one with the same corners."""
     labels = row_labels(np.sort(block.nodes[:, : block.shape.corners], axis=1))
     return np.unique(labels, return_index=True)[1][labels]
 
 
-def _flags(mesh: MeshData, blocks: list[Block]) -> dict[str, Array]:
+def _flags(mesh: MeshData, blocks: list[Block]) -> dict[str, Mask]:
     """For each group that has cells in these blocks, a flag per cell."""
     places = np.full(mesh.firsts[-1], -1)
     count = 0

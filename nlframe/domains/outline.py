@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import Array, chunks, dot, lengths
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask, chunks, dot, lengths
 from nlframe.domains import clipping
 from nlframe.domains.surface import facet_normals
 
@@ -13,7 +13,7 @@ _STRAIGHT = 0.9  # Walls whose normals have a larger product, within 25°, are o
 FACING = -0.5  # Walls whose normals have a smaller product, so under 60° apart, are the two sides of a gap.
 
 
-def simplex_areas(corners: Array) -> Array:
+def simplex_areas(corners: FloatArray) -> FloatArray:
     """The sizes of points (1), segments or triangles (m, d, d)."""
     return np.ones(len(corners)) if corners.shape[2] == 1 else lengths(facet_normals(corners))
 
@@ -22,12 +22,12 @@ def simplex_areas(corners: Array) -> Array:
 class Crossings:
     """Where segments cross pieces, sorted by segment and then by `along`, the share of the segment's length."""
 
-    segments: Array
-    pieces: Array
-    along: Array
-    leaving: Array
+    segments: IndexArray
+    pieces: IndexArray
+    along: FloatArray
+    leaving: Mask
 
-    def first(self, chosen: Array, count: int) -> tuple[Array, Array]:
+    def first(self, chosen: Mask, count: int) -> tuple[IndexArray, FloatArray]:
         """For each of `count` segments the piece and `along` of its first `chosen` crossing, or -1 and infinity."""
         pieces, along = np.full(count, -1), np.full(count, np.inf)
         segments, firsts = np.unique(self.segments[chosen], return_index=True)
@@ -44,9 +44,9 @@ class Outline:
     `spacing` is the size of a cell, and places closer than `tolerance` are the same.
     """
 
-    corners: Array
-    normals: Array
-    signs: Array
+    corners: FloatArray
+    normals: FloatArray
+    signs: FloatArray
     spacing: float
     tolerance: float
 
@@ -59,12 +59,12 @@ class Outline:
         return max(1e-7 * self.spacing, 16 * self.tolerance)
 
     @functools.cached_property
-    def areas(self) -> Array:
+    def areas(self) -> FloatArray:
         """The pieces' signed sizes."""
         return self.signs * simplex_areas(self.corners)
 
     @functools.cached_property
-    def centroids(self) -> Array:
+    def centroids(self) -> FloatArray:
         """The pieces' middles, (m, d)."""
         first = self.corners[:, 0]
         return first + (self.corners - first[:, None]).mean(axis=1)  # So a wall along an axis is met exactly.
@@ -73,7 +73,7 @@ class Outline:
     def _index(self) -> clipping.BoxIndex:
         return clipping.BoxIndex(self.corners.min(axis=1), self.corners.max(axis=1), self.spacing / 2)
 
-    def take(self, numbers: Array, corners: Array | None = None) -> "Outline":
+    def take(self, numbers: Array, corners: FloatArray | None = None) -> "Outline":
         """Some of the pieces or, with `corners`, fragments whose parents these are."""
         corners = self.corners[numbers] if corners is None else corners
         return replace(self, corners=corners, normals=self.normals[numbers], signs=self.signs[numbers])
@@ -87,12 +87,12 @@ class Outline:
             signs=np.concatenate([self.signs, other.signs]),
         )
 
-    def near(self, corners: Array) -> tuple[Array, Array]:
+    def near(self, corners: FloatArray) -> tuple[IndexArray, IndexArray]:
         """The pairs of a given simplex (n, k, d) and a piece whose boxes meet, sorted by the first."""
         slack = 4 * self.tolerance
         return self._index.overlapping(corners.min(axis=1) - slack, corners.max(axis=1) + slack)
 
-    def cut(self, other: "Outline", pairs: tuple[Array, Array]) -> tuple["Outline", Array]:
+    def cut(self, other: "Outline", pairs: tuple[IndexArray, IndexArray]) -> tuple["Outline", IndexArray]:
         """Fragments that the other's pieces do not pass through, and their parents. `pairs` says which may meet."""
         order = np.argsort(pairs[0], kind="stable")
         planes = np.column_stack([other.normals, dot(other.normals, other.centroids)])
@@ -102,7 +102,7 @@ class Outline:
         corners, parents = clipping.split(self.corners, sorted_pairs, planes, extents, self.tolerance)
         return self.take(parents, corners), parents
 
-    def crossings(self, starts: Array, ends: Array) -> Crossings:
+    def crossings(self, starts: FloatArray, ends: FloatArray) -> Crossings:
         """Every crossing of the segments from `starts` to `ends`, both (n, d)."""
         found = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0), np.zeros(0, dtype=bool))]
         for part in chunks(len(starts), 64):
@@ -121,7 +121,7 @@ class Outline:
         order = np.lexsort((along, segments))
         return Crossings(segments[order], pieces[order], along[order], leaving[order])
 
-    def _holds(self, pieces: Array, x: Array) -> Array:
+    def _holds(self, pieces: IndexArray, x: FloatArray) -> Mask:
         """Whether each piece holds a point of its plane."""
         arms = self.corners[pieces] - x[:, None]
         slack = 4 * self.tolerance
@@ -133,7 +133,7 @@ class Outline:
         allowed = slack * lengths(edges)
         return within & ((turns >= -allowed).all(axis=1) | (turns <= allowed).all(axis=1))
 
-    def separates(self, starts: Array, ends: Array) -> Array:
+    def separates(self, starts: FloatArray, ends: FloatArray) -> Mask:
         """Whether each segment crosses a gap: it leaves the body, and comes back by a wall that is not next to that.
 
         To cut across an inner corner or a hollow, round which a way leads within the body, is not to cross a gap.
@@ -163,7 +163,7 @@ class Outline:
             separated[found[self.crossings(places, corners).segments]] = True
         return separated
 
-    def section(self, axis: int, level: float) -> Array:
+    def section(self, axis: int, level: float) -> FloatArray:
         """Where triangles meet the plane x[axis] = level, as segments (m, 2, 2) with the body on their left."""
         heights = self.corners[:, :, axis] - level
         below = heights < 0
@@ -177,7 +177,7 @@ class Outline:
         return oriented(ends.reshape(-1, 2, 2), np.delete(self.normals[met], axis, axis=1) * self.signs[met, None])
 
 
-def oriented(corners: Array, normals: Array) -> Array:
+def oriented(corners: FloatArray, normals: FloatArray) -> FloatArray:
     """Segments or triangles with their corners in the order that gives these normals."""
     backwards = dot(facet_normals(corners), normals) < 0
     return np.where(backwards[:, None, None], corners[:, ::-1], corners)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import Array, ball_volume, chunks, lengths, read_only
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask, ball_volume, chunks, lengths, read_only
 from nlframe.errors import InputError
 
 
@@ -40,7 +40,7 @@ class PointCloud:
         volumes: ArrayLike | None,
         data: Mapping[str, ArrayLike],
         source: str,
-        lines: Array | None,
+        lines: IndexArray | None,
     ) -> None:
         self.source = source
         self._lines = lines
@@ -51,7 +51,7 @@ class PointCloud:
         if len(self.points) == 0:
             raise InputError(f"{source} has no points.")
         self._refuse(abs(self.points).max(axis=1) > 1e100, "has an absurdly large coordinate. Correct or remove it.")
-        self.volumes: Array | None = None
+        self.volumes: FloatArray | None = None
         if volumes is not None:
             volumes = checks.floats(f"{source}: the volumes", volumes)
             if volumes.shape not in ((), (len(self),)):
@@ -78,7 +78,7 @@ class PointCloud:
                 f"{checks.place(self.points[first])}. Remove one."
             )
 
-    def _refuse(self, bad: Array, complaint: str) -> None:
+    def _refuse(self, bad: Mask, complaint: str) -> None:
         if bad.any():
             raise InputError(f"{self.source}: {self.label(int(np.argmax(bad)))} {complaint}")
 
@@ -95,7 +95,7 @@ class PointCloud:
         return int(self.points.shape[1])
 
     @functools.cached_property
-    def cell_volumes(self) -> Array:
+    def cell_volumes(self) -> FloatArray:
         """The volumes in `dim` dimensions: the given ones, less a thickness or a section, or estimates."""
         if self.volumes is None:
             volumes = self._estimate(np.arange(len(self)), mend_edges=True)
@@ -106,7 +106,7 @@ class PointCloud:
         return self.volumes if self.dim == 3 or 0.7 < ratio < 1.4 else self.volumes * ratio
 
     @functools.cached_property
-    def lattice_steps(self) -> Array | None:
+    def lattice_steps(self) -> FloatArray | None:
         """The spacing along each axis, if the points lie on a lattice to the digits that files usually keep."""
         typical = float(np.median(self._gaps))
         steps = []
@@ -120,7 +120,7 @@ class PointCloud:
             steps.append(step)
         return np.array(steps)
 
-    def _estimate(self, numbers: Array, mend_edges: bool) -> Array:
+    def _estimate(self, numbers: IndexArray, mend_edges: bool) -> FloatArray:
         """One over the density of points under a bell that reaches to the twenty-odd nearest."""
         count = min({1: 7, 2: 22, 3: 58}[self.dim], len(self))
         if count < 3:
@@ -148,7 +148,7 @@ class PointCloud:
             raise InputError(f"{self.source} has no data named {name!r}. It has: {checks.listing(self.data)}.")
         return self.data[matches[0]]
 
-    def field(self, name: str, method: str = "linear") -> Callable[[Array], Array]:
+    def field(self, name: str, method: str = "linear") -> Callable[[FloatArray], FloatArray]:
         """Data as a function of x: a coefficient, a load, or the mean of a random field. It is exact at the points.
 
         Parameters
@@ -177,7 +177,7 @@ class PointCloud:
         self._refuse(~np.isfinite(values), f"has no finite value of {name!r}. Fill it in.")
         size = float(lengths(np.ptp(self.points, axis=0)))
 
-        def at(x: Array) -> Array:
+        def at(x: FloatArray) -> FloatArray:
             x = checks.positions(f"x, for the data of {self.source},", x, self.dim)
             distance, nearest = self.tree.query(x)
             if distance.max(initial=0) > 0.5 * size:

@@ -3,19 +3,19 @@
 import numpy as np
 from scipy.special import roots_legendre
 
-from nlframe.arrays import Array, chunks, spread, tensor_points
+from nlframe.arrays import FloatArray, IndexArray, chunks, spread, tensor_points
 from nlframe.domains.base import Domain, bounds_of, distance_to
 from nlframe.errors import InputError
 
 
-def inner_sample(domain: Domain, count: int) -> Array:
+def inner_sample(domain: Domain, count: int) -> FloatArray:
     """Those of `count` evenly spread points of the bounds that lie inside."""
     lower, upper = bounds_of(domain)
     x = lower + spread(count, len(lower)) * (upper - lower)
     return x[distance_to(domain, x) < 0]
 
 
-def _counts(sides: Array, total: float) -> Array:
+def _counts(sides: FloatArray, total: float) -> IndexArray:
     """Cells per axis for about `total` near-cubic cells, with at least three across a thin body."""
     counts = np.full(len(sides), 3)
     for done, axis in enumerate(np.argsort(sides)):
@@ -25,13 +25,13 @@ def _counts(sides: Array, total: float) -> Array:
     return counts
 
 
-def gauss_interval(lower: float, upper: float, count: int) -> tuple[Array, Array]:
+def gauss_interval(lower: float, upper: float, count: int) -> tuple[FloatArray, FloatArray]:
     """Gauss-Legendre points and weights."""
     points, weights = roots_legendre(count)
     return lower + (points + 1) * (upper - lower) / 2, weights * (upper - lower) / 2
 
 
-def quadrature(domain: Domain, count: int, scales: Array | float = 1.0) -> tuple[Array, Array]:
+def quadrature(domain: Domain, count: int, scales: FloatArray | float = 1.0) -> tuple[FloatArray, FloatArray]:
     """About `count` points (n, d) and positive weights: Gauss on a box, else centroids and volumes of cut cells.
 
     They are as dense along each axis when that is measured in its `scales`.
@@ -57,4 +57,4 @@ def quadrature(domain: Domain, count: int, scales: Array | float = 1.0) -> tuple
         hits[part] = inside.sum(axis=1)
         sums[part] = inside @ offsets
     kept = hits > 0
-    return corners[kept] + sums[kept] / hits[kept, None], hits[kept] / len(offsets) * np.prod(cell)
+    return corners[kept] + sums[kept] / hits[kept, None], hits[kept] / len(offsets) * float(np.prod(cell))

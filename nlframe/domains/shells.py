@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, unit_vectors
+from nlframe.arrays import FloatArray, IndexArray, Mask, unit_vectors
 from nlframe.domains.joints import close_pairs, first_of_cluster
 from nlframe.domains.surface import facet_normals, row_labels, triangle_edges
 from nlframe.errors import InputError
@@ -25,19 +25,19 @@ class Shell:
     Its `sense` in the file was 1 for outwards, -1 for inwards, or 0 if its triangles disagreed.
     """
 
-    triangles: Array
-    numbers: Array
+    triangles: IndexArray
+    numbers: IndexArray
     sense: int
     volume: float
 
 
-def round_off(points: Array) -> float:
+def round_off(points: FloatArray) -> float:
     """The width of a gap that is only the file's round-off."""
     size = float(np.ptp(points, axis=0).max())
     return min(_GAP * size + 2 * _SINGLE * float(abs(points).max()), _WIDEST_GAP * size)
 
 
-def closed_shells(points: Array, triangles: Array, solids: Array, source: str) -> list[Shell]:
+def closed_shells(points: FloatArray, triangles: IndexArray, solids: IndexArray, source: str) -> list[Shell]:
     """The distinct shells. `solids` says which of the file's solids each triangle is in. An open surface is refused."""
     welded, numbers = _mended(points, triangles, solids, source)
     centred = points - points.mean(axis=0)
@@ -55,18 +55,20 @@ def closed_shells(points: Array, triangles: Array, solids: Array, source: str) -
     return list(distinct.values())
 
 
-def twins_of(points: Array, triangles: Array) -> Array:
+def twins_of(points: FloatArray, triangles: IndexArray) -> IndexArray:
     """A label for each triangle, the same for those with the same corners."""
     return row_labels(np.sort(first_of_cluster(len(points), close_pairs(points, 0.0))[triangles], axis=1))
 
 
-def _loose(triangles: Array) -> Array:
+def _loose(triangles: IndexArray) -> Mask:
     """Which triangles have an edge with no partner."""
     edges = triangle_edges(triangles)
     return (np.bincount(edges.ravel())[edges] % 2 == 1).any(axis=1)
 
 
-def _mended(points: Array, triangles: Array, solids: Array, source: str) -> tuple[Array, Array]:
+def _mended(
+    points: FloatArray, triangles: IndexArray, solids: IndexArray, source: str
+) -> tuple[IndexArray, IndexArray]:
     """The triangles with gaps welded, and the numbers of those to keep: by the first remedy that closes the surface."""
     gap = round_off(points)
     for reach in (gap, 0.0, _SIX_DIGITS * gap):
@@ -83,7 +85,7 @@ def _mended(points: Array, triangles: Array, solids: Array, source: str) -> tupl
     raise _not_closed(points, welded[kept], source)
 
 
-def _not_closed(points: Array, triangles: Array, source: str) -> InputError:
+def _not_closed(points: FloatArray, triangles: IndexArray, source: str) -> InputError:
     edges = triangle_edges(triangles)
     alone = (np.bincount(edges.ravel())[edges] == 1).any(axis=1)
     place = checks.place(points[triangles[np.argmax(alone if alone.any() else _loose(triangles))]].mean(axis=0))
@@ -98,7 +100,7 @@ def _not_closed(points: Array, triangles: Array, source: str) -> InputError:
     )
 
 
-def _ends_of_closed_runs(triangles: Array) -> Array:
+def _ends_of_closed_runs(triangles: IndexArray) -> IndexArray:
     """Programs write one body after another, so bodies that share edges part where all edges so far have partners."""
     edges = triangle_edges(triangles)
     marks = np.random.default_rng(0).integers(1, 2**63, edges.max() + 1)
@@ -106,7 +108,7 @@ def _ends_of_closed_runs(triangles: Array) -> Array:
     return np.flatnonzero(unpaired == 0) + 1
 
 
-def _shells_of(points: Array, triangles: Array, numbers: Array, source: str) -> list[Shell]:
+def _shells_of(points: FloatArray, triangles: IndexArray, numbers: IndexArray, source: str) -> list[Shell]:
     """The shells in a closed run of triangles."""
     import igl
 
@@ -123,7 +125,7 @@ def _shells_of(points: Array, triangles: Array, numbers: Array, source: str) -> 
     return [shell for shell in shells if shell.volume > 0]
 
 
-def _outer_walls(points: Array, triangles: Array, patches: list[Array], source: str) -> Array:
+def _outer_walls(points: FloatArray, triangles: IndexArray, patches: list[IndexArray], source: str) -> IndexArray:
     """Of patches that meet more than two to an edge, the triangles with the body on one side only."""
     import igl
 
@@ -140,7 +142,7 @@ def _outer_walls(points: Array, triangles: Array, patches: list[Array], source: 
     return np.sort(np.concatenate([members[:0], *(part for part, keep in zip(patches, outer) if keep)]))
 
 
-def _shell(points: Array, stored: Array, turned: Array, numbers: Array) -> Shell:
+def _shell(points: FloatArray, stored: IndexArray, turned: IndexArray, numbers: IndexArray) -> Shell:
     """`turned` are the `stored` triangles in one common sense."""
     corners = points[turned]
     normals = facet_normals(corners)

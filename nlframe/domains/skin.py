@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
 from nlframe.domains import cells
 from nlframe.domains.surface import facet_normals, row_labels
 from nlframe.io.mesh_data import MeshData
@@ -17,9 +17,9 @@ class Block:
     first: int
     kind: str
     shape: cells.Shape
-    nodes: Array
+    nodes: IndexArray
 
-    def taking(self, flags: Array) -> "Block":
+    def taking(self, flags: Mask) -> "Block":
         """Just the flagged cells."""
         return replace(self, nodes=self.nodes[flags])
 
@@ -30,7 +30,7 @@ def blocks_of(mesh: MeshData) -> list[Block]:
     return [Block(k, kind, shape, nodes) for k, kind, nodes in found if (shape := cells.shape_of(kind, nodes.shape[1]))]
 
 
-def simplices_of(blocks: list[Block]) -> tuple[Array, Array]:
+def simplices_of(blocks: list[Block]) -> tuple[IndexArray, IndexArray]:
     """The blocks' cells cut into simplices, and the number of each one's cell."""
     parts = [block.nodes[:, block.shape.simplices] for block in blocks]
     per_cell = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
@@ -39,7 +39,7 @@ def simplices_of(blocks: list[Block]) -> tuple[Array, Array]:
     )
 
 
-def face_keys(corners: Array) -> Array:
+def face_keys(corners: IndexArray) -> IndexArray:
     """Four numbers that are the same for one face however it is listed: its distinct corners in order, after -1s."""
     keys = np.sort(np.pad(corners, ((0, 0), (4 - corners.shape[1], 0)), constant_values=-1), axis=1)
     repeats = (keys[:, :-1] == keys[:, 1:]) & (keys[:, 1:] >= 0)  # A collapsed cell, such as a brick made a wedge.
@@ -56,15 +56,15 @@ class Skin:
     `marks` are the labels of the lower-dimensional cells that name boundaries.
     """
 
-    facets: Array
-    owners: Array
-    corners: Array
-    labels: Array
-    sides: Array
-    marks: Array
+    facets: IndexArray
+    owners: IndexArray
+    corners: IndexArray
+    labels: IndexArray
+    sides: FloatArray
+    marks: IndexArray
 
 
-def outer_skin(points: Array, body: list[Block], counted: Array, marks: list[Block]) -> Skin:
+def outer_skin(points: FloatArray, body: list[Block], counted: Mask, marks: list[Block]) -> Skin:
     """The faces that belong to just one of the `counted` cells."""
     faces = []
     first = 0

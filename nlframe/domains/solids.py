@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths, unit_vectors
+from nlframe.arrays import FloatArray, IndexArray, lengths, unit_vectors
 from nlframe.domains.shells import Shell, round_off
 from nlframe.domains.surface import facet_normals
 from nlframe.errors import InputError
@@ -21,12 +21,12 @@ _UNCHANGED = 1e-9  # Of the area.
 class Body:
     """A closed surface that faces outwards, and the number of the file's triangle that each of its own lies in."""
 
-    points: Array
-    triangles: Array
-    origins: Array
+    points: FloatArray
+    triangles: IndexArray
+    origins: IndexArray
 
 
-def body_of(points: Array, shells: list[Shell], solids: Array, source: str) -> Body:
+def body_of(points: FloatArray, shells: list[Shell], solids: IndexArray, source: str) -> Body:
     """`solids` says which of the file's solids each of its triangles is in. If no shells meet, `points` are kept."""
     if not shells:
         raise InputError(f"{source}: its triangles enclose no volume. Export it again.")
@@ -49,7 +49,7 @@ def _area(body: Body) -> float:
     return float(lengths(facet_normals(body.points[body.triangles])).sum())
 
 
-def _cavities(points: Array, shells: list[Shell], solids: Array) -> dict[int, int]:
+def _cavities(points: FloatArray, shells: list[Shell], solids: IndexArray) -> dict[int, int]:
     """For each shell that is a cavity, the shell that it is a cavity in.
 
     One that a solid encloses is a cavity, unless both plainly have the same sense.
@@ -77,7 +77,7 @@ def _cavities(points: Array, shells: list[Shell], solids: Array) -> dict[int, in
     return cavity_of
 
 
-def _union(points: Array, shells: list[Shell], cavity_of: dict[int, int], growth: float, source: str) -> Body:
+def _union(points: FloatArray, shells: list[Shell], cavity_of: dict[int, int], growth: float, source: str) -> Body:
     import manifold3d
 
     parts: dict[int, list[Any]] = {k: [] for k in range(len(shells)) if k not in cavity_of}
@@ -105,7 +105,7 @@ def _union(points: Array, shells: list[Shell], cavity_of: dict[int, int], growth
     )
 
 
-def _grown(points: Array, triangles: Array, distance: float) -> Array:
+def _grown(points: FloatArray, triangles: IndexArray, distance: float) -> FloatArray:
     """The points moved so that each facet goes outwards by about the distance."""
     normals = unit_vectors(facet_normals(points[triangles]))
     matrices, sums = np.zeros((len(points), 3, 3)), np.zeros((len(points), 3, 1))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, chunks, lengths, unit_vectors
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths, unit_vectors
 
 # libigl's trees are kept apart from their owners: they cannot be pickled, and complain if they outlive the interpreter.
 _TREES: weakref.WeakKeyDictionary["SimplexTree", Any] = weakref.WeakKeyDictionary()
@@ -15,7 +15,7 @@ atexit.register(_TREES.clear)
 _SLIVER = 1e-5  # Of the body's size. A facet so narrow may have any normal, after round-off.
 
 
-def facet_normals(corners: Array) -> Array:
+def facet_normals(corners: FloatArray) -> FloatArray:
     """Normals of segments or triangles (m, d, d), each as long as its facet is large."""
     first = corners[:, 1] - corners[:, 0]
     if corners.shape[2] == 2:
@@ -23,7 +23,7 @@ def facet_normals(corners: Array) -> Array:
     return np.cross(first, corners[:, 2] - corners[:, 0]) / 2
 
 
-def row_labels(rows: Array) -> Array:
+def row_labels(rows: IndexArray) -> IndexArray:
     """A number for each row of an integer array, the same for equal rows, counting from 0."""
     order = np.lexsort(rows.T)
     labels = np.empty(len(rows), dtype=np.int64)
@@ -31,7 +31,7 @@ def row_labels(rows: Array) -> Array:
     return labels
 
 
-def triangle_edges(triangles: Array) -> Array:
+def triangle_edges(triangles: IndexArray) -> IndexArray:
     """A label for the edge opposite each corner, (m, 3)."""
     return row_labels(np.sort(triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)).reshape(-1, 3)
 
@@ -39,7 +39,7 @@ def triangle_edges(triangles: Array) -> Array:
 class SimplexTree:
     """libigl's bounding-box tree over simplices, in coordinates of order 1, where its fixed tolerances are right."""
 
-    def __init__(self, vertices: Array, simplices: Array) -> None:
+    def __init__(self, vertices: FloatArray, simplices: IndexArray) -> None:
         self._origin = vertices.min(axis=0)
         self._size = float(np.ptp(vertices, axis=0).max())
         self._mesh = (self._scaled(vertices), np.ascontiguousarray(simplices, dtype=np.int64))
@@ -53,22 +53,22 @@ class SimplexTree:
             _TREES[self].init(*self._mesh)
         return _TREES[self]
 
-    def _scaled(self, x: Array) -> Array:
+    def _scaled(self, x: FloatArray) -> FloatArray:
         # Always three columns: given two, libigl's tree writes past the end of its arrays.
         return np.pad((x - self._origin) / self._size, ((0, 0), (0, 3 - x.shape[1])))
 
-    def closest(self, x: Array) -> tuple[Array, Array]:
+    def closest(self, x: FloatArray) -> tuple[IndexArray, FloatArray]:
         """The nearest simplex to each point, and the nearest point on it."""
         _, simplex, foot = self._tree.squared_distance(*self._mesh, self._scaled(x))
         return simplex, self._origin + self._size * foot[:, : x.shape[1]]
 
-    def encloses(self, x: Array) -> Array:
+    def encloses(self, x: FloatArray) -> Mask:
         """Whether the triangles, a closed surface, wind round each point. This is in single precision."""
         import igl
 
         return np.asarray(igl.fast_winding_number(*self._mesh, self._scaled(x))) > 0.5
 
-    def containing(self, x: Array) -> Array:
+    def containing(self, x: FloatArray) -> IndexArray:
         """The simplex that holds each point, or -1."""
         import igl
 
@@ -81,7 +81,7 @@ class SimplexTree:
 class Surface:
     """Facets (m, d) over vertices, turned so that `facet_normals` point outwards. In 1-D, `sides` gives the normals."""
 
-    def __init__(self, vertices: Array, facets: Array, sides: Array | None = None) -> None:
+    def __init__(self, vertices: FloatArray, facets: IndexArray, sides: FloatArray | None = None) -> None:
         self._vertices = vertices
         self._facets = facets
         corners = vertices[facets]
@@ -111,11 +111,11 @@ class Surface:
         np.add.at(self._vertex_normals, facets, angles[:, :, None] * self.normals[:, None])
 
     @property
-    def corners(self) -> Array:
+    def corners(self) -> FloatArray:
         """The facets' corners, (m, d, d)."""
         return self._vertices[self._facets]
 
-    def closest(self, x: Array) -> tuple[Array, Array]:
+    def closest(self, x: FloatArray) -> tuple[IndexArray, FloatArray]:
         """The nearest facet to each point, and the nearest point on it."""
         if len(x) == 0:
             return np.zeros(0, dtype=np.int64), x.copy()
@@ -124,7 +124,7 @@ class Surface:
         facet = self._ends.query(x)[1]
         return facet, self._ends.data[facet]
 
-    def signed_distance(self, x: Array) -> Array:
+    def signed_distance(self, x: FloatArray) -> FloatArray:
         """The exact distance to the facets, negative inside."""
         distance = np.empty(len(x))
         for part in chunks(len(x), 4):
@@ -138,7 +138,7 @@ class Surface:
             distance[part] = np.where(inside, -length, length)
         return distance
 
-    def _normal_at(self, facet: Array, foot: Array) -> Array:
+    def _normal_at(self, facet: IndexArray, foot: FloatArray) -> FloatArray:
         normal = self.normals[facet]
         if foot.shape[1] == 1:
             return normal

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import Array, dot
+from nlframe.arrays import FloatArray, Mask, dot
 from nlframe.domains import clipping
 from nlframe.domains.base import Combination, Domain, bounds_of, diameter, distance_to
 from nlframe.domains.contour import contour
@@ -28,9 +28,9 @@ class Tracing:
     """
 
     outline: Outline
-    contains: Callable[[Array], Array]
+    contains: Callable[[FloatArray], Mask]
     curved: bool
-    too_fine: Array
+    too_fine: FloatArray
 
 
 def trace(domain: Domain, grid: Grid, step: float) -> Tracing:
@@ -45,13 +45,13 @@ def trace(domain: Domain, grid: Grid, step: float) -> Tracing:
     return Tracing(outline, lambda x: distance_to(domain, x) < 0, False, np.zeros((0, grid.dim)))
 
 
-def _in_cells(corners: Array, normals: Array, signs: Array, grid: Grid) -> Outline:
+def _in_cells(corners: FloatArray, normals: FloatArray, signs: FloatArray, grid: Grid) -> Outline:
     fragments, parents = clipping.split_by_cells(corners, grid)
     return Outline(fragments, normals[parents], signs[parents], grid.spacing, grid.tolerance)
 
 
 def _trace_curved(domain: Domain, grid: Grid, step: float) -> Tracing:
-    def function(x: Array) -> Array:
+    def function(x: FloatArray) -> FloatArray:
         return distance_to(domain, x)
 
     lower, upper = np.clip(bounds_of(domain), *grid.bounds)
@@ -70,7 +70,7 @@ def _trace_curved(domain: Domain, grid: Grid, step: float) -> Tracing:
         numbers = np.arange(traced.corners.size // grid.dim).reshape(-1, grid.dim)
         return SimplexTree(traced.corners.reshape(-1, grid.dim), numbers)
 
-    def contains(x: Array) -> Array:
+    def contains(x: FloatArray) -> Mask:
         """The facets decide between themselves and the true surface, so that what is cut by them still closes."""
         inside = function(x) < 0
         if grid.dim == 1:
@@ -90,7 +90,7 @@ def _trace_curved(domain: Domain, grid: Grid, step: float) -> Tracing:
 def _combine(domain: Combination, first: Tracing, second: Tracing, grid: Grid) -> Tracing:
     """Cut each surface by the other, and keep the fragments that have the body on just one side."""
 
-    def contains(x: Array) -> Array:
+    def contains(x: FloatArray) -> Mask:
         return domain.holds(first.contains(x), second.contains(x))
 
     pairs = second.outline.near(first.outline.corners)

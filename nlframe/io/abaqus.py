@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import IndexArray
 from nlframe.errors import InputError, warn
 from nlframe.io.abaqus_parts import Part
 from nlframe.io.abaqus_text import Keyword, keywords
@@ -83,10 +83,10 @@ class _Scope:
     part: Part
     first_point: int
     first_cell: int
-    sets: dict[tuple[str, str], list[Array]] = field(default_factory=lambda: defaultdict(list))
+    sets: dict[tuple[str, str], list[IndexArray]] = field(default_factory=lambda: defaultdict(list))
     spellings: dict[str, str] = field(default_factory=dict)
 
-    def add(self, what: str, name: str, members: Array) -> None:
+    def add(self, what: str, name: str, members: IndexArray) -> None:
         self.spellings.setdefault(name.upper(), name)
         self.sets[what, name.upper()].append(members)
 
@@ -95,7 +95,7 @@ class _Scope:
             return self.part.nodes_by_label, self.first_point
         return self.part.elements_by_label, self.first_cell
 
-    def numbered(self, what: str, labels: Array) -> Array:
+    def numbered(self, what: str, labels: IndexArray) -> IndexArray:
         """The mesh's numbers for those of the labels that there are. The others belong to springs and the like."""
         known, first = self.labels(what)
         places = known.find(labels)
@@ -108,7 +108,9 @@ class _Assembly:
     def __init__(self, path: Path, model: Part, instances: list[Part]) -> None:
         self._path = path
         self._builder = MeshBuilder()
-        self._blocks: list[tuple[int, Array, list[list[int]]]] = []  # Each one's first cell, its nodes, and its faces.
+        self._blocks: list[
+            tuple[int, IndexArray, list[list[int]]]
+        ] = []  # Each one's first cell, its nodes, and its faces.
         self._cell_count = 0
         self._instances = {part.name.upper(): self._add(part) for part in instances}
         if len(self._instances) < len(instances):
@@ -146,7 +148,7 @@ class _Assembly:
             self._cell_count += len(nodes)
         return scope
 
-    def _define(self, scope: _Scope, keyword: Keyword, labels: Array | None) -> None:
+    def _define(self, scope: _Scope, keyword: Keyword, labels: IndexArray | None) -> None:
         if keyword.name == _FACES:
             self._define_surface(scope, keyword)
             return
@@ -170,18 +172,18 @@ class _Assembly:
             members = self._listed(owner, what, keyword)
         scope.add(what, name, members)
 
-    def _listed(self, scope: _Scope, what: str, keyword: Keyword) -> Array:
+    def _listed(self, scope: _Scope, what: str, keyword: Keyword) -> IndexArray:
         if keyword.is_numeric:
             return scope.numbered(what, keyword.labels()[0])
         return self._entries(scope, what, [entry for row in keyword.rows() for entry in row], keyword)
 
-    def _entries(self, scope: _Scope, what: str, entries: list[str], keyword: Keyword) -> Array:
+    def _entries(self, scope: _Scope, what: str, entries: list[str], keyword: Keyword) -> IndexArray:
         """The members of a list of labels and of names of sets."""
         labels = np.array([int(entry) for entry in entries if entry.isdecimal()], dtype=np.int64)
         named = [self._named(scope, what, entry, keyword) for entry in entries if not entry.isdecimal()]
         return joined([scope.numbered(what, labels), *named])
 
-    def _named(self, scope: _Scope, what: str, name: str, keyword: Keyword) -> Array:
+    def _named(self, scope: _Scope, what: str, name: str, keyword: Keyword) -> IndexArray:
         """The members of a set, or of `instance.set` or `instance.label`."""
         if (what, name.upper()) in scope.sets:
             return joined(scope.sets[what, name.upper()])
@@ -190,7 +192,7 @@ class _Assembly:
             return self._entries(self._instances[instance], what, [inner], keyword)
         raise keyword.error(f"it refers to the {what} set {name!r}, which is not defined before it. Add that set.")
 
-    def _by_block(self, cells: Array) -> list[tuple[Array, list[list[int]]]]:
+    def _by_block(self, cells: IndexArray) -> list[tuple[IndexArray, list[list[int]]]]:
         """These cells' nodes, block by block, each with its table of faces."""
         found = []
         for first, nodes, faces in self._blocks:
@@ -215,7 +217,7 @@ class _Assembly:
             for face, entries in by_face.items():
                 scope.add(_FACES, name, self._faces(self._entries(scope, _ELEMENTS, entries, keyword), face, keyword))
 
-    def _faces(self, cells: Array, face: str, keyword: Keyword) -> Array:
+    def _faces(self, cells: IndexArray, face: str, keyword: Keyword) -> IndexArray:
         """Cells that stand for this face of these cells. With no `face` named they are all, and a shell itself."""
         found = []
         numbered = _FACE.fullmatch(face)
@@ -249,7 +251,7 @@ class _Assembly:
         self._builder.unlisted -= listed
         return self._builder.mesh()
 
-    def _publish(self, what: str, names: list[str], members: Array) -> None:
+    def _publish(self, what: str, names: list[str], members: IndexArray) -> None:
         """Abaqus itself shows names in capitals, so those serve too."""
         for name in dict.fromkeys([*names, *map(str.upper, names)]):
             (self._builder.name_points if what == _NODES else self._builder.name_cells)(name, members)

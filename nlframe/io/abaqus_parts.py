@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, lengths
 from nlframe.io.abaqus_elements import ElementType, element_type, has_no_geometry
 from nlframe.io.abaqus_text import Keyword
 from nlframe.io.mesh_data import Labels, joined
@@ -18,8 +18,8 @@ class Elements:
 
     keyword: Keyword
     type: ElementType
-    labels: Array
-    nodes: Array
+    labels: IndexArray
+    nodes: IndexArray
 
 
 class Part:
@@ -28,10 +28,10 @@ class Part:
     def __init__(self, name: str) -> None:
         self.name = name
         self.has_thickness = False
-        self.node_labels: list[Array] = []
-        self.points: list[Array] = []
+        self.node_labels: list[IndexArray] = []
+        self.points: list[FloatArray] = []
         self.elements: list[Elements] = []
-        self.sets: list[tuple[Keyword, Array | None]] = []
+        self.sets: list[tuple[Keyword, IndexArray | None]] = []
         """Each keyword that names a set or a surface, with the labels that it defines if it is *Node or *Element."""
         self._origin = np.zeros(3)
         self._axes = np.eye(3)
@@ -91,7 +91,7 @@ class Part:
                     "nodes, such as C3D8 or CPS4, or remove these elements."
                 )
             table = _records(keyword, kind)
-            labels = table[:, 0]
+            labels = table[:, 0].astype(np.int64, copy=False)
             self.elements.append(Elements(keyword, kind, labels, table[:, 1:][:, kind.columns]))
         if "elset" in keyword.parameters:
             self.sets.append((keyword, labels))
@@ -122,7 +122,7 @@ class Part:
             self.points = [start + (points - start) @ turn.T for points in self.points]
 
 
-def _records(keyword: Keyword, kind: ElementType) -> Array:
+def _records(keyword: Keyword, kind: ElementType) -> IndexArray:
     """A row for each element, which may go on over several lines: its label, and its nodes."""
     labels, line_ends = keyword.labels()
     width = 1 + kind.count

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io import includes
 from nlframe.io.text import NUMBER, to_float
@@ -47,7 +47,7 @@ class Keyword:
         """The data lines' fields, of which empty ones are left out."""
         return [fields for line in self.data.split("\n") if (fields := _fields(line))]
 
-    def numbers(self, width: int) -> Array:
+    def numbers(self, width: int) -> FloatArray:
         """The first `width` numbers of each data line. Those left out or blank are 0."""
         if not self.data.strip():
             return np.zeros((0, width))
@@ -70,7 +70,7 @@ class Keyword:
         """Whether the data are all labels, with no names among them."""
         return _NOT_A_LABEL.search(self.data) is None
 
-    def labels(self) -> tuple[Array, Array]:
+    def labels(self) -> tuple[IndexArray, IndexArray]:
         """All labels of the data, and how many of them come before each line's end."""
         if (odd := _NOT_A_LABEL.search(self.data)) is not None:
             line = self.data[self.data.rfind("\n", 0, odd.start()) + 1 :].partition("\n")[0]

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 
 
 @dataclass(frozen=True)
 class Dataset:
     """Points (n, d), blocks of cells, and fields of shape (n,) or, with `times`, (T, n). `extras` go to .npz alone."""
 
-    points: Array
-    cells: Sequence[tuple[str, Array]]
+    points: FloatArray
+    cells: Sequence[tuple[str, IndexArray]]
     fields: dict[str, Array]
-    times: Array | None = None
-    extras: dict[str, Array] = field(default_factory=dict)
+    times: FloatArray | None = None
+    extras: dict[str, FloatArray] = field(default_factory=dict)
 
     def at_step(self, step: int) -> "Dataset":
         """The fields at one of the times."""
@@ -33,7 +33,7 @@ class Dataset:
                 flat.update({f"{name}@{time!r}": row for time, row in zip(self.times.tolist(), values)})
         return flat
 
-    def padded_points(self) -> Array:
+    def padded_points(self) -> FloatArray:
         """The points with three coordinates."""
         return np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
 

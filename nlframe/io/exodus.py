@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 from nlframe.errors import InputError, warn
 from nlframe.io.mesh_data import SIDES_LAST, MeshBuilder, MeshData, corner_lists, joined
 from nlframe.io.netcdf import NetCDF, open_netcdf
@@ -56,7 +56,7 @@ class _Entity:
 class _Block:
     entity: _Entity
     kind: str
-    nodes: Array
+    nodes: IndexArray
     is_shell: bool
 
     @property
@@ -106,14 +106,14 @@ def _block(path: Path, file: NetCDF, entity: _Entity, dim: int) -> _Block:
     return _Block(entity, kind, nodes[:, SIDES_LAST.get(kind, slice(max(counts)))], is_shell)
 
 
-def _check_counts(path: Path, file: NetCDF, points: Array, blocks: list[_Block]) -> None:
+def _check_counts(path: Path, file: NetCDF, points: FloatArray, blocks: list[_Block]) -> None:
     found = {"num_dim": points.shape[1], "num_nodes": len(points), "num_elem": sum(len(b.nodes) for b in blocks)}
     for name, count in found.items():
         if file.dimensions.get(name, count) != count:
             raise InputError(f"{path} gives {name} as {file.dimensions[name]}, but holds {count}. Export it again.")
 
 
-def _node_sets(file: NetCDF) -> list[tuple[_Entity, Array]]:
+def _node_sets(file: NetCDF) -> list[tuple[_Entity, IndexArray]]:
     entities = _entities(file, "ns", "node_ns")
     return [(entity, file.array(f"node_ns{entity.place}").astype(np.int64) - 1) for entity in entities]
 
@@ -129,7 +129,7 @@ def _nodal_data(file: NetCDF) -> dict[str, Array]:
     return data
 
 
-def _mesh(path: Path, file: NetCDF, points: Array, blocks: list[_Block]) -> MeshData:
+def _mesh(path: Path, file: NetCDF, points: FloatArray, blocks: list[_Block]) -> MeshData:
     builder = MeshBuilder()
     builder.add_part(points)
     listed = set()
@@ -170,7 +170,9 @@ def _spellings(entities: Iterable[_Entity]) -> set[str]:
     return {name for entity in entities for name in (entity.name, entity.id)}
 
 
-def _with_plane_triangles(points: Array, blocks: list[_Block], elements: Array, sides: Array) -> list[_Block]:
+def _with_plane_triangles(
+    points: FloatArray, blocks: list[_Block], elements: IndexArray, sides: IndexArray
+) -> list[_Block]:
     """Some programs store a plane mesh with three coordinates, and yet count a triangle's edges from 1 and not from 3.
 
     That is taken to be so if it puts most of the side sets on the outline, and more than the other count does.
@@ -193,8 +195,8 @@ def _with_plane_triangles(points: Array, blocks: list[_Block], elements: Array, 
 
 
 def _faces(
-    path: Path, side_set: _Entity, elements: Array, sides: Array, blocks: list[_Block], builder: MeshBuilder
-) -> Array:
+    path: Path, side_set: _Entity, elements: IndexArray, sides: IndexArray, blocks: list[_Block], builder: MeshBuilder
+) -> IndexArray:
     """Cells that stand for a side set's faces. Elements are numbered on through the blocks."""
     found = []
     first = 0
@@ -210,7 +212,7 @@ def _faces(
     return joined(found)
 
 
-def _cloud(file: NetCDF, points: Array, blocks: list[_Block]) -> MeshData:
+def _cloud(file: NetCDF, points: FloatArray, blocks: list[_Block]) -> MeshData:
     """Blocks and node sets become columns, so that they can mark a collar."""
     nodes = joined([block.nodes[:, 0] for block in blocks])
     sizes = [len(block.nodes) for block in blocks]
@@ -227,7 +229,7 @@ def _cloud(file: NetCDF, points: Array, blocks: list[_Block]) -> MeshData:
     return MeshData(points[nodes], [], point_data=data)
 
 
-def _sphere_volumes(file: NetCDF, block: _Block, dim: int) -> Array | None:
+def _sphere_volumes(file: NetCDF, block: _Block, dim: int) -> FloatArray | None:
     """From the attributes, which Peridigm leaves unnamed as radius and volume, or from an element variable."""
     place = block.entity.place
     attributes = file.array(f"attrib{place}") if f"attrib{place}" in file else np.zeros((0, 0))

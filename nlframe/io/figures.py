@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, ranges, tensor_points
+from nlframe.arrays import FloatArray, Mask, ranges, tensor_points
 from nlframe.io import fields, notebooks, paths
 
 if TYPE_CHECKING:
@@ -48,14 +48,14 @@ def finish(figure: "Figure", path: Path | None, token: str) -> "Figure":
     return figure
 
 
-def slice_plane(points: Array) -> tuple[int, float]:
+def slice_plane(points: FloatArray) -> tuple[int, float]:
     """Where a 3-D body is cut: across its thinnest axis, at the level of the point that is nearest to the middle."""
     across = 2 - int(np.argmin(np.ptp(points, axis=0)[::-1] * [1, 1.01, 1.02]))
     heights = points[:, across]
     return across, float(heights[np.argmin(abs(heights - (heights.min() + heights.max()) / 2))])
 
 
-def middle_slice(points: Array) -> tuple[Array, list[int], str]:
+def middle_slice(points: FloatArray) -> tuple[Mask, list[int], str]:
     """Which points to draw, along which two axes, and a caption."""
     if points.shape[1] == 2:
         return np.ones(len(points), dtype=bool), [0, 1], ""
@@ -65,13 +65,13 @@ def middle_slice(points: Array) -> tuple[Array, list[int], str]:
     return abs(height - level) < 0.6 * _spacing(points), [axis for axis in range(3) if axis != across], caption
 
 
-def _spacing(points: Array) -> float:
+def _spacing(points: FloatArray) -> float:
     if len(points) == 1:
         return 1.0
     return float(np.median(KDTree(points).query(points[:: len(points) // 2000 + 1], k=2)[0][:, 1]))
 
 
-def _within(outline: Array, xs: Array, ys: Array) -> Array:
+def _within(outline: FloatArray, xs: FloatArray, ys: FloatArray) -> Mask:
     """Which pixels (xs, ys) lie to the left of the closed segments (m, 2, 2), by the crossings along each row."""
     first, last = np.searchsorted(ys, np.sort(outline[:, :, 1], axis=1).T)
     rows = ranges(first, last - first)
@@ -85,12 +85,12 @@ def _within(outline: Array, xs: Array, ys: Array) -> Array:
 
 def draw_map(
     axis: "Axes",
-    points: Array,
-    values: Array,
+    points: FloatArray,
+    values: FloatArray,
     title: str,
     colours: str = "viridis",
-    outline: Array | None = None,
-    separated: Callable[[Array, Array], Array] | None = None,
+    outline: FloatArray | None = None,
+    separated: Callable[[FloatArray, FloatArray], Mask] | None = None,
     limits: tuple[float, float] | None = None,
 ) -> None:
     """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value.

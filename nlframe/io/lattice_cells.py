@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import IndexArray
 
 _SHAPES = {
     1: ("line", [[0], [1]]),
@@ -11,12 +11,12 @@ _SHAPES = {
 }
 
 
-def vertex_cells(numbers: Array) -> list[tuple[str, Array]]:
+def vertex_cells(numbers: IndexArray) -> list[tuple[str, IndexArray]]:
     """One vertex cell for each of these points."""
     return [("vertex", numbers[:, None])] if len(numbers) else []
 
 
-def lattice_cells(sites: Array, own: int | None = None) -> list[tuple[str, Array]]:
+def lattice_cells(sites: IndexArray, own: int | None = None) -> list[tuple[str, IndexArray]]:
     """Every cell whose corners are all among the integer `sites` (n, d), and vertices for the points left over.
 
     With `own`, only the first so many sites are this piece's, and a cell is its if the lowest corner is.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 
-CellBlock = tuple[str, Array]
+CellBlock = tuple[str, IndexArray]
 
 _TAG_WORDS = ("physical", "material", "region", "ref", "zone", "block", "tag", "entity", "subdomain", "marker")
 _MOST_TAG_VALUES = 10_000  # An integer array with more values numbers the cells, and does not group them.
@@ -30,17 +30,17 @@ class MeshData:
     are a wall and no mere outline.
     """
 
-    points: Array
+    points: FloatArray
     cells: list[CellBlock]
-    groups: dict[str, Array] = field(default_factory=dict)
-    point_sets: dict[str, Array] = field(default_factory=dict)
+    groups: dict[str, IndexArray] = field(default_factory=dict)
+    point_sets: dict[str, IndexArray] = field(default_factory=dict)
     point_data: dict[str, Array] = field(default_factory=dict)
-    parts: Array | None = None
+    parts: IndexArray | None = None
     unlisted: frozenset[str] = frozenset()
     has_thickness: bool = False
 
     @property
-    def firsts(self) -> Array:
+    def firsts(self) -> IndexArray:
         """The number of each block's first cell, and then the count of all cells."""
         return np.cumsum([0, *(len(nodes) for _, nodes in self.cells)])
 
@@ -63,35 +63,35 @@ class MeshBuilder:
     """Gathers points, cells and named sets part by part. A name that is used again is added to."""
 
     def __init__(self) -> None:
-        self._points: list[Array] = []
+        self._points: list[FloatArray] = []
         self._cells: list[CellBlock] = []
-        self._groups: dict[str, list[Array]] = defaultdict(list)
-        self._point_sets: dict[str, list[Array]] = defaultdict(list)
+        self._groups: dict[str, list[IndexArray]] = defaultdict(list)
+        self._point_sets: dict[str, list[IndexArray]] = defaultdict(list)
         self._point_count = 0
         self._cell_count = 0
         self.unlisted: set[str] = set()
 
-    def add_part(self, points: Array) -> int:
+    def add_part(self, points: FloatArray) -> int:
         """Add a part's points (n, 3); returns the number of the first."""
         self._points.append(points)
         self._point_count += len(points)
         return self._point_count - len(points)
 
-    def add_cells(self, kind: str, nodes: Array) -> Array:
+    def add_cells(self, kind: str, nodes: IndexArray) -> IndexArray:
         """Add cells; returns their numbers."""
         self._cells.append((kind, nodes))
         self._cell_count += len(nodes)
         return np.arange(self._cell_count - len(nodes), self._cell_count)
 
-    def add_faces(self, corners: Array) -> Array:
+    def add_faces(self, corners: IndexArray) -> IndexArray:
         """Add faces of cells as cells of their own, so that a group can name them; returns their numbers."""
         return self.add_cells(_FACE_KINDS[corners.shape[1]], corners)
 
-    def name_cells(self, name: str, numbers: Array) -> None:
+    def name_cells(self, name: str, numbers: IndexArray) -> None:
         """Put cells into a group."""
         self._groups[name].append(numbers)
 
-    def name_points(self, name: str, numbers: Array) -> None:
+    def name_points(self, name: str, numbers: IndexArray) -> None:
         """Put points into a set."""
         self._point_sets[name].append(numbers)
 
@@ -112,28 +112,28 @@ class MeshBuilder:
 class Labels:
     """The numbers by which a file knows its nodes or elements. Of two with one label, the later counts."""
 
-    def __init__(self, labels: Array) -> None:
+    def __init__(self, labels: IndexArray) -> None:
         self._order = np.argsort(labels, kind="stable")
         self._sorted = labels[self._order]
 
-    def find(self, labels: Array) -> Array:
+    def find(self, labels: IndexArray) -> IndexArray:
         """Each label's place in the file's list, or -1."""
         if len(self._sorted) == 0:
             return np.full(np.shape(labels), -1)
         places = np.searchsorted(self._sorted, labels, side="right") - 1
         return np.where(self._sorted[places] == labels, self._order[places], -1)
 
-    def between(self, first: int, last: int, step: int) -> Array:
+    def between(self, first: int, last: int, step: int) -> IndexArray:
         """The places of those of first, first + step, ... last that there are."""
         span = slice(np.searchsorted(self._sorted, first), np.searchsorted(self._sorted, last, side="right"))
         return self._order[span][(self._sorted[span] - first) % step == 0]
 
-    def repeated(self) -> Array:
+    def repeated(self) -> IndexArray:
         """The labels that are given more than once."""
         return self._sorted[1:][np.diff(self._sorted) == 0]
 
 
-def joined(arrays: Sequence[Array]) -> Array:
+def joined(arrays: Sequence[IndexArray]) -> IndexArray:
     """Any number of integer arrays as one."""
     return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
 
@@ -148,7 +148,7 @@ def corner_lists(text: str) -> list[list[int]]:
     return [[int(digit) - 1 for digit in word] for word in text.split()]
 
 
-def tag_name(cell_data: Mapping[str, Array]) -> str | None:
+def tag_name(cell_data: Mapping[str, IndexArray]) -> str | None:
     """Which of the cells' arrays tells their regions apart: an integer one with a telling name, or the only one."""
     tags = [name for name, values in cell_data.items() if values.dtype.kind in "iu" and not name.startswith("vtk")]
     telling = [name for word in _TAG_WORDS for name in tags if word in name.lower()]
@@ -157,7 +157,7 @@ def tag_name(cell_data: Mapping[str, Array]) -> str | None:
     return tags[0] if len(tags) == 1 else None
 
 
-def members_by_value(tags: Array) -> dict[int, Array]:
+def members_by_value(tags: IndexArray) -> dict[int, IndexArray]:
     """For each value of a tag, in rising order, the places that have it. Empty if it has too many to be a grouping."""
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)

@@ -12,9 +12,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import IndexArray
 from nlframe.errors import InputError
-from nlframe.io.mesh_data import MeshData, flat_scalars, joined, members_by_value, tag_name
+from nlframe.io.mesh_data import CellBlock, MeshData, flat_scalars, joined, members_by_value, tag_name
 from nlframe.io.meshio_repairs import Salvage, repairs
 from nlframe.io.text import marked_encoding, read_text
 from nlframe.io.vtk_pieces import GHOST, Piece
@@ -120,11 +120,13 @@ def _convert(path: Path, format_name: str, mesh: "Mesh", salvage: Salvage) -> Me
     points = np.asarray(mesh.points, dtype=float)
     if points.ndim != 2 or len(points) == 0:
         raise _Failure("it has no points")
-    cells = [(block.type, np.asarray(block.data, dtype=np.int64)) for block in mesh.cells]
+    cells: list[CellBlock] = [(block.type, np.asarray(block.data, dtype=np.int64)) for block in mesh.cells]
     decode = unquote if format_name == "vtk" else str
     data = {decode(name): np.asarray(values) for name, values in mesh.point_data.items() if name != "gmsh:dim_tags"}
     data = flat_scalars(data)
-    sets = {str(name): np.asarray(nodes, dtype=np.int64) for name, nodes in mesh.point_sets.items()}
+    sets: dict[str, IndexArray] = {
+        str(name): np.asarray(nodes, dtype=np.int64) for name, nodes in mesh.point_sets.items()
+    }
     groups = _groups(mesh, salvage)
     unlisted = set()
     if format_name == "med":
@@ -137,7 +139,7 @@ def _convert(path: Path, format_name: str, mesh: "Mesh", salvage: Salvage) -> Me
     return found if format_name == "gmsh" else found.by_kind()  # Gmsh's blocks are its few entities.
 
 
-def _by_family(names: dict[int, list[str]], members: dict[str, Array]) -> dict[str, Array]:
+def _by_family(names: dict[int, list[str]], members: dict[str, IndexArray]) -> dict[str, IndexArray]:
     groups = defaultdict(list)
     for family, own in names.items():
         for name in own if str(family) in members else ():
@@ -145,10 +147,10 @@ def _by_family(names: dict[int, list[str]], members: dict[str, Array]) -> dict[s
     return {name: joined(parts) for name, parts in groups.items()}
 
 
-def _groups(mesh: "Mesh", salvage: Salvage) -> dict[str, Array]:
+def _groups(mesh: "Mesh", salvage: Salvage) -> dict[str, IndexArray]:
     """Named sets of cells, then the values of the cells' integer tag, named by Gmsh's table or by their number."""
     firsts = np.cumsum([0, *(len(block) for block in mesh.cells)])
-    groups: dict[str, list[Array]] = defaultdict(list)
+    groups: dict[str, list[IndexArray]] = defaultdict(list)
     for name, members in mesh.cell_sets.items():
         for first, cells in zip(firsts[:-1], members) if not name.startswith("gmsh:") else ():
             if cells is not None:

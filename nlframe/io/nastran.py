@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array, lengths
+from nlframe.arrays import FloatArray, IndexArray, lengths
 from nlframe.errors import InputError, warn
 from nlframe.io import includes
 from nlframe.io.mesh_data import SIDES_LAST, Labels, MeshBuilder, MeshData, members_by_value
@@ -141,9 +141,9 @@ class _Grids:
             for card in cards.get(f"CORD1{letter}", []):  # One card may define two.
                 halves = (_padded(card, 9)[start : start + 4] for start in (1, 5))
                 self._definitions |= {int(half[0]): [card[0], *half] for half in halves if half[0]}
-        self._frames: dict[int, tuple[Array, Array] | None] = {}
+        self._frames: dict[int, tuple[FloatArray, FloatArray] | None] = {}
 
-    def find(self, labels: Array) -> Array:
+    def find(self, labels: IndexArray) -> IndexArray:
         """The numbers of the points with these labels."""
         places = self._labels.find(labels)
         if (places < 0).any():
@@ -153,14 +153,14 @@ class _Grids:
             )
         return places
 
-    def in_basic_system(self) -> Array:
+    def in_basic_system(self) -> FloatArray:
         """All points."""
         points = self._local.copy()
         for system in np.unique(self._systems).tolist():
             points[self._systems == system] = self._from(system, self._local[self._systems == system])
         return points
 
-    def _from(self, system: int, local: Array) -> Array:
+    def _from(self, system: int, local: FloatArray) -> FloatArray:
         """Points in the basic system, from (x, y, z), (r, θ, z) or (r, θ, φ) with the angles in degrees."""
         if system == 0:
             return local
@@ -175,7 +175,7 @@ class _Grids:
             local = np.column_stack([flat * np.cos(angles[1]), flat * np.sin(angles[1]), radius * np.cos(angles[0])])
         return origin + local @ axes
 
-    def _frame(self, system: int) -> tuple[Array, Array]:
+    def _frame(self, system: int) -> tuple[FloatArray, FloatArray]:
         """The origin and the axes, from three points: the origin, one on the z axis, and one in the x-z plane."""
         if system not in self._frames and system in self._definitions:
             self._frames[system] = None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io.mesh_data import MeshData, joined
 from nlframe.io.text import marked_encoding, read_text
@@ -25,7 +25,7 @@ def read(path: Path) -> MeshData:
     _, firsts, inverse = np.unique(corners.view("V24").ravel(), return_index=True, return_inverse=True)
     order = np.argsort(firsts)
     triangles = np.argsort(order)[inverse].reshape(-1, 3)
-    members: dict[str, list[Array]] = {}
+    members: dict[str, list[IndexArray]] = {}
     first = 0
     for number, (name, facets) in enumerate(solids, 1):
         if name or len(solids) > 1:
@@ -35,7 +35,7 @@ def read(path: Path) -> MeshData:
     return MeshData(corners[firsts[order]], [("triangle", triangles)], groups)
 
 
-def _binary(path: Path) -> list[tuple[str, Array]] | None:
+def _binary(path: Path) -> list[tuple[str, FloatArray]] | None:
     """A binary file may start with "solid" too, so it is known by its length, or by the zeros in it."""
     with open(path, "rb") as file:
         start = file.read(4 * _HEADER)
@@ -52,7 +52,7 @@ def _binary(path: Path) -> list[tuple[str, Array]] | None:
     return [("", np.fromfile(path, _FACET, count, offset=_HEADER)["corners"].astype(float))]
 
 
-def _text(path: Path) -> list[tuple[str, Array]]:
+def _text(path: Path) -> list[tuple[str, FloatArray]]:
     _, *pieces = _START.split(read_text(path))
     if not pieces:
         raise InputError(f"{path} has no line that starts with 'solid', as an STL file does. Check its extension.")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io.text import NUMBER, read_text, to_float
 
@@ -30,9 +30,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 class Table:
     """Coordinates (n, d), the other columns by name, and the line of the file that each point is on."""
 
-    points: Array
+    points: FloatArray
     columns: dict[str, Array]
-    lines: Array | None = None
+    lines: IndexArray | None = None
 
 
 def role_of(name: str) -> str | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io.mesh_data import MeshBuilder, MeshData, flat_scalars, members_by_value, tag_name
 
@@ -33,12 +33,12 @@ _KINDS |= {first + k: f"VTK_LAGRANGE_{shape}" for first in (68, 75) for k, shape
 class Piece:
     """One dataset, as VTK stores it. `ends` are where the cells end in `connectivity`, and `name` is its block's."""
 
-    points: Array
-    connectivity: Array
-    ends: Array
-    types: Array
+    points: FloatArray
+    connectivity: IndexArray
+    ends: IndexArray
+    types: IndexArray
     point_data: dict[str, Array]
-    cell_data: dict[str, Array]
+    cell_data: dict[str, IndexArray]
     name: str = ""
 
 
@@ -62,7 +62,7 @@ def mesh_of(path: Path, pieces: list[Piece]) -> MeshData:
     return builder.mesh(flat_scalars(data))
 
 
-def _blocks(path: Path, piece: Piece) -> list[tuple[str, Array, Array]]:
+def _blocks(path: Path, piece: Piece) -> list[tuple[str, IndexArray, IndexArray]]:
     """Cells of one kind and size each, and the cell of the piece that each came from."""
     connectivity = piece.connectivity.astype(np.int64)
     ends = piece.ends.astype(np.int64)
@@ -87,7 +87,7 @@ def _blocks(path: Path, piece: Piece) -> list[tuple[str, Array, Array]]:
     return blocks
 
 
-def _as_meshio(path: Path, number: int, nodes: Array) -> tuple[str, Array]:
+def _as_meshio(path: Path, number: int, nodes: IndexArray) -> tuple[str, IndexArray]:
     """The kind of cell for VTK's type, and the nodes (cells, cells made of each, nodes)."""
     if number in _CHAINS:
         kind, width = _CHAINS[number]

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io import paths
 from nlframe.io.dataset import Dataset, storable
@@ -97,7 +97,7 @@ def _document(dataset: Dataset, store: Store) -> ElementTree.Element:
     return root
 
 
-def _mixed_cells(kind: str, nodes: Array) -> Array:
+def _mixed_cells(kind: str, nodes: IndexArray) -> IndexArray:
     lead = [_CODES[kind], nodes.shape[1]][: 2 if kind in ("vertex", "line") else 1]
     return np.column_stack([np.tile(lead, (len(nodes), 1)), nodes]).ravel()
 
@@ -106,7 +106,7 @@ def _mixed_cells(kind: str, nodes: Array) -> Array:
 class Written:
     """The points and the fields at each step of a file that `write` wrote."""
 
-    steps: list[tuple[Array, dict[str, Array]]]
+    steps: list[tuple[FloatArray, dict[str, FloatArray]]]
     is_series: bool
 
 
@@ -125,7 +125,7 @@ def read_own(path: Path) -> Written | None:
     return Written(steps, root.find(".//Time") is not None) if steps else None
 
 
-def _values(path: Path, parent: ElementTree.Element) -> Array:
+def _values(path: Path, parent: ElementTree.Element) -> FloatArray:
     item = parent.findall("DataItem")[0]
     if item.get("Format") != "HDF":
         return np.array((item.text or "").split(), dtype=float)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
 from nlframe.functions import per_point
 
@@ -19,7 +19,7 @@ class Kernel(ABC):
     """A radial kernel γ that vanishes beyond the distance `horizon`.
 
     A subclass writes `profile`. If that grows like r**-s towards 0, it may say so in the attribute `singularity`.
-    nlframe scales γ so that ∫ γ(|z|) |z|² dz = d, which makes -div(a grad u) the limit for a vanishing horizon.
+    nlframe scales γ so that `∫ γ(|z|) |z|² dz = d`, which makes -div(a grad u) the limit for a vanishing horizon.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ class Kernel(ABC):
         self.horizon = checks.positive("The horizon", horizon)
 
     @abstractmethod
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         """The kernel's shape: at any scale, and with its singular factor.
 
         Parameters
@@ -117,7 +117,7 @@ class NormalisedKernel:
             raise InputError(f"{self._name} is zero everywhere. It must be positive somewhere in 0 < r <= 1.")
         self._scale = dim / (sphere_moment([0] * dim) * self.radial_integral(2))
 
-    def _profile(self, r: Array) -> Array:
+    def _profile(self, r: FloatArray) -> FloatArray:
         values = per_point(self._name, self._kernel.profile(r), r[:, None])
         if (values < 0).any():
             raise InputError(f"{self._name} is negative at r = {r[np.argmin(values)]:.6g}. Make it zero or positive.")
@@ -146,7 +146,7 @@ class NormalisedKernel:
             self._radial[power] = value + integrand(_DEPTH) / (power + self.dim - self.singularity)
         return self._radial[power]
 
-    def unit_values(self, r: Array) -> Array:
+    def unit_values(self, r: FloatArray) -> FloatArray:
         """γ at distances 0 < r <= 1, of any shape."""
         return self._scale * self._profile(r.ravel()).reshape(r.shape)
 
@@ -159,7 +159,7 @@ class NormalisedKernel:
             return math.inf
         return self._scale * angular * self.radial_integral(sum(powers))
 
-    def __call__(self, distance: Array) -> Array:
+    def __call__(self, distance: FloatArray) -> FloatArray:
         """γ at distances in (0, horizon]."""
         return self.unit_values(np.asarray(distance, dtype=float) / self.horizon) / self.horizon ** (self.dim + 2)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
@@ -22,7 +22,7 @@ class ConstantKernel(Kernel):
     array([1., 1.])
     """
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return np.ones_like(r)
 
 
@@ -40,7 +40,7 @@ class ConicalKernel(Kernel):
     array([0.5, 0. ])
     """
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return 1 - r
 
 
@@ -58,7 +58,7 @@ class GaussianKernel(Kernel):
     array([0.105, 0.   ])
     """
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return np.exp(-9 * r**2)
 
 
@@ -84,7 +84,7 @@ class PowerKernel(Kernel):
             raise InputError(f"PowerKernel: the exponent must be below d + 2 in d dimensions, not {exponent!r}.")
         self.singularity = max(self.exponent, 0.0)
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return r**-self.exponent
 
     def __repr__(self) -> str:
@@ -117,7 +117,7 @@ class FractionalKernel(Kernel):
             raise InputError(f"FractionalKernel: order must lie strictly between 0 and 1, not {order!r}.")
         self.singularity = 1 + 2 * self.order
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return r ** -(1 + 2 * self.order)
 
     def in_dimension(self, dim: int) -> NormalisedKernel:
@@ -136,5 +136,5 @@ class _Steeper(Kernel):
         self._extra = extra
         self.singularity = kernel.singularity + extra
 
-    def profile(self, r: Array) -> Array:
+    def profile(self, r: FloatArray) -> FloatArray:
         return self._kernel.profile(r) / r**self._extra

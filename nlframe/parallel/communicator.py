@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import Array, FloatArray, chunks
 from nlframe.errors import InputError, SolveError
 from nlframe.parallel import launch
 
@@ -131,7 +131,7 @@ class Communicator:
             self.raw.Allreduce(launch.mpi().IN_PLACE, flat[part], getattr(launch.mpi(), operation))
         return total if total.ndim else float(total)
 
-    def extremes(self, values: Array) -> tuple[float, float]:
+    def extremes(self, values: FloatArray) -> tuple[float, float]:
         """The least and the largest entry on any rank; (inf, -inf) if there is none."""
         negated_low, high = self.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
         return -negated_low, high
@@ -140,7 +140,7 @@ class Communicator:
         """Whether the flag is set on any rank."""
         return bool(self.max(float(bool(flag))))
 
-    def norm(self, values: Array) -> float:
+    def norm(self, values: FloatArray) -> float:
         """The Euclidean norm of an array that is spread over the ranks."""
         return float(self.sum(np.vdot(values, values))) ** 0.5
 
@@ -179,7 +179,7 @@ class Communicator:
         if requests:
             launch.mpi().Request.Waitall(requests)
 
-    def start_sum(self, values: Array) -> Request:
+    def start_sum(self, values: FloatArray) -> Request:
         """Begin to sum `values` in place without waiting; returns the MPI request. Does not `check`."""
         return self.raw.Iallreduce(launch.mpi().IN_PLACE, values)
 

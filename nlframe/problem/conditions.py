@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray
 from nlframe.domains.base import FREE, Domain
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction
@@ -151,7 +151,7 @@ class Conditions:
             f"{checks.listing(self._domain.boundaries[:40])}), or add {REST!r} for all that is not named."
         )
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: FloatArray) -> IndexArray:
         """The number of the condition at each of these points of the surface."""
         numbers = np.full(len(x), -1)
         for number, name in enumerate(self.names if len(x) else []):

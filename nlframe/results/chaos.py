@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
 from nlframe.samplers import polynomials
 from nlframe.samplers.monte_carlo import sobol_points
 from nlframe.samplers.smolyak import Grid
@@ -25,14 +25,14 @@ class Basis:
     centre and width where xi = centre + width·germ, and NaN where the germ comes through the quantile map.
     """
 
-    degrees: Array
-    recurrences: Array
-    germs: Array
-    values: Array
-    frames: Array
+    degrees: IndexArray
+    recurrences: FloatArray
+    germs: FloatArray
+    values: FloatArray
+    frames: FloatArray
 
     @classmethod
-    def of(cls, grid: Grid, degrees: Array) -> "Basis":
+    def of(cls, grid: Grid, degrees: IndexArray) -> "Basis":
         """The basis of a grid's projection."""
         recurrences = np.ones((degrees.shape[1], 2, int(degrees.max()) + 1))
         tables = {id(f): (f.variable.standard_at_score(SCORES), f.germ_at_score(SCORES)) for f in set(grid.families)}
@@ -47,7 +47,7 @@ class Basis:
         germs = np.array([tables[id(family)][1] for family in grid.families])
         return cls(degrees, recurrences, germs, np.array(values), np.array(frames))
 
-    def germs_of(self, xi: Array) -> Array:
+    def germs_of(self, xi: FloatArray) -> FloatArray:
         """The germs (M, N) of values of xi (M, N)."""
         germs = (xi - self.frames[:, 0]) / self.frames[:, 1]
         for k in np.flatnonzero(np.isnan(self.frames[:, 0])):
@@ -58,7 +58,7 @@ class Basis:
             )
         return germs
 
-    def sample(self, count: int) -> Array:
+    def sample(self, count: int) -> FloatArray:
         """Germs (count, N) that follow their distribution, always the same ones."""
         scores = special.ndtri(sobol_points(count, len(self.germs), 0))
         usable = np.isfinite(self.germs) & (abs(SCORES) < 6.5)
@@ -66,7 +66,7 @@ class Basis:
             [CubicSpline(SCORES[ok], row[ok])(z) for row, ok, z in zip(self.germs, usable, scores.T)]
         )
 
-    def __call__(self, germs: Array) -> Array:
+    def __call__(self, germs: FloatArray) -> FloatArray:
         """Every product at every germ, (P, M)."""
         products = np.ones((len(self.degrees), len(germs)))
         for degrees, recurrence, germ in zip(self.degrees.T, self.recurrences, germs.T):
@@ -80,25 +80,25 @@ class Chaos:
     """A quantity of any shape, as `coefficients` (P, ...) in a `basis`. A std of up to `noise` is the solver's."""
 
     basis: Basis
-    coefficients: Array
+    coefficients: FloatArray
     noise: float = 0.0
 
-    def __call__(self, xi: Array) -> Array:
+    def __call__(self, xi: FloatArray) -> FloatArray:
         """The values (M, ...) at xi (M, N)."""
         return np.tensordot(self.basis(self.basis.germs_of(xi)), self.coefficients, (0, 0))
 
     @functools.cached_property
-    def std(self) -> Array:
+    def std(self) -> FloatArray:
         """The polynomial's standard deviation."""
         return np.sqrt((self.coefficients[1:] ** 2).sum(axis=0))
 
     @property
-    def is_constant(self) -> Array:
+    def is_constant(self) -> Mask:
         """Where nothing varies beyond round-off."""
         return self.std <= 1e-12 * abs(self.coefficients[0])
 
     @functools.cached_property
-    def sobol(self) -> tuple[Array, Array]:
+    def sobol(self) -> tuple[FloatArray, FloatArray]:
         """First-order and total Sobol indices, each (N, ...). They are 0 where nothing varies beyond the noise."""
         active = self.basis.degrees[1:] > 0
         squares = self.coefficients[1:] ** 2
@@ -107,7 +107,7 @@ class Chaos:
         first, total = (np.tensordot(terms.astype(float), squares, (0, 0)) / variance for terms in (alone, active))
         return first, total
 
-    def over_samples(self, count: int, reduce: Callable[[Array, slice], Array]) -> Array:
+    def over_samples(self, count: int, reduce: Callable[[FloatArray, slice], FloatArray]) -> FloatArray:
         """`reduce(samples, entries)` for the quantity's entries, a few at a time. It turns (m, count) into (..., m)."""
         flat = self.coefficients.reshape(len(self.coefficients), -1)
         germs = self.basis.sample(count)
@@ -118,11 +118,11 @@ class Chaos:
         whole = np.concatenate(parts, axis=-1)
         return whole.reshape(whole.shape[:-1] + self.coefficients.shape[1:])
 
-    def quantile(self, q: Array, count: int) -> Array:
+    def quantile(self, q: FloatArray, count: int) -> FloatArray:
         """Quantiles, of shape q.shape + the quantity's."""
         return self.over_samples(count, lambda samples, _: np.quantile(samples, q, axis=1, method="hazen"))
 
-    def exceedance(self, threshold: Array, count: int) -> Array:
+    def exceedance(self, threshold: FloatArray, count: int) -> FloatArray:
         """The probability of lying above a threshold, which broadcasts to the quantity's shape."""
         limits = np.broadcast_to(threshold, self.coefficients.shape[1:]).reshape(-1, 1)
         # A quantity that equals the threshold throughout, such as boundary data, must not cross it by round-off.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks, fitting
-from nlframe.arrays import EPS, Array
+from nlframe.arrays import EPS, Array, FloatArray, Mask
 from nlframe.domains.meshed import MeshDomain
 from nlframe.domains.outline import Outline
 from nlframe.errors import InputError
@@ -18,7 +18,7 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.results.record import Record
 
 
-def gap_test(record: Record) -> Callable[[Array, Array], Array] | None:
+def gap_test(record: Record) -> Callable[[FloatArray, FloatArray], Mask] | None:
     """Whether a gap lies between points of the result and other places, if the body has narrow gaps."""
     if record.gap_walls is None or record.gap_normals is None:
         return None
@@ -32,7 +32,7 @@ def gap_test(record: Record) -> Callable[[Array, Array], Array] | None:
 class Interpolator:
     """Carries fields from a result's points to the places `x`, with second order."""
 
-    def __init__(self, record: Record, x: Array) -> None:
+    def __init__(self, record: Record, x: FloatArray) -> None:
         real = np.flatnonzero(~record.reflected)
         tree = KDTree(record.points[real])
         numbers, self._factors = fitting.interpolation(tree, x, gap_test(record))
@@ -44,7 +44,7 @@ class Interpolator:
                 "it was solved on, in the same units."
             )
 
-    def __call__(self, field: Array) -> Array:
+    def __call__(self, field: Array) -> FloatArray:
         return np.sum(field[..., self._numbers] * self._factors, axis=-1)
 
 

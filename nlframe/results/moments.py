@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.parallel.communicator import Communicator
 from nlframe.samplers.campaign import Plan
 
@@ -17,7 +17,7 @@ class Moments:
     sparse grids have weights of both signs.
     """
 
-    def __init__(self, shift: Array | None, sums: Array, totals: Array) -> None:
+    def __init__(self, shift: FloatArray | None, sums: FloatArray, totals: FloatArray) -> None:
         self.shift = shift
         self.sums = sums
         self.totals = totals
@@ -29,13 +29,13 @@ class Moments:
         return cls(None, np.zeros((columns, 4 if plan.estimate == "draws" else 2, *shape)), np.zeros(columns))
 
     @classmethod
-    def of_table(cls, plan: Plan, values: Array) -> "Moments":
+    def of_table(cls, plan: Plan, values: FloatArray) -> "Moments":
         """The moments of a few numbers that are known at all nodes, (K, m)."""
         moments = cls.empty(plan, values.shape[1:])
         powers = (values - values[0])[:, None] ** np.arange(1, moments.sums.shape[1] + 1)[:, None]
         return cls(values[0], np.tensordot(plan.weight_sets, powers, (0, 0)), plan.weight_sets.sum(axis=0))
 
-    def add(self, values: Array, weights: Array) -> None:
+    def add(self, values: FloatArray, weights: FloatArray) -> None:
         """Take in one node's values, with its weight in each column."""
         if self.shift is None:
             self.shift = values.copy()
@@ -48,7 +48,7 @@ class Moments:
                 sums += weight * powers
         self.totals += weights
 
-    def about(self, shift: Array) -> Array:
+    def about(self, shift: FloatArray) -> FloatArray:
         """The sums about another shift."""
         if self.shift is None:
             return self.sums
@@ -76,9 +76,9 @@ class Moments:
 class Estimates:
     """The mean and the variance, which may be negative, and the estimated errors of the mean and the std."""
 
-    mean: Array
-    variance: Array
-    errors: Array | None
+    mean: FloatArray
+    variance: FloatArray
+    errors: FloatArray | None
 
 
 def estimates_of(moments: Moments, plan: Plan) -> Estimates:
@@ -88,9 +88,9 @@ def estimates_of(moments: Moments, plan: Plan) -> Estimates:
     means = raw[:, 0]
     variances = raw[:, 1] - raw[:, 0] ** 2
     stds = np.sqrt(np.maximum(variances, 0))
-    errors = None
+    errors: FloatArray | None = None
     if plan.estimate == "level":
-        errors = abs(np.array([means[0] - means[1], stds[0] - stds[1]]))
+        errors = np.fabs([means[0] - means[1], stds[0] - stds[1]])
     elif plan.estimate == "blocks":
         errors = np.std([means[1:], stds[1:]], axis=1, ddof=1) / math.sqrt(len(means) - 1)
     elif plan.estimate == "draws":

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array, FloatArray
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError, warn
 from nlframe.results.chaos import Chaos
 from nlframe.results.tails import Tails, sign_of
@@ -18,7 +18,7 @@ Statistic = float | FloatArray  # One number or, in time, one for each output ti
 T = TypeVar("T")
 
 
-def probabilities(q: ArrayLike) -> Array:
+def probabilities(q: ArrayLike) -> FloatArray:
     """`q`, checked."""
     levels = checks.floats("q", q)
     if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
@@ -62,8 +62,8 @@ class Output:
     variance: Statistic
     mean_error: Statistic | None
     std_error: Statistic | None
-    values: Array
-    weights: Array
+    values: FloatArray
+    weights: FloatArray
     chaos: Chaos | None
 
     @property
@@ -71,7 +71,7 @@ class Output:
         """The standard deviation."""
         return np.sqrt(self.variance)
 
-    def _positive_weights(self) -> Array:
+    def _positive_weights(self) -> FloatArray:
         if (self.weights < 0).any():
             raise InputError(
                 "This sampler has negative weights and no polynomial form, so it gives no distribution. "
@@ -103,7 +103,7 @@ class Output:
             return self.chaos.quantile(levels, _SAMPLES)[()]
         weights = self._positive_weights()
 
-        def of_samples(values: Array) -> Array:
+        def of_samples(values: FloatArray) -> FloatArray:
             order = np.argsort(values)[weights[np.argsort(values)] > 0]
             return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
@@ -133,7 +133,7 @@ class Output:
             return self.chaos.exceedance(limit, _SAMPLES)[()]
         return self._positive_weights() @ (self.values > limit).astype(float)
 
-    def _indices(self) -> tuple[Array, Array]:
+    def _indices(self) -> tuple[FloatArray, FloatArray]:
         if self.chaos is None:
             raise InputError("Sobol indices need a grid. Use SparseGrid, AdaptiveSparseGrid or TensorGrid.")
         noisy = (self.chaos.std <= self.chaos.noise) & ~self.chaos.is_constant
@@ -146,12 +146,12 @@ class Output:
         return np.where(noisy, np.nan, first), np.where(noisy, np.nan, total)
 
     @property
-    def sobol(self) -> Array:
+    def sobol(self) -> FloatArray:
         """Each variable's own share of the variance, (N,) or (T, N)."""
         return self._indices()[0].T
 
     @property
-    def total_sobol(self) -> Array:
+    def total_sobol(self) -> FloatArray:
         """Each variable's share of the variance, interactions included."""
         return self._indices()[1].T
 

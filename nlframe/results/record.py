@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask
 from nlframe.errors import InputError
 from nlframe.io import archives
 from nlframe.results.chaos import Basis, Chaos
@@ -28,26 +28,26 @@ class Record:
     With the coefficients come the field's `signs`: 1 where it was positive at all nodes, -1 where negative, else 0.
     """
 
-    points: Array
-    interior: Array
-    reflected: Array
-    volumes: Array
-    mean: Array
-    variance: Array
-    nodes: Array
-    weights: Array
+    points: FloatArray
+    interior: Mask
+    reflected: Mask
+    volumes: FloatArray
+    mean: FloatArray
+    variance: FloatArray
+    nodes: FloatArray
+    weights: FloatArray
     report: dict[str, Any]
     outputs: dict[str, Output]
-    sites: Array | None = None
-    times: Array | None = None
-    errors: Array | None = None
+    sites: IndexArray | None = None
+    times: FloatArray | None = None
+    errors: FloatArray | None = None
     basis: Basis | None = None
-    coefficients: Array | None = None
+    coefficients: FloatArray | None = None
     flows: dict[str, Output] = dataclasses.field(default_factory=dict)
-    outline: Array | None = None
-    gap_walls: Array | None = None
-    gap_normals: Array | None = None
-    signs: Array | None = None
+    outline: FloatArray | None = None
+    gap_walls: FloatArray | None = None
+    gap_normals: FloatArray | None = None
+    signs: FloatArray | None = None
 
 
 _ARRAYS = [

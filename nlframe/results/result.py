@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray
 from nlframe.domains.meshed import MeshDomain, read_domain
 from nlframe.errors import InputError, warn
 from nlframe.io import collections, figures, paths
@@ -105,7 +105,7 @@ class Result:
 
     @property
     def imbalance(self) -> float:
-        """The largest, over nodes and times, of |flows + sources - stored| over the gross of those terms.
+        """The largest, over nodes and times, of `|flows + sources - stored|` over the gross of those terms.
 
         It is NaN if the result was saved in format version 1.
         """
@@ -136,7 +136,7 @@ class Result:
         return Chaos(self._record.basis, self._record.coefficients, self.statistics.get("noise", 0.0))
 
     @property
-    def _signs(self) -> Array:
+    def _signs(self) -> FloatArray:
         return np.zeros(self.mean.shape) if self._record.signs is None else self._record.signs
 
     def _need_whole(self, what: str) -> None:
@@ -145,7 +145,7 @@ class Result:
                 f"{what} needs the whole result, and with gather=False each rank has a part. Write a .pvtu."
             )
 
-    def __call__(self, xi: ArrayLike) -> Array:
+    def __call__(self, xi: ArrayLike) -> FloatArray:
         """The field at any values of the variables, from the surrogate.
 
         Parameters
@@ -169,16 +169,16 @@ class Result:
         return self._chaos(values) if values.ndim == 2 else self._chaos(values[None])[0]
 
     @property
-    def sobol(self) -> Array:
+    def sobol(self) -> FloatArray:
         """Each variable's own share of the variance at each point, (N, n) or (T, N, n), from the surrogate."""
         return np.moveaxis(self._chaos.sobol[0], 0, -2)
 
     @property
-    def total_sobol(self) -> Array:
+    def total_sobol(self) -> FloatArray:
         """Each variable's share of the variance, interactions included, shaped like `sobol`."""
         return np.moveaxis(self._chaos.sobol[1], 0, -2)
 
-    def quantile(self, q: ArrayLike, *, samples: int = 8192) -> Array:
+    def quantile(self, q: ArrayLike, *, samples: int = 8192) -> FloatArray:
         """The field that u stays below with a given probability, from samples of the surrogate.
 
         Parameters
@@ -200,7 +200,7 @@ class Result:
         Tails(self._chaos, self._signs).check_quantiles(levels)
         return self._chaos.quantile(levels, checks.whole("samples", samples, 2))
 
-    def exceedance(self, threshold: ArrayLike, *, samples: int = 8192) -> Array:
+    def exceedance(self, threshold: ArrayLike, *, samples: int = 8192) -> FloatArray:
         """The probability at each point that u is above a threshold, from samples of the surrogate.
 
         Parameters
@@ -225,7 +225,7 @@ class Result:
         Tails(self._chaos, self._signs).check_exceedance(limit)
         return self._chaos.exceedance(limit, checks.whole("samples", samples, 2))
 
-    def covariance(self, points: ArrayLike) -> Array:
+    def covariance(self, points: ArrayLike) -> FloatArray:
         """The covariance of u between places, from the surrogate.
 
         Parameters
@@ -245,7 +245,7 @@ class Result:
         terms = self.interpolate(self._chaos.coefficients[1:], points)
         return np.einsum("p...i,p...j->...ij", terms, terms, optimize=True)
 
-    def interpolate(self, field: ArrayLike, points: ArrayLike) -> Array:
+    def interpolate(self, field: ArrayLike, points: ArrayLike) -> FloatArray:
         """A field at any places in the body, with second order.
 
         Parameters
@@ -269,7 +269,7 @@ class Result:
             raise InputError(f"The field has shape {values.shape}; its last axis must have {len(self.points)} entries.")
         return export.Interpolator(self._record, checks.positions("points", points, self.points.shape[1]))(values)
 
-    def _checked(self, fields: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    def _checked(self, fields: Mapping[str, ArrayLike]) -> dict[str, FloatArray]:
         if not isinstance(fields, Mapping):
             raise InputError("fields must be a dict of arrays by name, such as {'p95': result.quantile(0.95)}.")
         field_files.check_names(fields)

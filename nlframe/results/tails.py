@@ -5,7 +5,7 @@ Its missing terms are stood in for by its last ones, shrunk at the rate at which
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask
 from nlframe.errors import warn
 from nlframe.results.chaos import Chaos
 
@@ -20,7 +20,7 @@ _EXACT = 1e-6  # Of the std: last terms so small show that the polynomial is the
 _REMEDY = "Raise the grid's level, or take it from QuasiMonteCarlo with outputs=."
 
 
-def sign_of(values: Array) -> Array:
+def sign_of(values: FloatArray) -> IndexArray:
     """1 where all values along the first axis are positive, -1 where all are negative, and else 0."""
     return np.where((values > 0).all(axis=0), 1, np.where((values < 0).all(axis=0), -1, 0))
 
@@ -46,7 +46,7 @@ class Tails:
         both = np.stack([flat, flat * (1 - rate * last[:, None])], axis=1)
         self._samples = Chaos(basis, both).over_samples(_SAMPLES, lambda samples, _: samples.T)
 
-    def check_quantiles(self, q: Array) -> None:
+    def check_quantiles(self, q: FloatArray) -> None:
         """Warn if any of these quantiles is in doubt."""
         for level in np.ravel(q).tolist() if len(self._entries) else ():
             found, other = np.quantile(self._samples, level, axis=0)
@@ -57,7 +57,7 @@ class Tails:
                 warn(f"The polynomial is unreliable as far out as the quantile {level:g}. {_REMEDY}")
                 return
 
-    def check_exceedance(self, threshold: Array) -> None:
+    def check_exceedance(self, threshold: FloatArray) -> None:
         """Warn if the probability of passing this threshold is in doubt."""
         limits = np.broadcast_to(threshold, self._shape).ravel()[self._entries]
         found, other = (self._samples > limits).mean(axis=0)
@@ -68,7 +68,7 @@ class Tails:
             warn(f"The polynomial is unreliable as far out as this threshold. {_REMEDY}")
 
 
-def _last_terms(degrees: Array) -> Array:
+def _last_terms(degrees: IndexArray) -> Mask:
     """Which products lack a successor in one of their own variables."""
     present = {row.tobytes() for row in degrees}
     last = np.zeros(len(degrees), dtype=bool)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from nlframe import checks
-from nlframe.arrays import Array, FloatArray
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError, warn
 from nlframe.samplers.base import StochasticSampler
 from nlframe.samplers.campaign import Campaign, Plan, Solutions
@@ -54,7 +54,7 @@ class AdaptiveSparseGrid(StochasticSampler):
         self.max_solves = checks.whole("AdaptiveSparseGrid: max_solves", max_solves, 1)
         self._rule = rule_names(rule)
 
-    def rule(self, variables: Sequence[Distribution]) -> tuple[Array, Array]:
+    def rule(self, variables: Sequence[Distribution]) -> tuple[FloatArray, FloatArray]:
         raise InputError(
             "AdaptiveSparseGrid chooses its nodes from the solutions. Pass it to solve, and read result.nodes."
         )
@@ -82,9 +82,9 @@ class Refinement(Campaign):
         self._variables = variables
         self.grid = Grid(variables, sampler._rule)
         self.opening = self._plan_of([()])
-        self._changes: dict[Index, Array] = {}
+        self._changes: dict[Index, FloatArray] = {}
         self._open: set[Index] = set()
-        self._probes: dict[int, Array] = {}
+        self._probes: dict[int, FloatArray] = {}
         self._solved = 0
         self._sums: FloatArray | float = 0.0
         self._scales = np.ones(2)
@@ -153,7 +153,7 @@ class Refinement(Campaign):
             )
         return replace(self._plan_of(self._changes), errors=self.errors)
 
-    def _error(self, index: Index) -> Array:
+    def _error(self, index: Index) -> FloatArray:
         """What the index changed or, if the changes along one of its axes shrink slowly, all that is still to come."""
         relative = self._changes[index] / self._scales
         for variable, rule in index:
@@ -164,7 +164,7 @@ class Refinement(Campaign):
                 relative = np.maximum(relative, self._still_to_come(chain, rule))
         return np.where(relative > self._noise, relative, 0.0)
 
-    def _still_to_come(self, chain: Array, rule: int) -> Array:
+    def _still_to_come(self, chain: FloatArray, rule: int) -> FloatArray:
         """From the changes (k, 2) along an axis, the latest first."""
         ratios = chain[:-1] / np.maximum(chain[1:], max(self._noise, _NEGLIGIBLE * self._sampler.tol))
         if rule > _CHAIN and (self._kinked or ratios.max() > _IRREGULAR):
@@ -224,7 +224,7 @@ class Refinement(Campaign):
             self._changes[index] = np.array([norm(first), norm(second)])
             self._open.add(index)
 
-    def _missed(self) -> Array:
+    def _missed(self) -> FloatArray:
         """The relative errors that the grid's polynomial shows at random nodes.
 
         A misfit e that is unrelated to the grid's polynomial adds e² to the variance. Its average counts against

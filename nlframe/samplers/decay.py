@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import Array, sum_by
+from nlframe.arrays import FloatArray, IndexArray, Mask, sum_by
 
 _FAST = 0.35  # The ratio of one degree's size to the last's, below which even an irregular decay is taken to go on.
 _RISE, _DROP, _LAST_DROP = 1.08, 0.55, 0.25  # How that ratio may change in a regular decay. Aliasing lowers the last.
@@ -41,10 +41,10 @@ class Verdict:
     whether it is `steady` in every variable, as a smooth quantity's is.
     """
 
-    mean: Array
-    std: Array
-    stalled: Array
-    steady: Array
+    mean: FloatArray
+    std: FloatArray
+    stalled: Mask
+    steady: Mask
 
 
 class _Tail:
@@ -52,7 +52,7 @@ class _Tail:
     ones. `left` is the last ones over the largest.
     """
 
-    def __init__(self, sizes: Array, std: Array, smoothness: Smoothness) -> None:
+    def __init__(self, sizes: FloatArray, std: FloatArray, smoothness: Smoothness) -> None:
         self.top = top = len(sizes) - 1
         largest = np.maximum(sizes[1:].max(axis=0), _TINY)
         self.steady = np.zeros(std.shape, dtype=bool)
@@ -80,12 +80,12 @@ class _Tail:
             self.factor = np.maximum(self.factor, hidden / np.maximum(self.later, _TINY))
 
 
-def _last_two(sizes: Array, degree: int) -> Array:
+def _last_two(sizes: FloatArray, degree: int) -> FloatArray:
     """Two degrees together, since an even or an odd function has only every other one."""
     return np.hypot(sizes[degree], sizes[degree - 1]) if degree > 1 else sizes[degree]
 
 
-def _if_regular(sizes: Array) -> Array:
+def _if_regular(sizes: FloatArray) -> FloatArray:
     """The size of the missed terms if the sizes fall steadily, as a smooth quantity's do; else infinity."""
     top = len(sizes) - 1
     ratios = np.minimum(sizes[2:] / np.maximum(sizes[1:-1], _TINY), 1)
@@ -100,14 +100,16 @@ def _if_regular(sizes: Array) -> Array:
     return np.where(regular, _SAFETY * sizes[top - 1] * ratio ** (top + 1) / (1 - ratio) ** 2, np.inf)
 
 
-def judge(degrees: Array, squares: Array, costs: Array | None, level: int, smoothness: Smoothness) -> Verdict:
+def judge(
+    degrees: IndexArray, squares: FloatArray, costs: FloatArray | None, level: int, smoothness: Smoothness
+) -> Verdict:
     """`squares` (P, m) are the squared coefficients of the products with these `degrees` (P, N).
 
     A sparse grid has all products whose degrees, times the variables' `costs`, add up to at most its `level`.
     """
     std = np.sqrt(squares[1:].sum(axis=0))
 
-    def tail_by(heights: Array, top: int) -> _Tail:
+    def tail_by(heights: IndexArray, top: int) -> _Tail:
         sums = sum_by(heights, squares, max(heights.max(), top) + 1)
         return _Tail(np.sqrt(sums[: top + 1]), std, smoothness)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 
 if TYPE_CHECKING:
     import mpmath
@@ -72,7 +72,7 @@ def _new_squares(kind: str, step: int) -> list["mpmath.mpf"]:
 
 
 @functools.cache
-def rule(kind: str, index: int) -> tuple[Array, Array]:
+def rule(kind: str, index: int) -> tuple[FloatArray, FloatArray]:
     """Points and weights for the standard normal distribution, or the uniform one on (-1, 1)."""
     step, omitted, _ = RULES[kind][index]
     squares = [square for earlier in range(step) for square in _new_squares(kind, earlier)]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.fft import dct
 
-from nlframe.arrays import TINIEST, Array
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import InputError
 from nlframe.samplers import extensions, polynomials
 from nlframe.samplers.measure import Measure
@@ -34,7 +34,7 @@ class Family(ABC):
 
     def __init__(self, variable: Variable) -> None:
         self.variable = variable
-        self._rules: dict[int, tuple[Array, Array]] = {}
+        self._rules: dict[int, tuple[FloatArray, FloatArray]] = {}
         self._exact = {"norm": "normal", "uniform": "uniform"}.get(str(variable.key[0]))
         self.mapped = False
 
@@ -43,7 +43,7 @@ class Family(ABC):
         return Measure(self.variable)
 
     @abstractmethod
-    def _build(self, index: int) -> tuple[Array, Array]: ...
+    def _build(self, index: int) -> tuple[FloatArray, FloatArray]: ...
 
     @abstractmethod
     def size(self, index: int) -> int:
@@ -61,13 +61,13 @@ class Family(ABC):
         """How many points of a rule are in no earlier rule."""
         return self.size(index) - (self.size(index - 1) if index else 0)
 
-    def rule(self, index: int) -> tuple[Array, Array]:
+    def rule(self, index: int) -> tuple[FloatArray, FloatArray]:
         """Points in the germ, and weights."""
         if index not in self._rules:
             self._rules[index] = self._build(index)
         return self._rules[index]
 
-    def recurrence(self, count: int) -> Array:
+    def recurrence(self, count: int) -> FloatArray:
         """The recurrence of the germ's first `count` orthonormal polynomials."""
         if self._exact is None:
             return self._measure.recurrence(count)
@@ -79,7 +79,7 @@ class Family(ABC):
             return self._measure.centre, self._measure.width
         return (0.0, 1.0) if self._exact == "normal" else (0.5, 0.5)
 
-    def standard(self, germ: Array) -> Array:
+    def standard(self, germ: FloatArray) -> FloatArray:
         """s at values of the germ."""
         if not self.mapped:
             centre, width = self.frame()
@@ -87,7 +87,7 @@ class Family(ABC):
         score = germ if self._exact == "normal" else special.ndtri((germ + 1) / 2)
         return self.variable.standard_at_score(score)
 
-    def germ_at_score(self, z: Array) -> Array:
+    def germ_at_score(self, z: FloatArray) -> FloatArray:
         """The germ that is as far out in its distribution as z in the standard normal."""
         if self._exact is not None:
             return z if self._exact == "normal" else special.erf(z / np.sqrt(2))
@@ -117,7 +117,7 @@ class Gauss(Family):
         scores = np.where(law.cdf(s) < 0.5, special.ndtri(law.cdf(s)), -special.ndtri(np.maximum(law.sf(s), TINIEST)))
         return bool(max(abs(weights @ scores), abs(weights @ scores**2 - 1)) < _RIGHT_LIMIT)
 
-    def _build(self, index: int) -> tuple[Array, Array]:
+    def _build(self, index: int) -> tuple[FloatArray, FloatArray]:
         return polynomials.gauss_rule(self.recurrence(index + 1))
 
     def size(self, index: int) -> int:
@@ -146,7 +146,7 @@ class Nested(Family):
         self._exact = self._kind = "uniform" if variable.bounded else "normal"
         self.last = len(extensions.RULES[self._kind]) - 1
 
-    def _build(self, index: int) -> tuple[Array, Array]:
+    def _build(self, index: int) -> tuple[FloatArray, FloatArray]:
         return extensions.rule(self._kind, index)
 
     def size(self, index: int) -> int:
@@ -172,7 +172,7 @@ class ClenshawCurtis(Family):
                 "Use rule='gauss' or rule='nested', or list a rule for each variable."
             )
 
-    def _build(self, index: int) -> tuple[Array, Array]:
+    def _build(self, index: int) -> tuple[FloatArray, FloatArray]:
         centre, width = self.frame()
         lower, upper = ((end - centre) / width for end in self.variable.support)
         middle = (lower + upper) / 2

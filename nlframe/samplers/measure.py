@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, roots_legendre
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
 from nlframe.samplers import polynomials
 from nlframe.samplers.variables import Variable
@@ -47,7 +47,7 @@ class Measure:
                 "Check the distribution, or use QuasiMonteCarlo."
             )
 
-    def _tail(self, start: float, end: float) -> Array:
+    def _tail(self, start: float, end: float) -> FloatArray:
         """Panel edges that grow away from `start` and, if `end` is finite, shrink towards it."""
         direction = math.copysign(1, end - start)
         edges = []
@@ -86,7 +86,7 @@ class Measure:
                 growths.append(math.log(steepening) / math.log(x[1] / x[0]) if steepening > 1.1 else math.inf)
         return not growths or min(growths) >= 0.48 and (len(growths) == 1 or max(growths) >= 0.96)
 
-    def recurrence(self, count: int) -> Array:
+    def recurrence(self, count: int) -> FloatArray:
         """The first `count` terms of the recurrence, which take moments up to order 2·count - 1."""
         if not self.has_moment(2 * count - 1):
             raise InputError(
@@ -106,17 +106,17 @@ class Measure:
         return mirrored and all(abs(weights @ bounded**power) < 1e-10 for power in (1, 3, 5))
 
 
-def _panels(law: stats.rv_continuous, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _panels(law: stats.rv_continuous, lower: FloatArray, upper: FloatArray) -> tuple[FloatArray, FloatArray]:
     half = (upper - lower)[:, None] / 2
     points = lower[:, None] + half * (_POINTS + 1)
     logs = law.logpdf(points) + np.log(half * _WEIGHTS)
     return points, np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def _integrate(law: stats.rv_continuous, edges: Array) -> tuple[Array, Array]:
+def _integrate(law: stats.rv_continuous, edges: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Points and log weights of Gauss panels, halved until kinks and jumps of the density are resolved."""
     lower, upper = edges[:-1], edges[1:]
-    kept: list[tuple[Array, Array]] = []
+    kept: list[tuple[FloatArray, FloatArray]] = []
     for depth in range(45):
         # An uneven cut, so that a jump at the middle of a panel cannot hide.
         cut = lower + 0.4375 * (upper - lower)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.samplers.base import MAX_NODES, PlannedSampler, check_count
 from nlframe.samplers.campaign import Plan
 from nlframe.samplers.variables import Distribution, standardise
@@ -15,7 +15,7 @@ from nlframe.samplers.variables import Distribution, standardise
 _BLOCKS = 8
 
 
-def sobol_points(count: int, dim: int, seed: int) -> Array:
+def sobol_points(count: int, dim: int, seed: int) -> FloatArray:
     """Scrambled Sobol points strictly inside the unit cube."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
@@ -28,7 +28,7 @@ class _Sampling(PlannedSampler):
         self.seed = checks.whole(f"{type(self).__name__}: seed", seed, 0)
         check_count(repr(self), self.samples, checks.whole("max_nodes", max_nodes, 1), "Use fewer samples.")
 
-    def _nodes(self, variables: Sequence[Distribution], cube: Array) -> Array:
+    def _nodes(self, variables: Sequence[Distribution], cube: FloatArray) -> FloatArray:
         for column, variable in zip(cube.T, standardise(variables)):
             column[:] = variable.physical(variable.standard.ppf(column))
         return cube

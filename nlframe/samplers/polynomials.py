@@ -6,21 +6,21 @@ A recurrence is a (2, n) array (a, b) with b[k + 1]·p[k + 1](x) = (x - a[k])·p
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 
 
-def hermite(count: int) -> Array:
+def hermite(count: int) -> FloatArray:
     """The recurrence of the standard normal distribution."""
     return np.array([np.zeros(count), np.sqrt(np.arange(count))])
 
 
-def legendre(count: int) -> Array:
+def legendre(count: int) -> FloatArray:
     """The recurrence of the uniform distribution on (-1, 1)."""
     k = np.arange(count)
     return np.array([np.zeros(count), k / np.sqrt(abs(4.0 * k**2 - 1))])
 
 
-def stieltjes(points: Array, log_weights: Array, count: int) -> Array:
+def stieltjes(points: FloatArray, log_weights: FloatArray, count: int) -> FloatArray:
     """The recurrence of a discrete measure. It works on roots of the weights, so far tails do not underflow."""
     recurrence = np.zeros((2, count))
     current = np.exp(log_weights / 2)
@@ -36,7 +36,7 @@ def stieltjes(points: Array, log_weights: Array, count: int) -> Array:
     return recurrence
 
 
-def evaluate(recurrence: Array, x: Array) -> Array:
+def evaluate(recurrence: FloatArray, x: FloatArray) -> FloatArray:
     """The polynomials of degrees 0 to n - 1 at `x`, (n, len(x))."""
     a, b = recurrence
     values = np.ones((len(a), len(x)))
@@ -45,7 +45,7 @@ def evaluate(recurrence: Array, x: Array) -> Array:
     return values
 
 
-def gauss_rule(recurrence: Array) -> tuple[Array, Array]:
+def gauss_rule(recurrence: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The n-point Gauss rule. Bisection and Christoffel's formula keep small nodes and weights relatively accurate."""
     a, b = recurrence
     if len(a) == 1:

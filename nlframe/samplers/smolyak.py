@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray, sum_by
 from nlframe.samplers import polynomials
 from nlframe.samplers.families import families_for
 from nlframe.samplers.variables import Distribution
@@ -37,7 +37,7 @@ def combine(indices: Iterable[Index]) -> Terms:
     return {index: factor for index, factor in terms.items() if factor}
 
 
-def _outer(factors: Iterable[Array]) -> Array:
+def _outer(factors: Iterable[FloatArray]) -> FloatArray:
     return functools.reduce(np.multiply.outer, factors, np.ones(())).ravel()
 
 
@@ -47,8 +47,8 @@ class Grid:
     def __init__(self, distributions: Sequence[Distribution], rule: str | tuple[str, ...]) -> None:
         self.variables, self.families = families_for(distributions, rule)
         self._numbers: dict[tuple[tuple[int, float], ...], int] = {}
-        self._tensors: dict[Index, Array] = {}
-        self._projectors: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._tensors: dict[Index, IndexArray] = {}
+        self._projectors: dict[tuple[int, int], tuple[FloatArray, FloatArray]] = {}
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -66,18 +66,18 @@ class Grid:
         """How many nodes `add` would add."""
         return sum(key not in self._numbers for key in self._keys(index))
 
-    def add(self, index: Index) -> Array:
+    def add(self, index: Index) -> IndexArray:
         """Take in a tensor rule's nodes; returns their numbers."""
         if index not in self._tensors:
             numbers = self._numbers
             self._tensors[index] = np.array([numbers.setdefault(key, len(numbers)) for key in self._keys(index)])
         return self._tensors[index]
 
-    def add_germ(self, germ: Array) -> int:
+    def add_germ(self, germ: FloatArray) -> int:
         """Take in a node that belongs to no rule; returns its number."""
         return self._numbers.setdefault(tuple(enumerate(germ.tolist())), len(self._numbers))
 
-    def nodes(self, start: int = 0) -> Array:
+    def nodes(self, start: int = 0) -> FloatArray:
         """The nodes from number `start` on, (K, N), as values of xi."""
         germs = np.tile([family.rule(0)[0][0] for family in self.families], (len(self) - start, 1))
         for row, key in enumerate(itertools.islice(self._numbers, start, None)):
@@ -88,20 +88,22 @@ class Grid:
             column[:] = law.physical(family.standard(distinct))[inverse]
         return germs
 
-    def sparse_weights(self, terms: Terms, axis: Callable[[int, int], Array] | None = None) -> tuple[Array, Array]:
+    def sparse_weights(
+        self, terms: Terms, axis: Callable[[int, int], FloatArray] | None = None
+    ) -> tuple[IndexArray, FloatArray]:
         """Node numbers and their weights in the combined rule. `axis(variable, rule)` replaces the 1-D weights."""
         along = axis or (lambda variable, rule: self.families[variable].rule(rule)[1])
         numbers = np.concatenate([self.add(index) for index in terms])
         weights = np.concatenate([factor * _outer(along(*pair) for pair in index) for index, factor in terms.items()])
         distinct, inverse = np.unique(numbers, return_inverse=True)
-        return distinct, np.bincount(inverse, weights)
+        return distinct, sum_by(inverse, weights, len(distinct))
 
-    def weights(self, terms: Terms) -> Array:
+    def weights(self, terms: Terms) -> FloatArray:
         """The combined rule's weight for every node."""
         numbers, weights = self.sparse_weights(terms)
-        return np.bincount(numbers, weights, minlength=len(self))
+        return sum_by(numbers, weights, len(self))
 
-    def _projector(self, variable: int, rule: int) -> tuple[Array, Array]:
+    def _projector(self, variable: int, rule: int) -> tuple[FloatArray, FloatArray]:
         """The recurrence of the polynomials that a rule resolves, and the matrix from its values to their coefficients.
 
         Stopping at half the rule's degree of exactness is what keeps the projection free of aliasing.
@@ -113,17 +115,19 @@ class Grid:
             self._projectors[variable, rule] = recurrence, polynomials.evaluate(recurrence, germs) * weights
         return self._projectors[variable, rule]
 
-    def prediction_weights(self, terms: Terms, germ: Array) -> tuple[Array, Array]:
+    def prediction_weights(self, terms: Terms, germ: FloatArray) -> tuple[IndexArray, FloatArray]:
         """Node numbers and the weights that give the projection's value at one point."""
 
         @functools.cache
-        def axis(variable: int, rule: int) -> Array:
+        def axis(variable: int, rule: int) -> FloatArray:
             recurrence, matrix = self._projector(variable, rule)
             return polynomials.evaluate(recurrence, germ[[variable]])[:, 0] @ matrix
 
         return self.sparse_weights(terms, axis)
 
-    def project(self, terms: Terms, values: Callable[[Array], Array], width: int) -> tuple[Array, Array]:
+    def project(
+        self, terms: Terms, values: Callable[[IndexArray], FloatArray], width: int
+    ) -> tuple[IndexArray, FloatArray]:
         """Sparse pseudo-spectral projection: degrees (P, N), the constant first, and coefficients (P, width).
 
         `values(numbers)` gives the (len(numbers), width) values at those nodes.

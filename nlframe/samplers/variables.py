@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from nlframe.arrays import Array, FloatArray, Stream, noise, read_only
+from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 
 _TYPICAL_SCATTER = 0.15  # In probability, about the median.
@@ -74,11 +74,11 @@ class Variable:
         self.support = (float(support[0]), float(support[1]))
         self.bounded = bool(np.isfinite(support).all())
 
-    def physical(self, standard: Array) -> Array:
+    def physical(self, standard: FloatArray) -> FloatArray:
         """xi for values of s."""
         return self.location + self.scale * standard
 
-    def standard_at_score(self, z: Array) -> Array:
+    def standard_at_score(self, z: FloatArray) -> FloatArray:
         """The s that is as far out in its distribution as z in the standard normal, accurate in both tails."""
         tail = special.ndtr(-abs(z))
         s = np.empty(len(z))
@@ -122,7 +122,7 @@ def as_tuple(distributions: Distribution | Iterable[Distribution] | None) -> tup
     return found
 
 
-def at_levels(distributions: Iterable[Distribution], levels: Array) -> Array:
+def at_levels(distributions: Iterable[Distribution], levels: FloatArray) -> FloatArray:
     """The values of xi, (..., N), at which each variable's distribution function has these `levels`."""
     values = np.empty(levels.shape)
     for index, variable in enumerate(standardise(distributions)):

@@ -46,7 +46,8 @@ class Balance:
     def _sum_source(self, xi: FloatArray, t: float) -> tuple[float, float, float]:
         """The heat that this rank's rows make, its gross, and the gross of that in the noisy gauges' layer."""
         source = self._loads.source(xi, t)
-        return self._volumes @ source, self._volumes @ abs(source), self._layer_volumes @ abs(source[self._layer])
+        in_layer = self._layer_volumes @ abs(source[self._layer])
+        return float(self._volumes @ source), float(self._volumes @ abs(source)), float(in_layer)
 
     def __call__(self, u: FloatArray, xi: FloatArray, t: float = 0.0, rate: FloatArray | None = None) -> FloatArray:
         """The reading for the matrix last filled. `rate` is masses·du/dt, if u changes in time."""
@@ -61,7 +62,7 @@ class Balance:
         gross = gross + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
         diagonal = operator.row_sums
         if rate is not None:
-            made = made - self._scales @ rate
+            made -= float(self._scales @ rate)
             gross = gross + self._scales @ abs(rate)
             diagonal = operator.diagonal + operator.extra
         made_beside = self._made_beside_walls(xi, t, rate)

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray
 from nlframe.compiled import compiled
 
 
 @compiled("void(u4[::1], u4[::1], i8, u4[::1], u4[::1], b1, u4[:, ::1], u4[::1], u4[::1], u4[::1])")
 def lay_out(
-    indptr: Array,
-    neighbours: Array,
+    indptr: IndexArray,
+    neighbours: IndexArray,
     columns: int,
-    coupling_indptr: Array,
-    coupling_indices: Array,
+    coupling_indptr: IndexArray,
+    coupling_indices: IndexArray,
     fill: bool,
-    block_indptr: Array,
-    indices: Array,
-    slots: Array,
-    diagonal: Array,
+    block_indptr: IndexArray,
+    indices: IndexArray,
+    slots: IndexArray,
+    diagonal: IndexArray,
 ) -> None:
     """Find the sparsity pattern, in two blocks: the columns of own unknowns, and those of ghosts.
 
@@ -76,15 +76,15 @@ def lay_out(
 
 @compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], u4[::1], f8[::1], b1, f8[::1], f8[::1])")
 def refill(
-    indptr: Array,
-    neighbours: Array,
-    slots: Array,
-    weights: Array,
-    weight_starts: Array,
-    material: Array,
+    indptr: IndexArray,
+    neighbours: IndexArray,
+    slots: IndexArray,
+    weights: FloatArray,
+    weight_starts: IndexArray,
+    material: FloatArray,
     local: bool,
-    values: Array,
-    row_sums: Array,
+    values: FloatArray,
+    row_sums: FloatArray,
 ) -> None:
     """Write -weight·A for every bond, and each row's sum. Row i's weights begin at `weight_starts[i]`.
 
@@ -111,16 +111,16 @@ def refill(
 
 @compiled("void(u4[::1], u4[::1], f8[::1], u4[::1], u4[::1], f8[::1], u4[:, ::1], u4[::1], u4[::1], f8[::1])")
 def fold(
-    indptr: Array,
-    ends: Array,
-    bonds: Array,
-    coupling_indptr: Array,
-    coupling_indices: Array,
-    coupling: Array,
-    block_indptr: Array,
-    indices: Array,
-    place: Array,
-    values: Array,
+    indptr: IndexArray,
+    ends: IndexArray,
+    bonds: FloatArray,
+    coupling_indptr: IndexArray,
+    coupling_indices: IndexArray,
+    coupling: FloatArray,
+    block_indptr: IndexArray,
+    indices: IndexArray,
+    place: IndexArray,
+    values: FloatArray,
 ) -> None:
     """Add to the matrix the product of the bonds to the collar and the collar's coupling to the unknowns."""
     for i in range(len(indptr) - 1):
@@ -135,7 +135,9 @@ def fold(
 
 
 @compiled("void(i8[::1], i8[::1], f8[::1], f4[:, ::1], f8[:, ::1])")
-def sampled_product(indptr: Array, columns: Array, values: Array, basis: Array, product: Array) -> None:
+def sampled_product(
+    indptr: IndexArray, columns: IndexArray, values: FloatArray, basis: FloatArray, product: FloatArray
+) -> None:
     """A few rows of a sparse matrix times a single-precision `basis`, into all but the last column of `product`."""
     width = product.shape[1] - 1
     for i in range(len(indptr) - 1):
@@ -150,7 +152,7 @@ def sampled_product(indptr: Array, columns: Array, values: Array, basis: Array, 
 
 
 @compiled("void(f8[::1], f4[:, ::1], f8[::1])")
-def combine(factors: Array, basis: Array, total: Array) -> None:
+def combine(factors: FloatArray, basis: FloatArray, total: FloatArray) -> None:
     """Add `factors` times the first rows of a single-precision `basis`, in double precision and four rows a pass."""
     whole = len(factors) // 4 * 4
     for k in range(0, whole, 4):

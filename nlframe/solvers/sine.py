@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray, IndexArray
 from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import distance_to
@@ -44,7 +44,7 @@ class _Axis:
             matrix = self(np.eye(count), 0, False).astype(dtype)
             self._matrices = np.ascontiguousarray(matrix), np.ascontiguousarray(matrix.T)
 
-    def __call__(self, block: Array, axis: int, inverse: bool) -> Array:
+    def __call__(self, block: FloatArray, axis: int, inverse: bool) -> FloatArray:
         if block.size == 0:
             return block
         if self._matrices is None:
@@ -61,11 +61,11 @@ class SineInverse:
     Across ranks, each axis is transformed on slabs. Collective.
     """
 
-    def __init__(self, patch: Patch, blocks: Array, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
+    def __init__(self, patch: Patch, blocks: IndexArray, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
         assert patch.lattice is not None
         comm = patch.comm
         shape = blocks[:, 1].max(axis=0)
-        self._dtype = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
+        self._dtype: type[np.floating] = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
         self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
         rows = slabs(shape, 0, comm.size)
@@ -83,13 +83,13 @@ class SineInverse:
         self._symbol = _symbol(patch.lattice.stencil, patch.lattice.weights / patch.lattice.weights.sum(), waves)
         self._lowest = -comm.max(-self._symbol[self._symbol > _ZERO].min(initial=1.0))
 
-    def shifted(self, shift: float) -> Callable[[Array], Array]:
+    def shifted(self, shift: float) -> Callable[[FloatArray], FloatArray]:
         """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's."""
         eigenvalues = (1 - shift) * self._symbol + shift
         inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self._dtype)
 
-        def apply(r: Array) -> Array:
-            block = self._moves[0](r.astype(self._dtype).reshape(self._own_shape))
+        def apply(r: FloatArray) -> FloatArray:
+            block = self._moves[0](np.array(r, dtype=self._dtype).reshape(self._own_shape))
             for axis in range(1, block.ndim):
                 block = self._axes[axis](block, axis, False)
             block = self._axes[0](self._moves[1](block), 0, False)
@@ -102,7 +102,7 @@ class SineInverse:
         return apply
 
 
-def _symbol(stencil: Array, weights: Array, waves: list[Array]) -> Array:
+def _symbol(stencil: IndexArray, weights: FloatArray, waves: list[FloatArray]) -> FloatArray:
     """Σ w·(1 - Π cos(θ_k z_k)) for every combination of the axes' frequencies θ."""
     reach = int(abs(stencil).max())
     table = np.zeros((reach + 1,) * stencil.shape[1])

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import EPS, Array, Stream, noise
+from nlframe.arrays import EPS, FloatArray, IndexArray, Stream, noise
 
 PIECES = 40  # No adaptive step is longer than this part of the run.
 INSTANT = 1e-13  # Of the time itself: a shorter interval is a jump.
@@ -44,7 +44,7 @@ class Events:
     `singular`: so large at a jump that the instant matters.
     """
 
-    stops: Array
+    stops: FloatArray
     unseen: bool = False
     singular: bool = False
 
@@ -52,14 +52,14 @@ class Events:
 class _Scan:
     """The load's sums at every time that has been looked at, in a run from 0 to `end`."""
 
-    def __init__(self, sums: Callable[[Array], Array], end: float) -> None:
+    def __init__(self, sums: Callable[[FloatArray], FloatArray], end: float) -> None:
         self._sums = sums
         self._end = end
         self._times: list[float] = []
-        self._values: dict[float, Array] = {}
+        self._values: dict[float, FloatArray] = {}
         self._level = self._ranges = self._usual = self._round_off = np.zeros(0)
 
-    def look(self, times: Array) -> None:
+    def look(self, times: FloatArray) -> None:
         """Evaluate the sums at those of the times that are new."""
         new = [t for t in dict.fromkeys(times.tolist()) if t not in self._values]
         if new:
@@ -84,7 +84,7 @@ class _Scan:
         values = np.array([self._values[t] for t in times])
         return bool((abs(values - parabola) <= fraction * self._scales(values).max(axis=0) + self._round_off).all())
 
-    def _scales(self, values: Array) -> Array:
+    def _scales(self, values: FloatArray) -> FloatArray:
         """What each of these looks is judged against: the sums' usual variation or, within a pulse, its height."""
         heights = abs(values - self._level).max(axis=2, keepdims=True)
         return np.minimum(np.maximum(self._usual, 2 * heights), self._ranges)
@@ -97,7 +97,7 @@ class _Scan:
             return [(start, end, True)]
         return self._divide(start, (start + end) / 2) + self._divide((start + end) / 2, end)
 
-    def narrow_pulses(self, samples: Array, reach: int) -> Array:
+    def narrow_pulses(self, samples: FloatArray, reach: int) -> FloatArray:
         """The spans (m, 2) in which a look stands out from the `samples` that are `reach` before and after it."""
         times = np.array(self._times)
         after = np.searchsorted(samples, times, side="right") + reach - 1
@@ -116,7 +116,7 @@ class _Scan:
         lasts = np.append(apart, True)[: len(found)]
         return np.column_stack([starts[firsts], ends[lasts]])
 
-    def events(self, samples: Array) -> Events:
+    def events(self, samples: FloatArray) -> Events:
         """The evenly spread `samples` say what is usual."""
         values = np.array(list(self._values.values()))
         sizes = abs(values).max(axis=(0, 2))[:, None]
@@ -149,24 +149,23 @@ class _Scan:
         return float(np.minimum(sizes[1:], sizes[:-1]) @ np.diff(self._times))
 
 
-def weights_at(x: Array, keys: Array) -> Array:
+def weights_at(x: FloatArray, keys: IndexArray) -> FloatArray:
     """The weights (4, n) of the sums, at places x in units of the body's size.
 
     The first sees a change of size and the others a change of place. A little noise keeps any pattern from cancelling.
     """
     waves = np.sin(_WAVES[:, : x.shape[1]] @ x.T + np.arange(len(_WAVES))[:, None])
-    return np.vstack([np.ones(len(x)), waves]) + _WEIGHT_NOISE * np.array(
-        [noise(keys, Stream.LOAD_WEIGHTS + k) for k in range(len(_WAVES) + 1)]
-    )
+    smooth: FloatArray = np.vstack([np.ones(len(x)), waves])
+    return smooth + _WEIGHT_NOISE * np.array([noise(keys, Stream.LOAD_WEIGHTS + k) for k in range(len(_WAVES) + 1)])
 
 
-def around(switches: Array, end: float) -> Array:
+def around(switches: FloatArray, end: float) -> FloatArray:
     """The stops for a load that jumps at these times: just before each, and just after."""
     inside = switches[(switches > 0) & (switches < end)]
     return np.unique([inside * (1 - INSTANT / 4), inside * (1 + INSTANT / 4)])
 
 
-def _round_times(end: float) -> Array:
+def _round_times(end: float) -> FloatArray:
     """Just after the multiples of 0.05, 1, 500 or the like, which is when people switch things on."""
     power = 10.0 ** math.ceil(math.log10(end / _MOST_ROUND_TIMES))
     step = power / 2 if end / power <= _MOST_ROUND_TIMES / 2 else power
@@ -174,12 +173,12 @@ def _round_times(end: float) -> Array:
     return times[times < end]
 
 
-def _without(spans: Array, times: Array) -> Array:
+def _without(spans: FloatArray, times: FloatArray) -> FloatArray:
     """The spans that hold none of the sorted times."""
     return spans[np.searchsorted(times, spans[:, 0]) == np.searchsorted(times, spans[:, 1], side="right")]
 
 
-def find_events(sums: Callable[[Array], Array], times: Array, switches: Array) -> Events:
+def find_events(sums: Callable[[FloatArray], FloatArray], times: FloatArray, switches: FloatArray) -> Events:
     """`sums` gives, at m times, (m, parts, k) sums of the load. `times` are the outputs'; `switches` are known jumps.
 
     Each part is judged against its own range, since boundary data can be far larger than a source.

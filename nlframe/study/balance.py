@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import warn
 from nlframe.solvers.balance import NET
 from nlframe.solvers.node_solver import NodeSolver
@@ -12,7 +12,7 @@ from nlframe.study.job import Job
 _TOLERATED = 0.01
 
 
-def missing_flows(readings: Array) -> list[str]:
+def missing_flows(readings: FloatArray) -> list[str]:
     """A complaint if some nodes have no readings (K, k, times)."""
     missing = int(np.isnan(readings[:, NET, 0]).sum())
     complaint = (
@@ -22,7 +22,7 @@ def missing_flows(readings: Array) -> list[str]:
     return [complaint] if missing else []
 
 
-def imbalance_of(assembly: Assembly, readings: Array) -> float:
+def imbalance_of(assembly: Assembly, readings: FloatArray) -> float:
     """The largest net over gross of the nodes that have readings, with a warning if it is large."""
     imbalances = readings[:, NET] / np.maximum(readings[:, NET:].max(axis=1), TINIEST)
     if np.isnan(imbalances).all():

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import Array, read_only
+from nlframe.arrays import FloatArray, Mask, read_only
 from nlframe.errors import warn
 from nlframe.results.moments import Moments
 from nlframe.study import corrections, identity, pieces
@@ -46,7 +46,7 @@ class Checkpoint:
         self._last: Path | None = None
         self._next = time.monotonic() + _INTERVAL
         self.earlier = Ledger(job, patch)
-        self._known: dict[int, list[tuple[Array, Realisation]]] = defaultdict(list)
+        self._known: dict[int, list[tuple[FloatArray, Realisation]]] = defaultdict(list)
         studies = sorted({(part.study, part.version) for part in stored.parts})
         probes = json.loads(studies[0][0])["probes"] if studies else job.campaign.probes()
         with team.guard():
@@ -93,7 +93,7 @@ class Checkpoint:
             self.earlier.outputs += list(stored["outputs"])
             self.earlier.readings += list(stored["readings"])
 
-    def _read(self, piece: list[Part], fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
+    def _read(self, piece: list[Part], fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, FloatArray]:
         if piece[0].version > 1:
             return pieces.read_piece(piece, self._keys, fields, (*shared, "outputs", "readings"))
         shape = (len(piece[0].numbers), self._solver.reading_length, self._job.times)
@@ -118,7 +118,7 @@ class Checkpoint:
             for path in [*(part.path for part in parts if part.path not in kept), *self._folder.glob(".piece-*.part")]:
                 path.unlink()
 
-    def done(self, first: int, nodes: Array) -> Array:
+    def done(self, first: int, nodes: FloatArray) -> Mask:
         """Which of these nodes, numbered from `first`, earlier runs have solved. Collective over all ranks."""
         across = self._team.across
         if self.earlier.moments is not None:
@@ -146,7 +146,7 @@ class Checkpoint:
         """Whether it is time to save."""
         return time.monotonic() >= self._next
 
-    def save(self, ledger: Ledger, nodes: Array) -> None:
+    def save(self, ledger: Ledger, nodes: FloatArray) -> None:
         """Store what this run's ledger holds. `nodes` are all nodes by number. Collective over the group."""
         if len(ledger.numbers) == self._saved:
             return

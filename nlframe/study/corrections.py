@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array, read_only
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, read_only
 from nlframe.coefficients.base import Diffusivity
 from nlframe.coefficients.covariances import GaussianCovariance
 from nlframe.discretization.patch import Patch
@@ -113,7 +113,7 @@ def of_inputs(job: Job, reader: OutputReader) -> str | None:
     return None
 
 
-def _is_typical(solver: NodeSolver, xi: Array, nodes: Array) -> bool:
+def _is_typical(solver: NodeSolver, xi: FloatArray, nodes: FloatArray) -> bool:
     """Whether the load at xi switches if it does so at the node that is farthest from xi."""
     distances = (((nodes - xi) / np.maximum(np.ptp(nodes, axis=0), TINIEST)) ** 2).sum(axis=1)
     stops = []
@@ -123,7 +123,7 @@ def _is_typical(solver: NodeSolver, xi: Array, nodes: Array) -> bool:
     return stops[0] > 0 or stops[1] == 0
 
 
-def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> str | None:
+def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: IndexArray) -> str | None:
     """The correction of the solver that shows when a piece's first node is solved again, if any. Collective.
 
     If that node lacks the pulses of the others, as at ξ = 0, then all are solved again and their average is compared.
@@ -149,7 +149,7 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: Array) -> st
     return _of_sum(job, solver, nodes, weights / abs(weights).sum(), total / abs(weights).sum())
 
 
-def _of_sum(job: Job, solver: NodeSolver, nodes: Array, weights: Array, stored: Array) -> str | None:
+def _of_sum(job: Job, solver: NodeSolver, nodes: FloatArray, weights: FloatArray, stored: FloatArray) -> str | None:
     """Compare the `stored` weighted sum of these nodes' solutions with a fresh one."""
     schedule = job.schedule
     comm = solver.patch.comm

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlframe.arrays import TINIEST, Array
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import warn
 from nlframe.results.chaos import Chaos
 from nlframe.samplers import decay
@@ -25,7 +25,7 @@ _MINOR = 1e-4  # Of the variance.
 class FieldError:
     """The relative errors of the mean and the std, and by what `method`."""
 
-    relative: Array
+    relative: FloatArray
     method: str
 
     def as_report(self) -> dict[str, float | str]:
@@ -41,7 +41,7 @@ class FieldError:
         )
 
 
-def of_plan(plan: Plan, relative: Array) -> FieldError:
+def of_plan(plan: Plan, relative: FloatArray) -> FieldError:
     """The estimate that a plan's own sets of weights give."""
     return FieldError(relative, _METHODS[str(plan.estimate)])
 

@@ -10,7 +10,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from nlframe.arrays import Array, Stream, noise, read_only
+from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 from nlframe.samplers.variables import typical_node
 from nlframe.solvers.node_solver import NodeSolver
@@ -79,7 +79,7 @@ def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
     return {"probes": probes, "exact": exact, "close": close}
 
 
-def _effects(solver: NodeSolver, xi: Array) -> dict[str, Array]:
+def _effects(solver: NodeSolver, xi: FloatArray) -> dict[str, FloatArray]:
     """The matrix times a random vector, and the loads summed over the run with random weights."""
     rows = solver.operator.rows
     solver.fill(xi)

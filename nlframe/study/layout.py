@@ -23,7 +23,7 @@ class Layout:
         self._team = team
         self._patch = patch
 
-    def _join(self, values: FloatArray) -> FloatArray:
+    def _join(self, values: Array) -> FloatArray:
         self._team.world.check()
         return self._team.group.concatenate(values) if self._job.gather else values
 
@@ -39,7 +39,7 @@ class Layout:
         across = self._team.across
         return np.array_split(order, across.size)[across.rank]  # Every group has the same parts, and takes some.
 
-    def arrange(self, values: FloatArray) -> FloatArray:
+    def arrange(self, values: Array) -> FloatArray:
         """Values at this rank's points, along the last axis, as the result lists them."""
         return self._join(values)[..., self._order]
 

@@ -1,6 +1,6 @@
 """What a group of ranks has gathered from its nodes so far."""
 
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.discretization.patch import Patch
 from nlframe.results.moments import Moments
 from nlframe.study.assembly import Realisation
@@ -18,10 +18,10 @@ class Ledger:
         self._plan = job.campaign.opening
         self.shape = (job.times, patch.rows + patch.own_collar)
         self.moments = None if job.keeps_solutions else Moments.empty(self._plan, self.shape)
-        self.solutions: dict[int, Array] = {}
+        self.solutions: dict[int, FloatArray] = {}
         self.numbers: list[int] = []
-        self.outputs: list[Array] = []
-        self.readings: list[Array] = []
+        self.outputs: list[FloatArray] = []
+        self.readings: list[FloatArray] = []
 
     def add(self, number: int, node: Realisation) -> None:
         """Take in one node."""

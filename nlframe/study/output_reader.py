@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from nlframe.arrays import Array, Stream, noise, read_only
+from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError, warn
 from nlframe.functions import TIME_NAMES, bound_names
@@ -75,11 +75,11 @@ class OutputReader:
         leading, extras = self._parameters[name]
         return what in {*leading, *extras}
 
-    def _gathered(self, values: Array) -> Array:
+    def _gathered(self, values: FloatArray) -> FloatArray:
         """Values by row, along the last axis, as the first rank's whole."""
         return read_only(self._patch.comm.concatenate(values[..., self._rows], everywhere=False)[..., self._order])
 
-    def __call__(self, solution: Array, readings: Array, xi: Array) -> Array:
+    def __call__(self, solution: FloatArray, readings: FloatArray, xi: FloatArray) -> FloatArray:
         """The quantities (outputs, times) of one node's solution; zeros on the other ranks. Collective."""
         if not self._functions:
             return self._nothing
@@ -89,7 +89,7 @@ class OutputReader:
         moments = list(zip(fields, readings.T, self._times))
         return np.array([[self._number(name, u, flows, xi, t) for u, flows, t in moments] for name in self._functions])
 
-    def _number(self, name: str, u: Array, flows: Array, xi: Array, t: float) -> float:
+    def _number(self, name: str, u: FloatArray, flows: FloatArray, xi: FloatArray, t: float) -> float:
         named = ByName(zip(self._conditions.names, flows.tolist()))
         offered = {"x": self._x, "u": u, "xi": xi, "t": t, "time": t, "volumes": self._volumes, "flows": named}
         leading, extras = self._parameters[name]
@@ -99,13 +99,15 @@ class OutputReader:
             raise InputError(f"The output {name!r} returned {got}. It must return one finite number, such as u.max().")
         return float(value.item())
 
-    def sensitivity(self, name: str, solution: Array, flows: Array, xi: Array, of_u: float, of_flows: float) -> float:
+    def sensitivity(
+        self, name: str, solution: FloatArray, flows: FloatArray, xi: FloatArray, of_u: float, of_flows: float
+    ) -> float:
         """How far an output moves if u and the flows are off by these amounts, at the last time. Collective."""
         u = self._gathered(solution)
         found = 0.0
         if self._patch.comm.rank == 0:
             # Errors of one sign, and errors that differ from point to point and from flow to flow.
-            patterns: list[tuple[Array | float, Array | float]] = [(0, 0), (1, 1)]
+            patterns: list[tuple[FloatArray | float, FloatArray | float]] = [(0, 0), (1, 1)]
             patterns += [
                 (noise(np.arange(len(u)), Stream.DISTURBANCE), noise(np.arange(len(flows)), Stream.DISTURBANCE))
             ]
@@ -117,13 +119,13 @@ class OutputReader:
                 found = max(abs(value - values[0]) for value in values)
         return float(self._patch.comm.broadcast(found))
 
-    def trial(self, solution: Array, xi: Array) -> list[list[float] | None]:
+    def trial(self, solution: FloatArray, xi: FloatArray) -> list[list[float] | None]:
         """A fingerprint of each quantity on a made-up solution, or None if it cannot take that. Collective."""
         u = self._gathered(solution)
         is_first = self._patch.comm.rank == 0
         return self._patch.comm.broadcast([self._fingerprint(name, u, xi) for name in self._functions if is_first])
 
-    def _fingerprint(self, name: str, u: Array, xi: Array) -> list[float] | None:
+    def _fingerprint(self, name: str, u: FloatArray, xi: FloatArray) -> list[float] | None:
         """The values for u at many scales, so that a threshold shows, each compressed so that none drowns the rest."""
         flows = np.sqrt(2 + np.arange(len(self._conditions.names)))
         try:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nlframe.arrays import Array
+from nlframe.arrays import Array, FloatArray, IndexArray
 from nlframe.errors import InputError
 from nlframe.io import archives, paths
 from nlframe.parallel.communicator import Communicator
@@ -30,7 +30,7 @@ class Part:
     step: int
     part: int
     parts: int
-    numbers: Array
+    numbers: IndexArray
     study: str
     version: int
     reading_length: int | None
@@ -98,7 +98,9 @@ def complete_pieces(parts: list[Part]) -> list[list[Part]]:
     return sorted((p for p in ordered if len(p) == p[0].parts), key=lambda p: (-len(p[0].numbers), p[0].path))
 
 
-def read_piece(piece: list[Part], keys: Array, fields: tuple[str, ...], shared: tuple[str, ...]) -> dict[str, Array]:
+def read_piece(
+    piece: list[Part], keys: IndexArray, fields: tuple[str, ...], shared: tuple[str, ...]
+) -> dict[str, FloatArray]:
     """The piece's `fields` at the points with these keys, however they were divided, and its `shared` arrays."""
     found = archives.read_arrays(piece[0].path, shared)
     order = np.argsort(keys)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import TINIEST, Array
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import SolveError, warn
 from nlframe.parallel.communicator import Communicator
 from nlframe.results.chaos import Basis, Chaos
@@ -35,10 +35,10 @@ class Noise:
     of_field: float
     relative: float
     quiet: bool
-    about: Array
+    about: FloatArray
 
 
-def noise_of(job: Job, world: Communicator, mean: Array, variance: Array) -> Noise:
+def noise_of(job: Job, world: Communicator, mean: FloatArray, variance: FloatArray) -> Noise:
     """Collective. The solver's tolerance is relative to the differences within u, and not to its offset."""
     low, high = world.extremes(mean)
     largest = world.max(variance.max(initial=0))
@@ -56,9 +56,9 @@ def checked_variance(
     world: Communicator,
     moments: Estimates,
     what: str,
-    places: Array | None = None,
+    places: FloatArray | None = None,
     scale: float = 0.0,
-) -> tuple[Array, list[str]]:
+) -> tuple[FloatArray, list[str]]:
     """The variance, with negative values made zero, and a complaint unless they are only the solver's noise.
 
     That noise is rtol times the mean or, if it is larger, the `scale`. Collective.
@@ -122,7 +122,9 @@ class Quantities:
             samples = Chaos(self.basis, self._expansions[:, len(job.outputs) + len(names) :])
             self.field_error = estimates.from_samples(samples, plan, job.smoothness, noise.quiet)
 
-    def _noise_of_output(self, reader: OutputReader, name: str, values: Array, noise: Noise, of_flows: float) -> float:
+    def _noise_of_output(
+        self, reader: OutputReader, name: str, values: FloatArray, noise: Noise, of_flows: float
+    ) -> float:
         """The std that the solver alone can give an output.
 
         As a rule it is u's relative noise. An output of the flows, or one so small that it may be a difference, is
@@ -140,7 +142,7 @@ class Quantities:
             moved = reader.sensitivity(name, noise.about, flows, self._plan.nodes[0], noise.of_field, of_flows)
         return max(level, moved)
 
-    def _table(self, entries: list[Array], width: int) -> Array:
+    def _table(self, entries: list[FloatArray], width: int) -> FloatArray:
         """The ledgers' entries for all nodes, (K, width, times)."""
         values = np.zeros((len(self._plan.weights), width, self._job.times))
         if width and self._ledger.numbers and self._team.group.rank == 0:

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 from tqdm import tqdm
 
-from nlframe.arrays import Array, noise, read_only
+from nlframe.arrays import FloatArray, IndexArray, noise, read_only
 from nlframe.errors import InputError, NlframeError
 from nlframe.parallel.shared_count import SharedCount
 from nlframe.study.assembly import Assembly
@@ -18,7 +18,7 @@ _EXTREMES = 8  # Nodes.
 _DIGITS = 9  # Of a distance, so that round-off decides no tie.
 
 
-def _order(nodes: Array, groups: int) -> Array:
+def _order(nodes: FloatArray, groups: int) -> IndexArray:
     """Central nodes first, one per group, to build preconditioners on. Then the extremes, where a coefficient that
     is going to fail will. Then the rest, shuffled, so that early solutions are a fair basis for guessing later ones.
     """
@@ -49,7 +49,7 @@ class Sweep:
         self.resumed = 0
         self._nodes = np.zeros((0, len(job.model.variables)))
 
-    def solve(self, nodes: Array) -> None:
+    def solve(self, nodes: FloatArray) -> None:
         """Solve at these further nodes, which are numbered on from the earlier ones. Collective over all ranks."""
         team = self._team
         first = len(self._nodes)
@@ -72,7 +72,7 @@ class Sweep:
         self.stop_if_terminated()
         self._bar.update(len(self._nodes) - self._bar.n)
 
-    def _run(self, numbers: Array, counter: SharedCount, before: int) -> bool:
+    def _run(self, numbers: IndexArray, counter: SharedCount, before: int) -> bool:
         """Solve this group's nodes, and save them whatever happens; returns whether it stopped early."""
         group = self._team.group
         checkpoint = self._checkpoint
@@ -117,7 +117,7 @@ class Sweep:
             self.ledger.merge(self._checkpoint.earlier)
         return self.ledger
 
-    def sums(self, numbers: Array, weights: Array, about: Array | float) -> Array:
+    def sums(self, numbers: IndexArray, weights: FloatArray, about: FloatArray | float) -> FloatArray:
         """Σ w·(u - about) and Σ w·(u - about)² over the numbered nodes. Collective over all ranks."""
         earlier = {} if self._checkpoint is None else self._checkpoint.earlier.solutions
         sums = np.zeros((2, *self.ledger.shape))
@@ -130,7 +130,7 @@ class Sweep:
         self._team.world.check()
         return self._team.across.sum(sums)
 
-    def norm(self, field: Array) -> float:
+    def norm(self, field: FloatArray) -> float:
         """The L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
         patch = self._assembly.solver.patch
         square = np.sum(field[..., : patch.rows] ** 2 @ patch.measures.volumes) if self._team.across.rank == 0 else 0.0

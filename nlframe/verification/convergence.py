@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import Array
+from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
 
 
@@ -18,9 +18,9 @@ class ConvergenceTable:
     Printed, it is a Markdown table.
     """
 
-    sizes: Array
-    errors: dict[str, Array]
-    orders: dict[str, Array]
+    sizes: FloatArray
+    errors: dict[str, FloatArray]
+    orders: dict[str, FloatArray]
     fitted: dict[str, float]
     label: str
 

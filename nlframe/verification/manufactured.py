@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from nlframe import checks
-from nlframe.arrays import Array, chunks
+from nlframe.arrays import FloatArray, chunks
 from nlframe.coefficients.base import Coefficient, as_coefficient
 from nlframe.functions import Data, PointFunction, per_point
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
 
-def _directions(dim: int, count: int) -> tuple[Array, Array]:
+def _directions(dim: int, count: int) -> tuple[FloatArray, FloatArray]:
     """Half of the unit sphere, with weights that sum to 1."""
     if dim == 1:
         return np.ones((1, 1)), np.ones(1)
@@ -26,7 +26,7 @@ def _directions(dim: int, count: int) -> tuple[Array, Array]:
     return np.column_stack([rings.reshape(-1, 2), np.repeat(heights, count)]), np.repeat(weights / (2 * count), count)
 
 
-def _pair_rule(gamma: NormalisedKernel, points: int) -> tuple[Array, Array]:
+def _pair_rule(gamma: NormalisedKernel, points: int) -> tuple[FloatArray, FloatArray]:
     """Offsets z and weights with ∫ γ g dz ≈ Σ w·(g(z) + g(-z)) for smooth g with g(0) = 0.
 
     The even part of g, over r², is a smooth function of r². So the rule interpolates in r² and takes the kernel,
@@ -43,7 +43,7 @@ def _pair_rule(gamma: NormalisedKernel, points: int) -> tuple[Array, Array]:
 
 def manufactured_source(
     kernel: Kernel, solution: Callable[..., ArrayLike], coefficient: Coefficient | Data = 1.0, *, points: int = 12
-) -> Callable[..., Array]:
+) -> Callable[..., FloatArray]:
     """The source f = -L u that makes `solution` exact, from the continuous operator L and never the discrete one.
 
     Parameters
@@ -71,9 +71,9 @@ def manufactured_source(
     u = PointFunction("The solution", solution)
     material = as_coefficient("The coefficient", coefficient)
     function = material.material_traits().function
-    rules: dict[int, tuple[Array, Array]] = {}
+    rules: dict[int, tuple[FloatArray, FloatArray]] = {}
 
-    def source(x: Array, xi: Array) -> Array:
+    def source(x: FloatArray, xi: FloatArray) -> FloatArray:
         x = checks.positions("x", x)
         xi = np.asarray(xi, dtype=float)
         if x.shape[1] not in rules:
