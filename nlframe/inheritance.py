@@ -24,17 +24,19 @@ class _Opaque:
 def keeps_method(instance: object, method: Callable[..., object]) -> bool:
     """Whether calling the instance's method of this name is sure to do just what `method`, of a base class, does."""
     name = method.__name__
+    if name in vars(instance):
+        return False
     for kind in type(instance).__mro__:
         override = vars(kind).get(name)
         if override is method:
             return True
-        if override is not None and not _only_calls_super(override, method):
+        if override is not None and not _only_calls_super(kind, override, method):
             return False
     return False
 
 
-def _only_calls_super(override: object, method: Callable[..., object]) -> bool:
-    """Run the override's code on opaque values, with `super` as its only global, so that it can have no effect."""
+def _only_calls_super(kind: type, override: object, method: Callable[..., object]) -> bool:
+    """Run the override's code on opaque values, with no global but `super` and its class, so that it can have no effect."""
     if not isinstance(override, FunctionType) or override.__code__.co_exceptiontable:  # A `try` could hide a failure.
         return False
     signature = inspect.signature(method)
@@ -46,8 +48,13 @@ def _only_calls_super(override: object, method: Callable[..., object]) -> bool:
         received = signature.bind(instance, *positional, **named).arguments
         return answer if all(received[name] is given[name] for name in given) else None
 
-    names = {"__builtins__": {}, "super": lambda: SimpleNamespace(**{method.__name__: parent})}
-    cells = tuple(CellType(_Opaque()) for _ in override.__code__.co_freevars)
+    own_class = _Opaque()
+
+    def stand_in(start: object = own_class, of: object = instance) -> SimpleNamespace | None:
+        return SimpleNamespace(**{method.__name__: parent}) if start is own_class and of is instance else None
+
+    names = {"__builtins__": {}, "super": stand_in, kind.__name__: own_class}
+    cells = tuple(CellType(own_class if name == kind.__name__ else _Opaque()) for name in override.__code__.co_freevars)
     try:
         return FunctionType(override.__code__, names, closure=cells)(instance, *arguments) is answer
     except Exception:

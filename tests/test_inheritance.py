@@ -114,6 +114,15 @@ def test_a_field_that_changes_local_still_finds_its_modes_once():
     assert len(evaluations) == 1
 
 
+def test_a_covariance_that_is_called_differently_has_other_modes():
+    class Fourfold(nl.GaussianCovariance):
+        def __call__(self, x, y):
+            return 4 * super().__call__(x, y)
+
+    own, plain = (nl.KarhunenLoeve(nl.Box(0, 1), kind(), modes=2) for kind in (Fourfold, nl.GaussianCovariance))
+    np.testing.assert_allclose(own.eigenvalues, 4 * plain.eigenvalues)
+
+
 def test_only_an_override_that_surely_does_nothing_counts_as_none():
     calls = []
 
@@ -122,6 +131,10 @@ def test_only_an_override_that_surely_does_nothing_counts_as_none():
             """Still nothing."""
             found = super().signed_distance(x=points)
             return found
+
+    class OldStyle(nl.Box):
+        def signed_distance(self, x):
+            return super(OldStyle, self).signed_distance(x)  # noqa: UP008
 
     class Counting(Named):
         def signed_distance(self, x):
@@ -143,8 +156,8 @@ def test_only_an_override_that_surely_does_nothing_counts_as_none():
             except:  # noqa: E722
                 return super().signed_distance(x)
 
-    kinds = [Named, empty(Named), Counting, forwarding(Counting), Sometimes, Shifted, Guarded]
-    assert [keeps_method(kind(0, 1), nl.Box.signed_distance) for kind in kinds] == [True, True] + [False] * 5
+    kinds = [Named, OldStyle, empty(Named), Counting, forwarding(Counting), Sometimes, Shifted, Guarded]
+    assert [keeps_method(kind(0, 1), nl.Box.signed_distance) for kind in kinds] == [True] * 3 + [False] * 5
     assert calls == []
 
 

@@ -99,7 +99,11 @@ def test_in_time_the_matrix_is_the_operator_alone():
 
 
 @pytest.mark.parametrize(
-    "arguments", [case(), case(DISK, boundary=surface(300.0)), case(DISK, boundary=nl.Flux(-0.5))], ids=str
+    "arguments",
+    [case(), case(DISK, boundary=surface(300.0)), case(DISK, boundary=nl.Flux(-0.5))]
+    # Here the data cross the spread at which their level is taken off.
+    + [case(boundary={"xmin": surface(lambda x, xi: xi[0]), "xmax": surface(2 * XI[0]), "rest": nl.Flux(0)})],
+    ids=["box", "offset", "floating", "threshold"],
 )
 def test_finite_differences_of_scipys_default_step_give_the_derivative(arguments):
     with nl.assemble(*arguments, rtol=1e-13) as system:

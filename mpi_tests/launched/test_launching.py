@@ -206,3 +206,15 @@ def test_a_rejected_petsc_is_explained(module, reason, run, tmp_path):
     (tmp_path / "petsc4py" / "PETSc.py").write_text(module)
     status, printed = run(2, *script())
     assert (status, printed.count(reason), "SciPy stands in" in printed) == (0, 1, True), printed
+
+
+def test_a_rank_that_ends_without_closing_its_system_hangs_no_other(run):
+    lines = [
+        "import nlframe as nl; from mpi4py import MPI",
+        "system = nl.assemble(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28)), nl.Meshfree(0.1))",
+        "system.solve()",
+    ]
+    assert run(2, "-c", "\n".join(lines))[0] == 0
+    status, printed = run(2, "-c", "\n".join([*lines, "if MPI.COMM_WORLD.rank == 0: system.matrix()"]))
+    assert status != 0
+    assert "Another rank has ended" in printed

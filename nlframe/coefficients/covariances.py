@@ -83,7 +83,8 @@ class GaussianCovariance(Stationary):
         return np.exp(-np.minimum(r * r, 300))
 
     def is_separable(self) -> bool:
-        return keeps_method(self, GaussianCovariance.correlation) and keeps_method(self, Stationary.matrix)
+        methods = (GaussianCovariance.correlation, Stationary.matrix, Stationary.__call__)
+        return all(keeps_method(self, method) for method in methods)
 
 
 class ExponentialCovariance(Stationary):
@@ -164,7 +165,7 @@ Covariance = Stationary | GSToolsModel | Callable[[FloatArray, FloatArray], Arra
 
 def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
     """A built-in covariance, a GSTools model or a function c(x, y) of paired points, as a builder of matrices."""
-    if isinstance(covariance, Stationary):
+    if isinstance(covariance, Stationary) and keeps_method(covariance, Stationary.__call__):
         covariance.lengths(dim)
         return covariance.matrix
     pairs: Callable[[FloatArray, FloatArray], ArrayLike]

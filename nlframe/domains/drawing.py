@@ -20,6 +20,7 @@ _MOST_NAMES = 18  # Of each kind: as many as have a colour of their own.
 _UNNAMED = -1
 _SHEEN = 0.55  # A solid gets this much paler towards one corner, since flat colours would show no shape.
 _VIEWS = ((25, -60), (-25, 120))  # Elevation and azimuth: a solid is shown from two opposite sides.
+_SLENDER = 20  # A body that is so many times longer than wide is not drawn to scale.
 
 
 class Shape(Protocol):
@@ -122,14 +123,13 @@ class Drawing:
         return colours
 
     def figure(self, on_screen: bool) -> "Figure":
-        """A bar in 1-D and a map in 2-D. A solid gets two views of its surface and, if it has regions, a slice."""
+        """A bar in 1-D and a map in 2-D. A solid gets two views of its surface and a slice."""
         dim = len(self._lower)
         if dim == 3:
-            panels = len(_VIEWS) + bool(self._shape.regions)
-            figure, axes = figures.new_figure(1, panels, on_screen)
-            self._solid(axes[: len(_VIEWS)])
-            if self._shape.regions:
-                self._slice(axes[-1])
+            figure, axes = figures.new_figure(1, len(_VIEWS) + 1, on_screen)
+            surface = self._surface()
+            self._solid(axes[:-1], surface)
+            self._slice(axes[-1], surface)
         else:
             figure, (axis,) = figures.new_figure(1, 1, on_screen, (7.5, 2 if dim == 1 else 4.2))
             if dim == 1:
@@ -155,6 +155,9 @@ class Drawing:
         extent = tuple(corner[k] for k in shown for corner in (self._lower, self._upper))
         axis.imshow(colours.transpose(1, 0, 2), origin="lower", extent=extent, interpolation="nearest")
         axis.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
+        sides = (self._upper - self._lower)[shown]
+        if sides.max() > _SLENDER * sides.min():
+            axis.set_aspect("auto")
 
     def _map(self, axis: "Axes") -> None:
         self._fill(axis, self._axes(_SAMPLES[2]), [0, 1])
@@ -163,15 +166,17 @@ class Drawing:
         axis.use_sticky_edges = False
         axis.autoscale()
 
-    def _slice(self, axis: "Axes") -> None:
+    def _slice(self, axis: "Axes", surface: FloatArray) -> None:
         axes = self._axes(_SAMPLES[2])
         across, level = figures.slice_plane(np.array([self._lower, (self._lower + self._upper) / 2, self._upper]))
         axes[across] = np.array([level])
-        self._fill(axis, axes, [k for k in range(3) if k != across])
+        shown = [k for k in range(3) if k != across]
+        self._fill(axis, axes, shown)
+        x = surface[abs(surface[:, across] - level) < np.ptp(self._axes(_SAMPLES[3])[across][:2])]
+        axis.scatter(*x[:, shown].T, c=self._boundaries.colours(x), s=12, linewidths=0)
         axis.set(title=f"at {'xyz'[across]} = {level:.3g}")
 
-    def _solid(self, panels: list["Axes"]) -> None:
-        x = self._surface()
+    def _solid(self, panels: list["Axes"], x: FloatArray) -> None:
         if len(self._held) > 1:  # The surface would hide them.
             tree = KDTree(self._held)
             spacing = np.median(tree.query(self._held, k=2)[0][:, 1])

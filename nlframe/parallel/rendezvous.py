@@ -1,5 +1,6 @@
 """Meeting the other ranks at each collective call, when the user's own code runs in between."""
 
+import sys
 import time
 from collections.abc import Sequence
 
@@ -9,7 +10,15 @@ from nlframe.parallel.communicator import Communicator, Request
 
 LEAVE = "leave"
 _PATIENCE = 2.0  # Seconds that a rank with an error waits for the others. They may be stuck in the user's own MPI call.
-_NAP = 1e-3
+_SUSPICIOUS = 30.0  # Seconds. Ranks that wait in a call on another system, or in `solve`, cannot be seen from here.
+
+
+def _arrives(request: Request, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+    return True
 
 
 class Rendezvous:
@@ -29,7 +38,15 @@ class Rendezvous:
         """What the other ranks have come for, if that is not this `purpose`."""
         if self._comm.size == 1:
             return []
-        self._announce(purpose).Wait()
+        request = self._announce(purpose)
+        if not _arrives(request, _SUSPICIOUS):
+            print(
+                f"nlframe: rank {self._comm.rank} has waited {_SUSPICIOUS:g} s for the other ranks to call {purpose} "
+                "too. Every rank must make the same calls on a system, in the same order. It waits on.",
+                file=sys.stderr,
+                flush=True,
+            )
+            request.Wait()
         others = [name for name, count in zip(self._purposes, self._counts) if count and name != purpose]
         if others:
             self._call_the_roll()
@@ -39,16 +56,12 @@ class Rendezvous:
         """Say that this rank has an error and will not come again. It does not wait for long."""
         if self._comm.size == 1:
             return
-        request = self._announce(LEAVE)
-        deadline = time.monotonic() + _PATIENCE
-        while not request.Test():
-            if time.monotonic() > deadline:
-                self._absent[0] = 1
-                self._comm.start_sum(self._absent)
-                self.together = False
-                return
-            time.sleep(_NAP)
-        self._call_the_roll()
+        if _arrives(self._announce(LEAVE), _PATIENCE):
+            self._call_the_roll()
+        else:
+            self._absent[0] = 1
+            self._comm.start_sum(self._absent)
+            self.together = False
 
     def _announce(self, purpose: str) -> Request:
         self._counts[:] = [name == purpose for name in self._purposes]

@@ -32,7 +32,7 @@ class Problem:
     coefficient : float, callable, Coefficient, or a dict of those by region name
         Gives A. A number or a function is the local diffusivity, of which a bond takes the harmonic mean.
     source : float or callable
-        f.
+        The load f.
     boundary : Dirichlet, Flux, float, callable, or a dict of those by boundary name
         A number or a function is u on the collar. The name "rest" takes what is left.
     variables : sequence of SciPy distributions

@@ -132,7 +132,7 @@ class Result:
     @functools.cached_property
     def _chaos(self) -> Chaos:
         if self._record.basis is None or self._record.coefficients is None:
-            raise InputError("This needs the surrogate. Call solve with surrogate=True.")
+            raise InputError("This needs the surrogate. Call nlframe.solve with a grid and surrogate=True.")
         return Chaos(self._record.basis, self._record.coefficients, self.statistics.get("noise", 0.0))
 
     @property

@@ -31,6 +31,7 @@ class SteadySolver(NodeSolver):
         self._guesser: Guesser | None = None
         self._last: Solution | None = None
         self._response: FloatArray | None = None  # To a uniform load, if the body floats.
+        self._level = 0.0
         self._has_started = False
 
     def _first_fair_row(self) -> FloatArray:
@@ -72,8 +73,9 @@ class SteadySolver(NodeSolver):
         if self.floating:
             u = self._of_zero_mean(xi)
         else:
-            offset = self._offset([self.loads.dirichlet(xi, 0.0)]) if self.loads.has_dirichlet_load else 0.0
-            u = offset + self._solve_for(self.loads.total(xi, offset=offset))
+            if self._last is None and self.loads.has_dirichlet_load:  # A nearby solve must keep the last one's level.
+                self._level = self._offset([self.loads.dirichlet(xi, 0.0)])
+            u = self._level + self._solve_for(self.loads.total(xi, offset=self._level))
         return self.loads.shown(u, xi)[None], self._reading(u, xi, 0.0)[:, None]
 
     def _solve_for(self, b: FloatArray) -> FloatArray:

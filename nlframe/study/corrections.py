@@ -8,7 +8,7 @@ import numpy as np
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, read_only
 from nlframe.coefficients.base import Diffusivity
-from nlframe.coefficients.covariances import GaussianCovariance
+from nlframe.coefficients.covariances import Stationary
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import Combination, Domain
 from nlframe.domains.meshed import MeshDomain
@@ -75,9 +75,9 @@ def of_subclasses(job: Job) -> str | None:
         traits = part.traits
         concerned |= traits.diffusivity is not None and type(part.coefficient).bond is not Diffusivity.bond
         concerned |= traits.domain is not None and _is_users_shape(traits.domain)
-        concerned |= isinstance(traits.covariance, GaussianCovariance) and _is_users(traits.covariance)
+        concerned |= isinstance(traits.covariance, Stationary) and _is_users(traits.covariance)
     if concerned:
-        return "a subclass that leaves a method alone, or only calls super(), now has its parent's modes and walls"
+        return "a subclass now has its parent's exact modes and walls, unless it changes the methods that they rest on"
     return None
 
 

@@ -87,7 +87,7 @@ class System:
         if self._world.size == 1:
             weakref.finalize(self, self._free)
         else:  # Ranks must free it together, which the garbage collector cannot promise.
-            atexit.register(self._free)
+            atexit.register(self._at_exit)
 
     @overload
     def matrix(self, xi: ArrayLike | None = None, *, petsc: Literal[False] = False) -> sparse.csr_array: ...
@@ -241,8 +241,13 @@ class System:
         self._is_open = False
         del self._assembly, self._records
         if self._rendezvous.together:
-            atexit.unregister(self._free)
+            atexit.unregister(self._at_exit)
             self._free()
+
+    def _at_exit(self) -> None:
+        if self._is_open:
+            self._rendezvous.leave()
+        self._free()
 
     def _meet(self, call: str) -> None:
         others = self._rendezvous.meet(call)
@@ -250,7 +255,10 @@ class System:
             return
         self._shut()
         if LEAVE in others:
-            raise SolveError("Another rank has left this system's `with` block with an error, so the system is closed.")
+            raise SolveError(
+                "Another rank has ended, or has left this system's `with` block with an error, so the system is "
+                "closed. Every rank must make the same calls."
+            )
         raise InputError(
             f"This rank called the system's {call} while another called its {others[0]}. Every rank must make the same "
             "calls. For a system of its own on each rank, pass comm=MPI.COMM_SELF to assemble."
