@@ -36,7 +36,7 @@ def keeps_method(instance: object, method: Callable[..., object]) -> bool:
 
 
 def _only_calls_super(kind: type, override: object, method: Callable[..., object]) -> bool:
-    """Run the override's code on opaque values, with no global but `super` and its class, so that it can have no effect."""
+    """Run the override on opaque values, with no global but `super` and its class, so that it has no effect."""
     if not isinstance(override, FunctionType) or override.__code__.co_exceptiontable:  # A `try` could hide a failure.
         return False
     signature = inspect.signature(method)
