@@ -13,14 +13,17 @@ from nlframe.domains.base import Domain
 from nlframe.domains.box import Box
 from nlframe.domains.cloud_domain import CloudDomain
 from nlframe.domains.cloud_files import read_points
+from nlframe.domains.cracks import Crack
 from nlframe.domains.faceted import Polygon
 from nlframe.domains.meshed import read_domain
 from nlframe.domains.point_cloud import PointCloud
+from nlframe.domains.voxels import Voxels, read_voxels
 from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError
 from nlframe.kernels.base import Kernel
 from nlframe.kernels.profiles import ConicalKernel, ConstantKernel, FractionalKernel, GaussianKernel, PowerKernel
-from nlframe.problem.conditions import Dirichlet, Flux
+from nlframe.problem.conditions import Dirichlet, Flux, FreeSurface, Robin
 from nlframe.problem.problem import Problem
+from nlframe.problem.sources import PointSource
 from nlframe.results.result import Result, load_result
 from nlframe.samplers.adaptive import AdaptiveSparseGrid
 from nlframe.samplers.base import StochasticSampler
@@ -41,6 +44,7 @@ __all__ = [
     "Coefficient",
     "ConicalKernel",
     "ConstantKernel",
+    "Crack",
     "Diffusivity",
     "Dirichlet",
     "Discretization",
@@ -48,6 +52,7 @@ __all__ = [
     "ExponentialCovariance",
     "Flux",
     "FractionalKernel",
+    "FreeSurface",
     "GaussianCovariance",
     "GaussianKernel",
     "InputError",
@@ -60,21 +65,25 @@ __all__ = [
     "NlframeError",
     "NlframeWarning",
     "PointCloud",
+    "PointSource",
     "Polygon",
     "PowerKernel",
     "Problem",
     "QuasiMonteCarlo",
     "Result",
+    "Robin",
     "SolveError",
     "SparseGrid",
     "StochasticSampler",
     "System",
     "TensorGrid",
+    "Voxels",
     "assemble",
     "convergence_table",
     "load_result",
     "manufactured_source",
     "read_domain",
     "read_points",
+    "read_voxels",
     "solve",
 ]

@@ -43,6 +43,12 @@ def ball_volume(dim: int) -> float:
     return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
 
 
+def harmonic_mean(first: FloatArray, second: FloatArray) -> FloatArray:
+    """It is 0 where either is."""
+    with np.errstate(divide="ignore"):
+        return 2 / (1 / first + 1 / second)
+
+
 def unit_vectors(vectors: FloatArray) -> FloatArray:
     """The rows scaled to length 1. A row of zeros stays so."""
     return vectors / np.maximum(lengths(vectors), TINIEST)[:, None]

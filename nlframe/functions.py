@@ -156,3 +156,23 @@ def remembering(compute: Callable[[FloatArray, float], T], reads: Collection[Poi
         return last[key]
 
     return remembered
+
+
+def not_negative(name: str, data: Data, remedy: str) -> PointFunction:
+    """A number that is not negative, or a function of x and xi whose values `check_not_negative` will look at."""
+    function = PointFunction(name, data)
+    if function.timed:
+        raise InputError(f"{name} takes t, but only sources and boundary values may depend on time.")
+    if not callable(data) and data < 0:
+        raise InputError(f"{name} is {data!r}, but cannot be negative. {remedy}")
+    return function
+
+
+def check_not_negative(name: str, values: FloatArray, x: FloatArray) -> FloatArray:
+    """The `values` of the named function at `x`."""
+    if values.min(initial=0) < 0:
+        raise InputError(
+            f"{name} is {values.min():.6g} at {checks.place(x[np.argmin(values)])}, but cannot be negative. Change it, "
+            "or the range of its variables; a lognormal variable stays positive."
+        )
+    return values

@@ -65,6 +65,8 @@ class ReductionCheck:
         if not self._depends_on_others(np.broadcast_to(returned, len(points[0])), function, points, tries):
             return
         if is_scalar:
+            self._last = None  # Whoever catches this must meet it again.
+            self._changes = 0
             raise InputError(
                 f"{self._name} returned one number for {len(points[0])} points, and that number depends on them. "
                 + _REMEDY

@@ -7,9 +7,11 @@ import nlframe as nl
 from nlframe.results.outputs import Output
 
 SECTIONS = {
-    "Solving": ["Problem", "Dirichlet", "Flux", "solve", "assemble", "System"],
+    "Solving": ["Problem", "solve", "assemble", "System"],
+    "Conditions": ["Dirichlet", "Flux", "Robin", "FreeSurface", "Crack", "PointSource"],
     "Results": ["Result", "Output", "load_result"],
-    "Domains": ["Domain", "Box", "Ball", "Polygon", "read_domain", "CloudDomain", "PointCloud", "read_points"],
+    "Domains": ["Domain", "Box", "Ball", "Polygon", "read_domain", "CloudDomain", "PointCloud", "read_points"]
+    + ["Voxels", "read_voxels"],
     "Kernels": ["Kernel", "ConstantKernel", "ConicalKernel", "GaussianKernel", "PowerKernel", "FractionalKernel"],
     "Materials": ["Coefficient", "Diffusivity", "KarhunenLoeve"]
     + ["GaussianCovariance", "ExponentialCovariance", "MaternCovariance"],

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import FloatArray, read_only
+from nlframe.arrays import FloatArray, harmonic_mean, read_only
 from nlframe.domains.base import Domain
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, per_point
@@ -29,6 +29,8 @@ class Traits:
     """Whether it may depend on xi."""
     centred: bool = False
     """Whether xi = 0 gives the typical material, and it is analytic in xi but for a floor."""
+    may_vanish: bool = True
+    """Whether a value of exactly 0 is meant, and is no underflow."""
     remedy: str = "Change it, or the range of its variables, so that it stays so"
     """What to do about a value that is not positive."""
     domain: Domain | None = None
@@ -48,7 +50,7 @@ class Traits:
 
 
 class Coefficient(ABC):
-    """The factor A(x, y, xi) of the bond between two points. It must be positive.
+    """The factor A(x, y, xi) of the bond between two points. It is positive, or 0 for a broken bond.
 
     A subclass writes `bond`. If it has random variables of its own it lists them, as SciPy distributions, in the
     attribute `variables`, and `xi` holds just those; otherwise `xi` holds all of the problem's.
@@ -131,7 +133,7 @@ class Diffusivity(Coefficient):
         """
 
     def bond(self, x: FloatArray, y: FloatArray, xi: FloatArray) -> ArrayLike:
-        return 2 / (1 / np.asarray(self.local(x, xi)) + 1 / np.asarray(self.local(y, xi)))
+        return harmonic_mean(np.asarray(self.local(x, xi)), np.asarray(self.local(y, xi)))
 
     def prepare_local(self, x: FloatArray) -> Realise:
         """The diffusivity at fixed points, as a function of xi.
@@ -178,8 +180,8 @@ class FunctionDiffusivity(Diffusivity):
         self.function = PointFunction(name, data)
         if self.function.timed:
             raise InputError(f"{name} takes t, but only the source and the boundary data may depend on time.")
-        if not callable(data) and data <= 0:
-            raise InputError(f"{name} must be positive, not {data!r}.")
+        if not callable(data) and data < 0:
+            raise InputError(f"{name} must be positive or 0, not {data!r}.")
 
     def local(self, x: FloatArray, xi: FloatArray) -> ArrayLike:
         return self.function(x, xi)

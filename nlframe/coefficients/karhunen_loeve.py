@@ -220,6 +220,7 @@ class KarhunenLoeve(Diffusivity):
         return replace(
             inherited,
             centred=is_plain and inherited.diffusivity is not None and keeps_method(self, KarhunenLoeve.eigenfunctions),
+            may_vanish=not is_plain,
             remedy=remedy,
             domain=self.domain,
             covariance=self._covariance,

@@ -21,7 +21,7 @@ def surface_of(model: Model, cells: Cells, places: FloatArray, vectors: FloatArr
     """The Dirichlet walls, and the faces at `places` with these `vectors` that lead to the points `held`."""
     conditions = model.conditions
     elements = cells.elements
-    fixed = conditions.fixes_value[elements.conditions]
+    fixed = conditions.is_dirichlet[elements.conditions]
     if len(held):  # A collar of held points covers its part of the surface.
         fixed &= conditions.is_wall[elements.conditions]
     return Surface(
@@ -35,9 +35,16 @@ def surface_of(model: Model, cells: Cells, places: FloatArray, vectors: FloatArr
 def supply_of(model: Model, cells: Cells, homes: IndexArray, scales: FloatArray) -> Supply:
     """Each flux element's heat goes to its row in `homes`, unless that is -1."""
     elements = cells.elements
-    chosen = np.flatnonzero(~model.conditions.fixes_value[elements.conditions] & (homes >= 0))
+    chosen = np.flatnonzero(model.conditions.is_flux[elements.conditions] & (homes >= 0))
     factors = elements.areas[chosen] / scales[homes[chosen]]
     return Supply(selection(homes[chosen], np.arange(len(chosen)), (len(scales), len(chosen)), factors), chosen)
+
+
+def with_unlinked_films(model: Model, near: Surroundings, homes: IndexArray) -> Surroundings:
+    """The surroundings, told which elements with a film have no cell in `homes`."""
+    elements = near.surface.cells.elements
+    unlinked = np.flatnonzero(model.conditions.has_film[elements.conditions] & (homes < 0))
+    return replace(near, surface=replace(near.surface, unlinked_films=unlinked))
 
 
 def with_link_ends(near: Surroundings, ends: FloatArray) -> Surroundings:
@@ -64,7 +71,9 @@ def excess_of(
         return sparse.csr_array(shape)
     fixed = np.flatnonzero(fixes_value[elements.conditions])
     place, nearest, fractions = shared_by_nearest(elements.centroids[fixed], places[real], elements.spacing)
-    return selection(elements.conditions[fixed[nearest]], rows[real][place], shape, volumes[real][place] * fractions)
+    numbers = elements.conditions[fixed[nearest]]
+    kept = model.conditions.conducts[numbers]  # At a free surface the body is its points' cells.
+    return selection(numbers[kept], rows[real][place][kept], shape, (volumes[real][place] * fractions)[kept])
 
 
 def whole_cell_excess(

@@ -4,11 +4,13 @@ Near a wall a short bond carries the weight of long ones. A two-point coefficien
 such a bond takes the weighted mean of the coefficients of those that it stands for, each centred on it.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nlframe.arrays import FloatArray, IndexArray, lengths
+from nlframe.discretization.long_bonds import Column, Part
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,14 @@ def classical(bonds: IndexArray, arms: FloatArray, offsets: FloatArray, weights:
     return Blends(bonds[bond], offsets[column], parts[bond, column] / parts.sum(axis=1)[bond])
 
 
-def handed_down(table: FloatArray, parts: list[tuple[int, int, FloatArray]], offsets: FloatArray) -> Blends:
-    """Blends for the bonds in a `table` (stencil, rows) of weights, numbered row by row, that is the sum of `parts`.
-
-    A part is the column that gets it, the column that it comes from, and a weight for each row.
-    """
-    numbers = np.cumsum(table.T != 0).reshape(table.T.shape) - 1
-    receiving = {column for column, source, _ in parts if column != source}
-    found = []
-    for column, source, weights in parts:
-        rows = np.flatnonzero((weights != 0) & (table[column] != 0) & (column in receiving))
-        found.append(
-            (numbers[rows, column], np.tile(offsets[source], (len(rows), 1)), weights[rows] / table[column, rows])
-        )
+def handed_down(columns: list[Column], parts: Iterable[Part], offsets: FloatArray) -> Blends:
+    """Blends for the bonds in the `columns`, numbered one column after the other, which are the sum of the `parts`."""
+    firsts = np.cumsum([0, *(len(column.rows) for column in columns)])
+    receiving = {taker for taker, giver, _ in parts if taker != giver}
+    found = [(np.zeros(0, dtype=int), offsets[:0], np.zeros(0))]
+    for taker, giver, weights in parts:
+        column = columns[taker]
+        chosen = np.flatnonzero((weights[column.rows] != 0) & (taker in receiving))
+        fractions = weights[column.rows[chosen]] / column.weights[chosen]
+        found.append((firsts[taker] + chosen, np.tile(offsets[giver], (len(chosen), 1)), fractions))
     return Blends(*map(np.concatenate, zip(*found)))

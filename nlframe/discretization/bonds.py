@@ -1,5 +1,6 @@
 """`Bonds`: each row's neighbours and weights."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,15 @@ def check_bond_count(count: float) -> None:
             f"One rank would hold {count:.3g} bonds, more than its limit of {MOST_BONDS:.3g}. Raise ranks_per_solve, "
             "or use a larger spacing or a smaller horizon."
         )
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some bonds, in any order: from `rows` to `neighbours`, with `weights`."""
+
+    rows: IndexArray
+    neighbours: IndexArray
+    weights: FloatArray
 
 
 @dataclass(frozen=True)
@@ -49,26 +59,34 @@ class Bonds:
         rows = self.rows_of(bonds)
         return self.weights[self.starts[rows] + bonds - self.indptr[rows]]
 
-    def among(
-        self, others: Mask, rows: IndexArray, neighbours: IndexArray, weights: FloatArray, blends: Blends | None
-    ) -> "Bonds":
+    def among(self, others: Mask, groups: Callable[[], Iterable[Group]], blends: Blends | None) -> "Bonds":
         """These rows, in the places that the mask `others` leaves free.
 
-        The others have the bonds that are listed, and `blends` numbers those by their place in that list.
+        The others have the bonds of the `groups`, which are gone through twice so that they need not all be held.
+        `blends` numbers those bonds in the order that they come in.
         """
-        counts = np.bincount(rows, minlength=len(others))
+        counts = sum(np.bincount(group.rows, minlength=len(others)) for group in groups()) + np.zeros(len(others), int)
         starts = len(self.weights) + np.cumsum(counts) - counts
-        ours = np.flatnonzero(~others)
-        counts[ours] = np.diff(self.indptr)
-        starts[ours] = self.starts
+        weights = np.empty(len(self.weights) + counts.sum())
+        weights[: len(self.weights)] = self.weights
+        counts[~others] = np.diff(self.indptr)
+        starts[~others] = self.starts
         indptr = np.concatenate([[0], np.cumsum(counts)])
         check_bond_count(indptr[-1])
-        merged = np.empty(indptr[-1], dtype=np.int32)
-        listed = np.repeat(others, counts)
-        order = np.argsort(rows, kind="stable")
-        merged[listed] = neighbours[order]
-        merged[~listed] = self.neighbours
-        all_weights = np.concatenate([self.weights, weights[order]])
+        neighbours = np.empty(indptr[-1], dtype=np.int32)
+        neighbours[np.repeat(~others, counts)] = self.neighbours
+        filled = np.zeros(len(others), dtype=int)
+        numbers = []
+        for group in groups():
+            order = np.argsort(group.rows, kind="stable")
+            in_order = group.rows[order]
+            places = filled[group.rows]
+            places[order] += np.arange(len(order)) - np.searchsorted(in_order, in_order)
+            neighbours[indptr[group.rows] + places] = group.neighbours
+            weights[starts[group.rows] + places] = group.weights
+            filled += np.bincount(group.rows, minlength=len(others))
+            if blends is not None:
+                numbers.append(indptr[group.rows] + places)
         if blends is not None:
-            blends = replace(blends, bonds=np.flatnonzero(listed)[np.argsort(order)[blends.bonds]])
-        return Bonds(indptr.astype(np.int32), merged, all_weights, starts.astype(np.int32), blends)
+            blends = replace(blends, bonds=np.concatenate(numbers)[blends.bonds])
+        return Bonds(indptr.astype(np.int32), neighbours, weights, starts.astype(np.int32), blends)

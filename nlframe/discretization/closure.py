@@ -1,6 +1,6 @@
 """`Closure`: the value of every point that is not an unknown, and the heat that the walls supply."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -36,12 +36,22 @@ class Supply:
 
 
 @dataclass(frozen=True)
+class Films:
+    """The numbered `outer` points lie behind a film at the `feet`. The points that reach them lie `depths` deep."""
+
+    outer: IndexArray
+    feet: FloatArray
+    depths: FloatArray
+
+
+@dataclass(frozen=True)
 class Closure:
     """For the outer points: the `values` that bonds see, and those that are `shown` in a result.
 
     Dirichlet data are read at the `sites`, by the numbered `site_conditions`. `conditions` numbers the condition that
     a bond to each outer point draws on, or is -1 if it draws on none. `for_show` marks values that are not the
-    solution's, and `images` is where each outer point's material is taken.
+    solution's, and `images` is where each outer point's material is taken. Bonds to the numbered `absent` outer points
+    carry nothing.
     """
 
     values: Values
@@ -52,6 +62,8 @@ class Closure:
     for_show: Mask
     images: FloatArray
     supply: Supply
+    films: Films | None = None
+    absent: IndexArray | None = None
 
 
 def selection(
@@ -105,6 +117,7 @@ def close_by_network(
     copied = beside[~fixed[idle]]
     nothing = sparse.csr_array((len(outer), len(x)))
     middles = (cells.points[links.cells] + links.ends) / 2
+    filmed = np.flatnonzero(conditions.has_film[links.conditions])
     return Closure(
         values=Values(nothing, data),
         shown=Values(selection(copying, copied, nothing.shape), data),
@@ -114,6 +127,35 @@ def close_by_network(
         for_show=np.concatenate([for_show, np.ones(len(middles), dtype=bool)]),
         images=np.concatenate([images, middles]),
         supply=supply,
+        films=Films(count + filmed, links.sites[filmed, 0], links.depths[filmed]) if len(filmed) else None,
+    )
+
+
+def with_free_surface(
+    model: Model, closure: Closure, y: FloatArray, x: FloatArray, places: FloatArray, unknown: Mask, spacing: float
+) -> Closure:
+    """The closure of the outer points `y`, with those beyond a free surface made absent.
+
+    They show the value, and take the material, of the nearest `unknown` among `x`.
+    """
+    is_absent = (closure.conditions >= 0) & ~model.conditions.conducts[closure.conditions]
+    absent = np.flatnonzero(is_absent)
+    if len(absent) == 0:
+        return closure
+    sources = np.flatnonzero(unknown)
+    beside = sources[nearest_of(x[sources], y[absent], spacing)]
+    images = closure.images.copy()
+    images[absent] = places[beside]
+    shown = closure.shown
+    is_shown = absent < shown.coupling.shape[0]
+    copies = selection(absent[is_shown], beside[is_shown], shown.coupling.shape)
+    return replace(
+        closure,
+        shown=Values(sparse.csr_array(shown.coupling + copies), shown.data),
+        conditions=np.where(is_absent, -1, closure.conditions),
+        for_show=closure.for_show | is_absent,
+        images=images,
+        absent=absent,
     )
 
 

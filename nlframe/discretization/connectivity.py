@@ -5,20 +5,22 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from nlframe import checks
+from nlframe.arrays import IndexArray
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
 from nlframe.problem.model import Model
 
 
 def is_floating(model: Model, patch: Patch) -> bool:
-    """Whether no Dirichlet data reach the body. A steady problem with a loose piece is refused. Collective."""
-    fixes_value = model.conditions.fixes_value
+    """Whether nothing ties the level of u. A steady problem whose shape has a loose piece is refused. Collective."""
+    conditions = model.conditions
     comm = patch.comm
     bonds = patch.bonds
-    if patch.lattice is not None and fixes_value.all():
+    if model.reaction is not None or patch.lattice is not None and conditions.is_dirichlet.all():
         return False
     anchor = patch.columns  # One more vertex stands for all Dirichlet data, and the next for the other outer points.
-    targets = np.concatenate([np.arange(anchor), np.where(patch.closure.conditions < 0, anchor + 1, anchor)])
+    holds = (patch.closure.conditions >= 0) & conditions.holds[patch.closure.conditions]
+    targets = np.concatenate([np.arange(anchor), np.where(holds, anchor, anchor + 1)])
     ends = targets.astype(np.int32)[bonds.neighbours]
     anchored = comm.any((ends == anchor).any())
     if model.initial is not None:
@@ -26,22 +28,13 @@ def is_floating(model: Model, patch: Patch) -> bool:
     starts = np.concatenate([bonds.indptr, np.full(anchor + 2 - patch.rows, bonds.indptr[-1], dtype=np.int32)])
     graph = sparse.csr_array((ends <= anchor, ends, starts), shape=(anchor + 2, anchor + 2), copy=True)
     graph.eliminate_zeros()
-    count, local = connected_components(graph, directed=False)
-
-    # Join the ranks' pieces through their ghosts. Label 0 is the anchor on every rank.
-    counts = comm.allgather(count)
-    labels = np.where(local == local[anchor], 0, 1 + sum(counts[: comm.rank]) + local)
-    theirs = patch.halo.extend(labels[: patch.rows])
-    joints = np.hstack(comm.allgather(np.unique([labels[patch.rows : anchor], theirs[patch.rows :]], axis=1)))
-    links = sparse.coo_array((np.ones(joints.shape[1]), tuple(joints)), shape=(1 + sum(counts),) * 2)
-    pieces = connected_components(links, directed=False)[1]
-    mine = pieces[labels[: patch.rows]]
-    first_piece, last_piece = comm.extremes(mine.astype(float))
-    if first_piece == last_piece and not anchored and not fixes_value.any():
+    local = connected_components(graph, directed=False)[1]
+    pieces = joined_pieces(patch, np.where(local == local[anchor], 0, 1 + local)[:anchor])
+    first_piece, last_piece = comm.extremes(pieces.astype(float))
+    if first_piece == last_piece and not anchored and not conditions.holds.any():
         return True
-    loose = mine != pieces[0]
-    if loose.any():
-        first = int(np.argmax(loose))
+    if pieces.any():
+        first = int(np.argmax(pieces > 0))
         where = patch.label(int(patch.keys[first]))
         raise InputError(
             f"A piece of the body ({where} at {checks.place(patch.points[first])}) has no path to any Dirichlet data, "
@@ -49,3 +42,15 @@ def is_floating(model: Model, patch: Patch) -> bool:
             "if only gaps finer than the spacing cut it off, use a finer spacing."
         )
     return False
+
+
+def joined_pieces(patch: Patch, local: IndexArray) -> IndexArray:
+    """The rows' pieces, from a rank's labels of its unknowns and ghosts. 0 is one piece on all ranks. Collective."""
+    comm = patch.comm
+    rows = patch.rows
+    counts = comm.allgather(int(local.max(initial=0)))
+    labels = np.where(local == 0, 0, sum(counts[: comm.rank]) + local.astype(np.int64))
+    theirs = patch.halo.extend(labels[:rows])
+    joints = np.hstack(comm.allgather(np.unique([labels[rows:], theirs[rows:]], axis=1)))
+    links = sparse.coo_array((np.ones(joints.shape[1]), tuple(joints)), shape=(1 + sum(counts),) * 2)
+    return connected_components(links, directed=False)[1][labels[:rows]]

@@ -96,7 +96,7 @@ class FluxData:
         self._supply = supply
         conditions = model.conditions
         present = np.unique(cells.elements.conditions)
-        self._functions = {int(k): conditions.data[k] for k in present if not conditions.fixes_value[k]}
+        self._functions = {int(k): conditions.data[k] for k in present if conditions.is_flux[k]}
         self._integrals = {k: WallMeans(cells, k, data) for k, data in self._functions.items() if not data.constant}
         self._parts = [
             remembering(functools.partial(self._of_condition, number), [function])

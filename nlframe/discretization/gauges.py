@@ -117,7 +117,7 @@ def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[sparse.csr_ar
     elements = patch.surface.cells.elements
     count = len(model.conditions.names)
     terms = np.arange(len(supply.elements))
-    supplying = np.flatnonzero(~model.conditions.fixes_value[elements.conditions])
+    supplying = np.flatnonzero(model.conditions.is_flux[elements.conditions])
 
     def integrals(conditions: IndexArray) -> sparse.csr_array:
         return selection(conditions[supplying], supplying, (count, len(elements)), elements.areas[supplying])

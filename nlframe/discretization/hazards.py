@@ -3,16 +3,15 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlframe.arrays import FloatArray, Stream, chunks, dot, noise, read_only
+from nlframe.arrays import TINIEST, FloatArray, chunks, dot
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.flux_data import WallMeans
 from nlframe.domains.outline import FACING
 from nlframe.problem.model import Model
-from nlframe.samplers.variables import at_levels
+from nlframe.samplers.variables import probe_nodes
 
 _JUMP = 1.5  # The least ratio of diffusivities that counts as a jump.
 _HALVINGS = 4  # A ratio that outlives so many halvings of the distance is a jump, and not a steep slope.
-_LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at which random data are looked at.
 _ROUGH = 4  # A cloud is only good to about 2 % of the flux anyway.
 _BENT = 0.77  # Normals with a smaller product, over 40° apart within a horizon, make a corner.
 _SQUARE = 0.02  # Normals with a product this near 0 make a right angle, in which mirror images are sound.
@@ -20,25 +19,32 @@ _OPPOSED = -0.95  # Normals with a smaller product are the two sides of a thin p
 _SHORT_BOND = 1e-4  # Spacings: the bond at which a two-point coefficient is looked at.
 
 
-def hazards_of(model: Model, cells: Cells, has_held: bool) -> FloatArray:
-    """Places on the material's jumps and, if there are any or the walls are not plain, on all walls."""
-    jumps = _jumps(model, cells)
-    on_walls = cells.walls.outline.centroids[model.conditions.is_wall[cells.walls.conditions]]
+def hazards_of(model: Model, cells: Cells, has_held: bool, obstacles: FloatArray) -> FloatArray:
+    """Places on the `obstacles`, the point sources and the material's jumps and, if there are any or the walls are not
+    plain, on all walls.
+    """
+    conditions = model.conditions
+    present = cells.walls.conditions
+    inner = np.concatenate([_jumps(model, cells), obstacles, model.sources.positions])
+    on_walls = cells.walls.outline.centroids[(conditions.is_wall | ~conditions.conducts)[present]]
     # Nothing holds an insulated body's total in place, so a small loss would add up in time.
-    insulated = model.initial is not None and not model.conditions.fixes_value[cells.walls.conditions].any()
+    is_loose = model.initial is not None or model.reaction is not None
+    insulated = is_loose and not conditions.fixes_value[present].any()
     if len(on_walls) == 0:
-        return jumps
-    if len(jumps) or has_held or insulated or _has_corners(model, cells) or _has_rough_flux(model, cells):
-        return np.concatenate([jumps, on_walls])
-    return jumps
+        return inner
+    is_plain = conditions.can_be_mirrored and not (len(inner) or has_held or insulated)
+    if is_plain and not _has_corners(model, cells) and not _has_rough_flux(model, cells):
+        return inner
+    return np.concatenate([inner, on_walls])
 
 
 def _probes(model: Model, random: bool) -> FloatArray:
-    """Values of xi: all variables at each level, then the outermost levels mixed. One will do unless `random`."""
-    count = len(model.variables)
-    mixed = np.where(noise(np.arange(count), Stream.MIXED_LEVELS) < 0, _LEVELS[1], _LEVELS[2])
-    levels = np.vstack([np.repeat(_LEVELS[:, None], count, axis=1), mixed, 1 - mixed])
-    return read_only(at_levels(model.variables, levels if random else levels[:1]))
+    """Values of xi. One will do unless `random`."""
+    return probe_nodes(model.variables, None if random else 1)
+
+
+def _logarithm(values: FloatArray) -> FloatArray:
+    return np.log(values + TINIEST)  # A pore's is finite too.
 
 
 def _jumps(model: Model, cells: Cells) -> FloatArray:
@@ -51,13 +57,13 @@ def _jumps(model: Model, cells: Cells) -> FloatArray:
     for xi in _probes(model, material.random):
         try:
             with np.errstate(all="ignore"):
-                values = np.log(at_points(xi))[pairs]
+                values = _logarithm(at_points(xi))[pairs]
                 steep = abs(values[:, 0] - values[:, 1]) > np.log(_JUMP)
                 values = values[steep]
                 ends = cells.points[pairs[steep]]
                 for _ in range(_HALVINGS):
                     middles = ends.mean(axis=1)
-                    between = np.log(material.jumps_at(middles, step)(xi))
+                    between = _logarithm(material.jumps_at(middles, step)(xi))
                     nearer = np.arange(len(ends)), abs(values - between[:, None]).argmin(axis=1)
                     values[nearer], ends[nearer] = between, middles
         except Exception:  # The solve will meet this error itself if it matters, and can say at which node.
@@ -93,7 +99,7 @@ def _has_rough_flux(model: Model, cells: Cells) -> bool:
     """Whether some flux data vary too fast to be sampled, or may do so at a time that is not known here."""
     for number in np.unique(cells.elements.conditions):
         data = model.conditions.data[number]
-        if model.conditions.fixes_value[number] or data.constant:
+        if not model.conditions.is_flux[number] or data.constant:
             continue
         if data.timed:
             return True

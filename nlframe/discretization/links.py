@@ -4,7 +4,7 @@ A part of a cell's boundary with the vector area T passes the flux a T·grad u. 
 length L and conductance |T| / L, passes the same if u is linear, and its conductance is positive whatever the shape.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -53,6 +53,7 @@ class Links:
     """Links from the points of `cells` to `ends`, where u = Σ factors·g(sites) by the numbered `conditions`.
 
     `sites` (m, 2, d) are on the surface. The second is needed only by a link that ends just past its wall's edge.
+    A link through a film has the `depths` of its cell's point below the wall.
     """
 
     cells: IndexArray
@@ -61,13 +62,14 @@ class Links:
     conditions: IndexArray
     sites: FloatArray
     factors: FloatArray
+    depths: FloatArray
 
     @classmethod
     def direct(cls, cells: IndexArray, ends: FloatArray, conductances: FloatArray, conditions: IndexArray) -> "Links":
         """Links whose data are read at their ends."""
         sites = np.stack([ends, ends], axis=1)
         factors = np.tile([1.0, 0.0], (len(ends), 1))
-        return cls(cells, ends, conductances, conditions, sites, factors)
+        return cls(cells, ends, conductances, conditions, sites, factors, np.zeros(len(ends)))
 
     def take(self, chosen: Mask) -> "Links":
         """Some of them."""
@@ -185,4 +187,4 @@ def _read_on_the_wall(walls: Walls, links: Links, linked: Mask) -> Links:
     straight &= walls.conditions[near[further_pieces]] == conditions
     sites = np.stack([walls.onto_surface(edges), walls.onto_surface(further)], axis=1)
     factors = np.where(straight[:, None], [2.0, -1.0], [1.0, 0.0])
-    return Links(links.cells, links.ends, links.conductances, conditions, sites, factors)
+    return replace(links, conditions=conditions, sites=sites, factors=factors)

@@ -6,12 +6,30 @@ only the fraction of its weight that the least open edge of its rectangle lets t
 unit edges, which a wall can cut. Handing down all of the stencil gives the classical scheme.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from nlframe.arrays import FloatArray, IndexArray, Mask
+
+Part = tuple[int, int, FloatArray]
+
+
+@dataclass(frozen=True)
+class Column:
+    """The `rows` that have a bond along one offset of the stencil, and its `weights`."""
+
+    rows: IndexArray
+    weights: FloatArray
+
+
+def passable_edges(fractions: FloatArray, marked: Mask) -> FloatArray:
+    """The open `fractions` of the unit edges, with 0 for those that have an end in a `marked` cell."""
+    if not marked.any():
+        return fractions
+    return fractions * np.array([~(marked | np.roll(marked, -1, axis)) for axis in range(marked.ndim)])
 
 
 def unit_weights(stencil: IndexArray, weights: FloatArray) -> FloatArray:
@@ -25,17 +43,18 @@ def near_walls(fractions: FloatArray, stencil: IndexArray) -> Mask:
 
 
 def row_weights(
-    fractions: FloatArray, rows: IndexArray, stencil: IndexArray, weights: FloatArray
-) -> Iterator[tuple[int, int, FloatArray]]:
+    fractions: FloatArray, passable: FloatArray, rows: IndexArray, stencil: IndexArray, weights: FloatArray
+) -> Iterable[Part]:
     """The weights of the bonds of the sites `rows` (n, d), part by part.
 
     Each part is the column of the stencil whose bond gets it, the column that it comes from, and a weight for each row.
-    `fractions[axis]` is the open fraction of the unit edge from each site to the next along that axis.
+    `fractions[axis]` is the open fraction of the unit edge from each site to the next along that axis, and
+    `passable[axis]` the fraction that long bonds may take.
     """
     units = np.eye(stencil.shape[1], dtype=int)
     columns = {offset: column for column, offset in enumerate(map(tuple, stencil.tolist()))}
     for sides in np.unique(abs(stencil), axis=0):
-        least = _least_open(fractions, sides)
+        least = _least_open(passable, sides)
         for column in np.flatnonzero((abs(stencil) == sides).all(axis=1)).tolist():
             offset = stencil[column]
             weight = weights[column]
@@ -48,6 +67,25 @@ def row_weights(
                 for back in range(abs(offset[axis])):
                     handed += opening - least[tuple(np.maximum(rows - back * step + np.minimum(offset, 0), 0).T)]
                 yield columns[tuple(step.tolist())], column, weight * abs(offset[axis]) * handed
+
+
+def by_column(parts: Iterable[Part], stencil: IndexArray) -> list[Column]:
+    """The sum of the parts. Only a unit edge gets more than one, so the others' zeros are dropped at once."""
+    is_unit = abs(stencil).sum(axis=1) == 1
+    sums: dict[int, FloatArray] = {}
+    columns = {}
+    for taker, _, weights in parts:
+        if is_unit[taker]:
+            sums[taker] = sums.get(taker, 0) + weights
+        else:
+            columns[taker] = _nonzero(weights)
+    columns |= {taker: _nonzero(weights) for taker, weights in sums.items()}
+    return [columns[taker] for taker in range(len(stencil))]
+
+
+def _nonzero(weights: FloatArray) -> Column:
+    rows = np.flatnonzero(weights).astype(np.int32)
+    return Column(rows, weights[rows])
 
 
 def _least_open(fractions: FloatArray, sides: IndexArray) -> FloatArray:

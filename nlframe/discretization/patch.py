@@ -1,7 +1,7 @@
 """`Patch`: one rank's part of a discretized problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +9,12 @@ from scipy import sparse
 from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
 from nlframe.discretization.bonds import Bonds
 from nlframe.discretization.cells import Cells
-from nlframe.discretization.closure import Closure, Values
+from nlframe.discretization.closure import Closure, Values, with_free_surface
+from nlframe.domains.cuts import Cuts
 from nlframe.domains.grid import Grid
 from nlframe.parallel.communicator import Communicator
 from nlframe.parallel.halo import Halo
+from nlframe.problem.model import Model
 
 NOBODY = NO_KEY = -1  # The owner and the key of a point that no result lists: the end of a link.
 _ROUND_OFF = 1e-12  # Of the largest weight.
@@ -48,7 +50,8 @@ class Measures:
     Its equation is masses·(du/dt - f) + Σ w A (u - u_j) = supply, and times `scales` it is a balance of heat.
     `excess` (conditions, rows) is the volume beside a row that no equation counts: what is made or stored there
     passes straight to that Dirichlet condition. `one_sided` marks the rows whose weights their neighbours do not share,
-    and `classical` counts those of a cloud that have the classical operator instead.
+    and `classical` counts those of a cloud that have the classical operator instead. Rows that are `left_out` lie in
+    the body, but are pores or cut off.
     """
 
     interior: Mask
@@ -58,6 +61,7 @@ class Measures:
     excess: sparse.csr_array
     one_sided: Mask
     classical: int = 0
+    left_out: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,32 @@ class Surface:
     """The `cells` at the walls, the same on every rank, and where the unknowns meet Dirichlet data.
 
     That is at `places`, with the outward vector areas `vectors` (zero where not known) and the numbered `conditions`.
+    `unlinked_films` numbers the elements that have a film, but lie in a cell with no unknown.
     """
 
     cells: Cells
     places: FloatArray
     vectors: FloatArray
     conditions: IndexArray
+    unlinked_films: IndexArray = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+
+@dataclass(frozen=True)
+class Obstacles:
+    """What stops long bonds within the body: the `cuts` of cracks, and sharp interfaces.
+
+    `at_interface` marks the points whose bonds those may cross. They are `moving` if their place depends on xi.
+    """
+
+    cuts: Cuts | None = None
+    at_interface: Mask | None = None
+    moving: bool = False
+
+    def of_points(self, numbers: IndexArray) -> "Obstacles":
+        """The same for the numbered points. Any beyond the last known one are at no interface."""
+        if self.at_interface is None:
+            return self
+        return replace(self, at_interface=np.append(self.at_interface, False).take(numbers, mode="clip"))
 
 
 @dataclass(frozen=True)
@@ -78,7 +102,8 @@ class Surroundings:
     """A rank's own points and those around them, in an order that all ranks agree on, and its unknowns' bonds.
 
     `places` is where the unknowns' material and load are taken. `label` names a point, by its key, in messages.
-    `correction` says how the method differs from that of checkpoint version 1, if it does.
+    `correction` says how the method differs from that of checkpoint version 1, if it does. `grid` is the lattice that
+    the points lie on, if any.
     """
 
     points: FloatArray
@@ -92,6 +117,8 @@ class Surroundings:
     spacing: float
     label: Callable[[int], str]
     correction: str | None
+    obstacles: Obstacles = Obstacles()
+    grid: Grid | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,6 +146,8 @@ class Patch:
     unknowns: int
     label: Callable[[int], str]
     correction: str | None
+    obstacles: Obstacles
+    grid: Grid | None
     lattice: Lattice | None = None
 
     def __repr__(self) -> str:
@@ -140,7 +169,11 @@ class Patch:
 
 
 def build(
-    comm: Communicator, near: Surroundings, close: Callable[[IndexArray], Closure], lattice: Lattice | None = None
+    model: Model,
+    comm: Communicator,
+    near: Surroundings,
+    close: Callable[[IndexArray], Closure],
+    lattice: Lattice | None = None,
 ) -> Patch:
     """Close the boundary, drop the points that are not needed, and connect the ghosts. Collective.
 
@@ -154,6 +187,8 @@ def build(
         needed[neighbours[part]] = True
     outer = np.concatenate([np.flatnonzero(~unknown & mine), np.flatnonzero(~unknown & needed & ~mine)])
     closure = close(outer)
+    if not model.conditions.conducts.all():
+        closure = with_free_surface(model, closure, near.points[outer], near.points, near.places, unknown, near.spacing)
     own_collar = int(np.sum(~unknown & mine))
     shown = Values(closure.shown.coupling[:own_collar], closure.shown.data[:own_collar])
     needed[closure.values.coupling.indices] = needed[shown.coupling.indices] = True
@@ -193,5 +228,7 @@ def build(
         unknowns=sum(counts),
         label=near.label,
         correction=near.correction,
+        obstacles=near.obstacles.of_points(order),
+        grid=near.grid,
         lattice=lattice,
     )

@@ -8,8 +8,8 @@ from nlframe.arrays import dot, lengths, sum_by
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import FREE
 from nlframe.errors import warn
-from nlframe.problem.conditions import REST
 from nlframe.problem.model import Model
+from nlframe.problem.names import REST
 
 _SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bound a slit or a hole, and not a notch.
 _LEAST_CONTACT = 2  # Spacings.
@@ -59,9 +59,12 @@ def report(model: Model, patch: Patch) -> None:
 
 
 def _report_regions(model: Model, patch: Patch) -> None:
+    if patch.obstacles.at_interface is not None:  # Sharp interfaces are looked for between the points too.
+        return
     for name in model.material.empty_regions(patch.places, patch.comm.sum):
         warn(
-            f"The region {name!r} holds no point, so its coefficient has no effect. Use a spacing below its thickness."
+            f"The region {name!r} holds no point, so its coefficient has no effect. Use a spacing below its "
+            'thickness, or interfaces="sharp".'
         )
 
 
@@ -71,7 +74,7 @@ def _report_contacts(model: Model, patch: Patch, unused: list[int]) -> None:
     conditions = model.conditions
     dim = patch.points.shape[1]
     areas = sum_by(elements.conditions, elements.areas, len(conditions.names))
-    small = conditions.fixes_value & (areas > 0) & (areas < (_LEAST_CONTACT * elements.spacing) ** (dim - 1))
+    small = conditions.is_dirichlet & (areas > 0) & (areas < (_LEAST_CONTACT * elements.spacing) ** (dim - 1))
     supplying = ~conditions.fixes_value[elements.conditions]
     for number in np.setdiff1d(np.flatnonzero(small), unused):
         first = np.argmax(elements.conditions == number)

@@ -82,6 +82,7 @@ def rim_of(model: Model, cells: Cells, grid: Grid, held: Mask) -> Rim:
         masses[whole & unknown & (cells.cut | (at_collar > 0))] = grid.cell_volume
         network = _with_collar(model, cells, grid, network, whole, unknown, known)
     volumes = np.where(interior, volumes, 0) + _adopted(cells, np.where(stranded, volumes, 0), interior)
+    volumes = np.where(interior & ~conditions.conducts[nearest], masses, volumes)
     places = np.where((inside | known)[:, None], cells.points, anchors)
     moved = np.flatnonzero(straddling)
     places[moved] = np.where(

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from nlframe import checks
 from nlframe.arrays import Array, FloatArray, IndexArray, Mask
-from nlframe.discretization import accounting, lattice, partition, patch, reflection, resolution, zones
+from nlframe.discretization import accounting, lattice, obstacles, partition, patch, reflection, resolution, zones
 from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.cells import lattice_cells, voronoi_cells
 from nlframe.discretization.collar import missing_collar
@@ -54,7 +54,9 @@ def discretize(model: Model, comm: Communicator, cloud: PointCloud, rule: Rule) 
             f"({' to '.join(map(checks.place, bounds_of(model.domain)))}). {remedy}."
         )
     under = _lattice_of(model, cloud, rule)
-    if under is not None and model.conditions.is_wall.any():
+    if under is not None and (
+        model.conditions.is_wall.any() or not model.conditions.conducts.all() or model.has_inner_walls
+    ):
         listed = Listed(cloud.points, under.grid.sites_at(cloud.points), held, functools.partial(_label, cloud))
         return lattice.discretize_cloud(model, comm, under, listed)
     points = _Points(model, comm, cloud, fractions, held, spacing)
@@ -113,8 +115,10 @@ class _Points:
             ones > 0, self._volumes[rows], ones, grid.cell_volume * ones, excess, np.full(len(rows), uneven)
         )
         surface = accounting.surface_of(model, cells, held, np.zeros_like(held), held)
-        near = self._surroundings(self._bonds(rule, rows), measures, surface)
-        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held))
+        near = replace(self._surroundings(self._bonds(rule, rows), measures, surface), grid=grid)
+        return patch.build(
+            model, self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held)
+        )
 
     def scattered(self, rule: Rule) -> Patch:
         """The patch of any other cloud. Collective."""
@@ -126,24 +130,28 @@ class _Points:
         members = np.flatnonzero(self._unknown | self._held)
         cells = voronoi_cells(walls, self._x[members], model.horizon)
         surface = accounting.surface_of(model, cells, *zones.faces_to(cells, self._held[members]))
-        hazards = KDTree(hazards_of(model, cells, bool(self._held.any())), balanced_tree=False)
+        stops, on_stops = obstacles.in_cloud(model, cells, self._spacing)
+        hazards = KDTree(hazards_of(model, cells, bool(self._held.any()), on_stops), balanced_tree=False)
         zone = self._unknown & zones.in_zone(model, hazards, self._x, self._spacing)
         volumes = cells.volumes[np.searchsorted(members, rows)]
         masses = self._fractions[rows]
         excess = sparse.csr_array((len(is_wall), len(rows)))
         measures = Measures(masses > 0, volumes, masses, volumes / masses, excess, ~zone[rows])
         near = self._surroundings(self._bonds(rule, rows[~zone[rows]]), measures, surface)
+        near = replace(near, obstacles=replace(stops, at_interface=zone if model.sharp else None))
         if zone.any():
-            return patch.build(self._comm, *zones.with_zone(model, near, members, zone, rows, hazards))
+            return patch.build(model, self._comm, *zones.with_zone(model, near, members, zone, rows, hazards))
         if model.domain.own_cloud() is not None:
             near = replace(near, correction="a CloudDomain that lies near a lattice now has that lattice's outline")
         elif not model.conditions.fixes_value.any():
             near = replace(near, correction="scattered points now have their cells' volumes, which fix the zero mean")
         if is_wall.any():
             close = functools.partial(reflection.close_by_mirror, model, self._comm, near, self._held, self._x)
-            return patch.build(self._comm, near, close)
+            return patch.build(model, self._comm, near, close)
         near = replace(near, measures=replace(measures, volumes=self._volumes[rows]))
-        return patch.build(self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held))
+        return patch.build(
+            model, self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held)
+        )
 
     def _surroundings(self, bonds: Bonds, measures: Measures, surface: Surface) -> Surroundings:
         return Surroundings(
@@ -200,10 +208,13 @@ def _held(model: Model, cloud: PointCloud) -> Mask:
     if not np.array_equal(cloud.points, own.cloud.points):
         raise InputError("A CloudDomain is solved on its own points. Use Meshfree() with no points.")
     held = own.collar_mask(model.horizon).copy()
-    if conditions.is_wall.any():
+    is_open = conditions.is_wall | ~conditions.conducts
+    if is_open.any():
         numbers = conditions.at(cloud.points[held])
         if not own.has_collar:
-            held[held] = ~conditions.is_wall[numbers]
-        elif not conditions.fixes_value[numbers].all():
-            raise InputError("A CloudDomain's collar carries Dirichlet data. Give the Flux to the boundary 'free'.")
+            held[held] = ~is_open[numbers]
+        elif not conditions.is_dirichlet[numbers].all():
+            raise InputError(
+                "A CloudDomain's collar carries Dirichlet data. Give other conditions to the boundary 'free'."
+            )
     return held

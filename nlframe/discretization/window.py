@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy import ndimage, sparse
 
 from nlframe import checks
 from nlframe.arrays import POINT_WIDTH, SMALL_BUDGET, FloatArray, IndexArray, Mask, chunks, lengths
-from nlframe.discretization import accounting, long_bonds, partition, patch, reflection, resolution
+from nlframe.discretization import accounting, long_bonds, obstacles, partition, patch, reflection, resolution
 from nlframe.discretization.blends import classical, handed_down
-from nlframe.discretization.bonds import Bonds, check_bond_count
+from nlframe.discretization.bonds import Bonds, Group, check_bond_count
 from nlframe.discretization.cells import Cells, lattice_cells
 from nlframe.discretization.closure import Closure, close_by_network
+from nlframe.discretization.films import film_links
 from nlframe.discretization.links import Links
 from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
 from nlframe.discretization.rim import Rim, rim_of
@@ -58,6 +59,7 @@ class Window:
         self._corner = np.maximum(block[0] - margin, 0)
         self._shape = tuple((np.minimum(block[1] + margin, grid.shape) - self._corner).tolist())
         self._size = math.prod(self._shape)
+        self._jumps = lattice.stencil @ [math.prod(self._shape[axis + 1 :]) for axis in range(grid.dim)]
         self._held = np.zeros(self._size, dtype=bool)
         if cloud is not None:
             self._held[self._places(cloud.sites)] = cloud.held
@@ -92,7 +94,8 @@ class Window:
         is_wall = model.conditions.is_wall
         walls = walls_of(model, grid, _FACETS_PER_CELL[grid.dim] if is_wall.any() else 1)
         has_walls = bool(is_wall[walls.conditions].any())
-        mirrored = has_walls and reflection.is_mirror_box(model, walls, grid, self._lattice.stencil)
+        may_mirror = has_walls and model.conditions.can_be_mirrored and not model.has_inner_walls
+        mirrored = may_mirror and reflection.is_mirror_box(model, walls, grid, self._lattice.stencil)
         cell_fractions = self._cell_fractions(on_walls=mirrored)
         if not self._comm.any(cell_fractions.any()):
             raise InputError(
@@ -102,7 +105,7 @@ class Window:
             )
         cells, keys = lattice_cells(walls, grid)
         cell_places = self._places(grid.sites(keys))
-        if has_walls and not mirrored:
+        if has_walls and not mirrored or model.has_inner_walls:
             built = self._with_cut_cells(
                 rim_of(model, cells, grid, (cell_places >= 0) & self._held[cell_places]),
                 cell_places,
@@ -142,7 +145,7 @@ class Window:
 
     def _neighbours(self, places: IndexArray) -> IndexArray:
         """The numbers (n, stencil) of the points around these places."""
-        jumps = self._lattice.stencil @ [math.prod(self._shape[axis + 1 :]) for axis in range(self._grid.dim)]
+        jumps = self._jumps
         check_bond_count(len(places) * len(jumps))
         neighbours = np.empty((len(places), len(jumps)), dtype=np.int32)
         for part in chunks(len(places), len(jumps), SMALL_BUDGET):
@@ -174,6 +177,7 @@ class Window:
             spacing=self._grid.spacing if self._cloud is None else self._grid.cell_volume ** (1 / self._grid.dim),
             label=(lambda key: f"{source}: the point") if self._cloud is None else self._cloud.label,
             correction=None,
+            grid=self._grid,
         )
 
     def _measures(self, interior: Mask, volumes: FloatArray, masses: FloatArray, excess: sparse.csr_array) -> Measures:
@@ -201,7 +205,7 @@ class Window:
             close = functools.partial(reflection.close_by_mirror, model, self._comm, near, held, self._exact)
         else:
             close = functools.partial(reflection.close_by_collar, model, near, held)
-        return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
+        return patch.build(model, self._comm, near, close, None if self._cloud else self._lattice)
 
     def _with_cut_cells(self, rim: Rim, cell_places: IndexArray, unknown: Mask) -> Patch:
         """`cell_places` is the place of each of the rim's cells."""
@@ -217,10 +221,12 @@ class Window:
         rows = self._row_of[cell_places]
         count = len(self._rows)
         mine = rows >= 0
-        links = rim.network.links.take(mine[rim.network.links.cells])
+        links = rim.network.links.joined(film_links(model, cells, rim.places, rim.network.homes))
+        links = links.take(mine[links.cells])
         live = unknown.copy()
         live[self._present[given >= 0]] = True
-        bonds = self._cut_bonds(self._open_fractions(rim, cell_places, live), rows[links.cells], links)
+        stops, marked = obstacles.on_lattice(model, self._comm, self._grid, self._corner, unknown.reshape(self._shape))
+        bonds = self._cut_bonds(self._open_fractions(rim, cell_places, live), marked, rows[links.cells], links)
 
         volumes = np.full(count, cell_volume)
         masses = np.ones(count)
@@ -231,7 +237,8 @@ class Window:
         moved = np.flatnonzero(seen & rim.unknown & (rim.places != cells.points).any(axis=1))
         places = near.points.copy()
         places[self._numbers[cell_places[moved]]] = rim.places[moved]
-        near = accounting.with_link_ends(replace(near, places=places, correction=_CUT_CELLS), links.ends)
+        near = replace(near, places=places, correction=_CUT_CELLS, obstacles=stops.of_points(self._present))
+        near = accounting.with_link_ends(accounting.with_unlinked_films(model, near, rim.network.homes), links.ends)
         homes = np.where(rim.network.homes >= 0, rows[rim.network.homes], -1)
         supply = accounting.supply_of(model, cells, homes, near.measures.scales)
         sources = np.zeros(len(given), dtype=bool)
@@ -241,7 +248,7 @@ class Window:
             placed = replace(cells, points=rim.places)
             return close_by_network(model, placed, near.points, places, sources, given, outer, links, supply)
 
-        return patch.build(self._comm, near, close, None if self._cloud else self._lattice)
+        return patch.build(model, self._comm, near, close, None if self._cloud else self._lattice)
 
     def _given(self, rim: Rim, cell_places: IndexArray, unknown: Mask) -> IndexArray:
         """For each point of the collar its condition, and -1 for the other points."""
@@ -275,41 +282,40 @@ class Window:
         )
         return fractions
 
-    def _cut_bonds(self, fractions: FloatArray, link_rows: IndexArray, links: Links) -> Bonds:
-        """The rows' bonds, with the `links` to the points that follow the lattice's."""
+    def _cut_bonds(self, fractions: FloatArray, marked: Mask, link_rows: IndexArray, links: Links) -> Bonds:
+        """The rows' bonds, and the `links` to the points after the lattice's. No long bond passes `marked` cells."""
         stencil = self._lattice.stencil
         weights = self._lattice.weights
         grid = self._grid
-        disturbed = long_bonds.near_walls(fractions, stencil).ravel()[self._rows]
+        passable = long_bonds.passable_edges(fractions, marked)
+        disturbed = long_bonds.near_walls(passable, stencil).ravel()[self._rows]
         disturbed[link_rows] = True
-        places = self._rows[disturbed]
+        rows = np.flatnonzero(disturbed)
+        places = self._rows[rows]
         local = self._model.material.local
-        table = np.zeros((len(stencil), len(places)))
-        parts = []
-        for taker, giver, handed in long_bonds.row_weights(
-            fractions, self._sites(places) - self._corner, stencil, weights
-        ):
-            table[taker] += handed
-            if not local:
-                parts.append((taker, giver, handed))
-        row, column = np.nonzero(table.T)
+        parts = long_bonds.row_weights(fractions, passable, self._sites(places) - self._corner, stencil, weights)
+        if not local:
+            parts = list(parts)
+        columns = long_bonds.by_column(parts, stencil)
         blends = None
         if not local:
             arms = links.ends - self._exact[self._numbers[self._rows[link_rows]]]
             offsets = stencil * grid.steps
-            blends = handed_down(table, parts, offsets).joined(
-                classical(len(row) + np.arange(len(arms)), arms, offsets, weights)
-            )
-        # A rule that is not exact for quadratics conducts this much more, and so must its links.
+            first = sum(len(column.rows) for column in columns)
+            blends = handed_down(columns, parts, offsets)
+            blends = blends.joined(classical(first + np.arange(len(arms)), arms, offsets, weights))
+        # A rule that is not exact for quadratics conducts this much more, and so must its links. A film does not.
         gain = float(np.mean(long_bonds.unit_weights(stencil, weights) * grid.steps**2))
+        gains = np.where(self._model.conditions.has_film[links.conditions], 1.0, gain)
+        link_ends = len(self._present) + np.arange(len(link_rows))
+
+        def groups() -> Iterator[Group]:
+            for jump, column in zip(self._jumps, columns):
+                yield Group(rows[column.rows], self._numbers[places[column.rows] + jump], column.weights)
+            yield Group(link_rows, link_ends, gains * links.conductances / grid.cell_volume)
+
         plain = self._stencil_bonds(self._rows[~disturbed], np.ones(np.count_nonzero(~disturbed)))
-        return plain.among(
-            disturbed,
-            np.concatenate([np.flatnonzero(disturbed)[row], link_rows]),
-            np.concatenate([self._neighbours(places)[row, column], len(self._present) + np.arange(len(link_rows))]),
-            np.concatenate([table[column, row], gain * links.conductances / grid.cell_volume]),
-            blends,
-        )
+        return plain.among(disturbed, groups, blends)
 
 
 def _check_bounds(model: Model, inside: FloatArray, spacing: float) -> None:

@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
 from nlframe.discretization import accounting
 from nlframe.discretization.blends import classical
+from nlframe.discretization.bonds import Group
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Closure, close_by_network
+from nlframe.discretization.films import film_links
 from nlframe.discretization.lattice import stencil_of
 from nlframe.discretization.network import anchors_of, network_of, open_areas
 from nlframe.discretization.patch import Surroundings
@@ -62,13 +64,15 @@ def with_zone(
         open_areas(cells, anchors),
         unknown,
         np.zeros(len(members), dtype=bool),
-        conditions.fixes_value,
+        conditions.is_dirichlet,
     )
+    hosts = np.where(unknown[cells.elements.cells], network.homes, -1)
     row_of = np.full(count, -1)
     row_of[rows] = np.arange(len(rows))
     cell_rows = row_of[members]
     own = (zone & (row_of >= 0))[members]
-    links = network.links.take(own[network.links.cells])
+    links = network.links.joined(film_links(model, cells, cells.points, hosts))
+    links = links.take(own[links.cells])
     pairs = np.concatenate([cells.pairs, cells.pairs[:, ::-1]])
     areas = np.tile(network.areas, 2)
     chosen = own[pairs[:, 0]] & (areas > 0)
@@ -94,20 +98,18 @@ def with_zone(
     # Every row is weighed by its cell, which makes the zone's part of the matrix symmetric.
     volumes = near.measures.volumes
     weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.indptr))
-    bonds = replace(near.bonds, weights=weights).among(
-        zone[rows],
+    group = Group(
         cell_rows[np.concatenate([starts, links.cells, starts[seam.faces]])],
         np.concatenate([members[ends], np.arange(count, first + len(seam.faces))]),
         np.concatenate([direct, links.conductances, conductances[seam.faces]]) / unit,
-        blends,
     )
+    bonds = replace(near.bonds, weights=weights).among(zone[rows], lambda: [group], blends)
     measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit), classical=int(own.sum()))
-    homes = np.where((network.homes >= 0) & unknown[cells.elements.cells], cell_rows[network.homes], -1)
+    homes = np.where(hosts >= 0, cell_rows[hosts], -1)
     supply = accounting.supply_of(model, cells, homes, measures.scales)
     given = _given(model, near, members[~unknown])
-    linked = accounting.with_link_ends(
-        replace(near, bonds=bonds, measures=measures, correction=_CORRECTION), links.ends
-    )
+    linked = replace(near, bonds=bonds, measures=measures, correction=_CORRECTION)
+    linked = accounting.with_link_ends(accounting.with_unlinked_films(model, linked, hosts), links.ends)
 
     def close(outer: IndexArray) -> Closure:
         others = outer[outer < first]

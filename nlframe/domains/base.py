@@ -206,6 +206,10 @@ class Domain(ABC):
         """
         return False
 
+    def region_voxel(self) -> FloatArray | None:
+        """The sides (d,) of the voxels, from the origin, that its regions are made of, if they are."""
+        return None
+
     def own_cloud(self) -> OwnCloud | None:
         """The points that the body is made of, if it is."""
         return None

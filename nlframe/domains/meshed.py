@@ -1,6 +1,7 @@
 """Domains from meshes of cells, and from closed surfaces."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,18 @@ from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, Mask
 from nlframe.domains import cells, implicit, joints, shells, solids
 from nlframe.domains.base import diameter
+from nlframe.domains.cracks import Crack
 from nlframe.domains.faceted import FacetedDomain
 from nlframe.domains.names import Names
-from nlframe.domains.skin import Block, blocks_of, outer_skin, simplices_of
+from nlframe.domains.skin import Block, blocks_of, face_keys, facets_of, outer_skin, simplices_of
 from nlframe.domains.surface import SimplexTree, Surface, row_labels
 from nlframe.errors import InputError, warn
+from nlframe.functions import Data
 from nlframe.io import paths
 from nlframe.io.mesh_data import MeshData
 from nlframe.io.meshes import read_mesh
+
+SEAM = "seam"
 
 
 def read_domain(path: paths.PathLike) -> "MeshDomain":
@@ -31,6 +36,7 @@ def read_domain(path: paths.PathLike) -> "MeshDomain":
     -------
     Domain
         Groups, blocks, sets, surfaces and the names of solids are its `boundaries` and `regions`. It has a `volume`.
+        `domain.crack(name, resistance=inf)` makes a `Crack` of one of its `inner_boundaries`.
 
     Examples
     --------
@@ -73,6 +79,7 @@ class MeshDomain(FacetedDomain):
         if (firsts != np.arange(len(firsts))).any():
             self._body = [replace(block, nodes=firsts[block.nodes]) for block in stored]
         self._regions: dict[str, Mask] = {}
+        self._inner: dict[str, FloatArray] = {}
         self._located: tuple[FloatArray, IndexArray] | None = None
         if top == self.points.shape[1]:
             if mesh.parts is not None and not is_used.all():
@@ -81,7 +88,7 @@ class MeshDomain(FacetedDomain):
             renumber = np.where(compact >= 0, firsts[compact], -1)
             marks = [replace(b, nodes=renumber[b.nodes]) for b in everything if b.shape.dim == top - 1]
             self._from_cells(mesh, marks, renumber)
-            self._report_seam(joints.seam_nodes(stored, firsts, parts))
+            self._note_seam(stored, firsts, joints.seam_nodes(stored, firsts, parts))
         elif top == 2 and self.points.shape[1] == 3:
             self._from_shells(_flags(mesh, body))
             if mesh.has_thickness:
@@ -119,6 +126,10 @@ class MeshDomain(FacetedDomain):
                     "places. The name stands for the faces. To use the node set, rename it."
                 )
             named[name] = faces
+            facets, cell_of = facets_of(marks)
+            is_inner = (flags & ~np.isin(skin.marks, skin.labels))[cell_of] & (facets >= 0).all(axis=1)
+            if is_inner.any():
+                self._inner[name] = self.points[facets[is_inner]]
         super().__init__(
             Surface(self.points, skin.facets, skin.sides[:, None] if self.points.shape[1] == 1 else None), named
         )
@@ -137,13 +148,36 @@ class MeshDomain(FacetedDomain):
                 f"{self.dim}-D cells. They are left out of the body. If they are part of it, mesh them as solids."
             )
 
-    def _report_seam(self, nodes: IndexArray) -> None:
-        if len(nodes):
-            warn(
-                f"{self.source} has {len(nodes)} doubled nodes on an inner seam, as at "
-                f"{checks.place(self.points[nodes[0]])}. They are joined, so the body conducts across it. If it is a "
-                "crack, cut a slit there with `-`; if not, merge the nodes in the mesher."
+    def _note_seam(self, stored: list[Block], firsts: IndexArray, nodes: IndexArray) -> None:
+        """Of the `stored` cells, whose nodes were joined to their `firsts`, these doubled `nodes` lie on a seam."""
+        if len(nodes) == 0:
+            return
+        at_seam = [block.taking(np.isin(firsts[block.nodes], nodes).any(axis=1)) for block in stored]
+        apart = outer_skin(self.points, at_seam, np.ones(sum(len(block.nodes) for block in at_seam), dtype=bool), [])
+        faces = row_labels(face_keys(firsts[apart.corners]))
+        # A face of the seam has two versions before the nodes are joined. The first one's facets stand for it.
+        first_version = np.full(faces.max() + 1, apart.labels.max())
+        np.minimum.at(first_version, faces, apart.labels)
+        is_doubled = np.isin(faces, faces[apart.labels != first_version[faces]])
+        self._inner[SEAM] = self.points[apart.facets[is_doubled & (apart.labels == first_version[faces])]]
+        warn(
+            f"{self.source} has {len(nodes)} doubled nodes on an inner seam, as at "
+            f"{checks.place(self.points[nodes[0]])}. They are joined, so the body conducts across it. If it is a "
+            f"crack, give the problem cracks=[domain.crack({SEAM!r})]; if not, merge the nodes in the mesher."
+        )
+
+    @property
+    def inner_boundaries(self) -> tuple[str, ...]:
+        """The names of the groups of faces within the body, and "seam" if it has doubled nodes."""
+        return Names.of(self._inner, self._unlisted)
+
+    def crack(self, name: str | int, resistance: Data = math.inf) -> Crack:
+        """The named one of the `inner_boundaries` as a `Crack` with this resistance."""
+        if str(name) not in self._inner:
+            raise InputError(
+                f"{self.source} has no inner boundary named {name!r}. It has: {checks.listing(self.inner_boundaries)}."
             )
+        return Crack.of_simplices(self._inner[str(name)], resistance)
 
     def _from_shells(self, named: dict[str, Mask]) -> None:
         """The first group that a cell is in stands for its solid."""

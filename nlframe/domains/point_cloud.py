@@ -62,7 +62,7 @@ class PointCloud:
             self._refuse(~((self.volumes > 0) & np.isfinite(self.volumes)), "needs a positive, finite volume.")
         self.data = {name: np.asarray(values) for name, values in data.items()}
         for name, values in self.data.items():
-            if len(self) not in (*values.shape[:1], *values.shape[-1:]):
+            if len(self) not in values.shape[:2] + values.shape[-1:]:
                 raise InputError(
                     f"{source} has {len(self)} points but {name!r} has shape {values.shape}. Give one each."
                 )

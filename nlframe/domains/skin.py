@@ -92,3 +92,10 @@ def outer_skin(points: FloatArray, body: list[Block], counted: Mask, marks: list
         pieces.append([column[real] for column in (facets, owner[each], padded, label[each], sides)])
     facets, owners, corners, facet_labels, sides = (np.concatenate(column) for column in zip(*pieces))
     return Skin(facets, owners, corners, facet_labels, sides, labels[count:])
+
+
+def facets_of(marks: list[Block]) -> tuple[IndexArray, IndexArray]:
+    """Lower-dimensional cells as flat facets through their corners, and the number of each facet's cell."""
+    parts = [cells.split_faces(block.nodes[:, : block.shape.corners], None) for block in marks]
+    per_cell = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
+    return np.concatenate([np.concatenate(part) for part in parts]), np.repeat(np.arange(len(per_cell)), per_cell)

@@ -27,9 +27,11 @@ def _piece_index(dataset: Dataset, files: list[Path]) -> ElementTree.Element:
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="1.0")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     data = ElementTree.SubElement(grid, "PPointData")
-    for name, values in dataset.flattened().items():
+    for name, values in dataset.flattened(with_vectors=True).items():
         kind = "Float64" if storable(values).dtype == float else "UInt8"
-        ElementTree.SubElement(data, "PDataArray", type=kind, Name=name)
+        array = ElementTree.SubElement(data, "PDataArray", type=kind, Name=name)
+        if values.ndim > 1:
+            array.set("NumberOfComponents", "3")
     ElementTree.SubElement(
         ElementTree.SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
     )

@@ -37,7 +37,7 @@ def _write_vtk(path: Path, dataset: Dataset, legacy: bool) -> None:
             return quote(name, safe="@")
         return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()  # meshio escapes nothing.
 
-    data = {encode(name): storable(values) for name, values in dataset.flattened().items()}
+    data = {encode(name): storable(values) for name, values in dataset.flattened(with_vectors=True).items()}
     with redirect_stderr(io.StringIO()), all_kinds_of_cells():
         mesh = meshio.Mesh(dataset.padded_points(), list(dataset.cells), point_data=data)
         if legacy:
@@ -56,9 +56,8 @@ def _write_csv(path: Path, dataset: Dataset) -> None:
 
 def _write_npz(path: Path, dataset: Dataset) -> None:
     times = {} if dataset.times is None else {"times": dataset.times}
-    archives.write_archive(
-        path, "fields", VERSION, {"points": dataset.points, **times, **dataset.extras, **dataset.fields}
-    )
+    fields = dataset.with_vectors(dataset.points.shape[1])
+    archives.write_archive(path, "fields", VERSION, {"points": dataset.points, **times, **dataset.extras, **fields})
 
 
 WRITERS = {

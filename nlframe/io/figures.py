@@ -92,11 +92,14 @@ def draw_map(
     outline: FloatArray | None = None,
     separated: Callable[[FloatArray, FloatArray], Mask] | None = None,
     limits: tuple[float, float] | None = None,
+    voids: FloatArray | None = None,
+    cracks: FloatArray | None = None,
 ) -> None:
     """Colour a 2-D body, or a slice of a 3-D one, by the nearest point's value.
 
     It is filled to its `outline` (m, 2, 2) if that is given, and else as far as the points' cells go. A point
     does not colour a pixel where `separated(points, pixels)` says so. The colours span the `limits`, or the values.
+    Pixels that are nearest to one of the `voids` stay blank, and the `cracks` (m, d, d) are drawn as lines.
     """
     from matplotlib.collections import LineCollection
 
@@ -114,17 +117,24 @@ def draw_map(
     axes = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(lower, upper, counts)]
     pixels = tensor_points(axes)
     distance, nearest = tree.query(pixels)
-    if separated is not None and points.shape[1] == 2:
-        across = np.flatnonzero(separated(flat[nearest], pixels))
+    level = points[chosen].mean(axis=0)
+    in_space = np.tile(level, (len(pixels), 1))
+    in_space[:, shown] = pixels
+    if separated is not None:
+        across = np.flatnonzero(separated(points[chosen][nearest], in_space))
         for rank in range(2, min(_CANDIDATES, len(flat)) + 1):
             nearest[across] = tree.query(pixels[across], k=[rank])[1][:, 0]
-            across = across[separated(flat[nearest[across]], pixels[across])]
+            across = across[separated(points[chosen][nearest[across]], in_space[across])]
     if outline is not None and len(outline):
         filled = _within(outline, *axes).ravel()
         axis.add_collection(LineCollection(list(outline), colors="0.2", linewidths=0.6), autolim=False)
     else:
         reach = 0.72 * tree.query(flat, k=min(5, len(flat) + 1))[0][:, -1]
         filled = distance <= np.where(reach < 1.5 * spacing, np.minimum(reach, np.median(reach) * 1.2), reach)[nearest]
+    if voids is not None and len(voids):
+        filled &= KDTree(voids).query(in_space)[0] >= distance
+    if cracks is not None and points.shape[1] == 2:
+        axis.add_collection(LineCollection(list(cracks), colors="white", linewidths=1.0), autolim=False)
     image = np.where(filled, values[nearest], np.nan).reshape(counts).T
     box = (lower[0], upper[0], lower[1], upper[1])
     drawn = axis.imshow(image, origin="lower", extent=box, cmap=colours, interpolation="antialiased")
@@ -137,3 +147,4 @@ def draw_map(
     if wide:  # Side by side, more labels would run into each other.
         bar.ax.locator_params(nbins=4)
     axis.set(title=title + caption, xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
+    axis.locator_params(axis="x", nbins=5)  # More labels can run into each other.

@@ -42,7 +42,7 @@ def _read_npz(path: Path) -> Table:
         raise InputError(f"{path} has no array named 'points'. Save the coordinates under that name, shape (n, d).")
     points = arrays.pop("points")
     skipped = ("times", "nodes", "weights") if "format" in arrays else ()
-    per_point = {k: v for k, v in arrays.items() if k not in skipped and len(points) in (*v.shape[:1], *v.shape[-1:])}
+    per_point = {k: v for k, v in arrays.items() if k not in skipped and len(points) in v.shape[:2] + v.shape[-1:]}
     return Table(points, per_point)
 
 

@@ -1,4 +1,4 @@
-"""A script that reads a file with VTK and saves its datasets as plain arrays: `python vtk_child.py file arrays.npz`.
+"""A script that reads a file with VTK and saves its datasets as plain arrays: `python vtk_child.py file out.npz form`.
 
 It runs in a process of its own, since VTK can crash on a damaged file, and reports errors only by printing them.
 """
@@ -26,6 +26,27 @@ def _datasets(data: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, data
 
 
+def _data(dataset: Any) -> dict[str, Any]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    arrays: dict[str, Any] = {}
+    for place, data in (("point", dataset.GetPointData()), ("cell", dataset.GetCellData())):
+        numeric = (data.GetArray(number) for number in range(data.GetNumberOfArrays()))
+        usable = (array for array in numeric if array is not None and not array.IsA("vtkBitArray"))
+        arrays |= {f"{place}:{array.GetName()}": np.array(vtk_to_numpy(array)) for array in usable}
+    return arrays
+
+
+def _image_arrays(image: Any) -> dict[str, Any]:
+    """An image as it is, with no points and cells."""
+    turn = image.GetDirectionMatrix()
+    arrays = {"dimensions": image.GetDimensions(), "spacing": image.GetSpacing()}
+    arrays["direction"] = [[turn.GetElement(row, column) for column in range(3)] for row in range(3)]
+    for place, data in (("point", image.GetPointData()), ("cell", image.GetCellData())):
+        arrays[f"active {place}"] = data.GetScalars().GetName() if data.GetScalars() else ""
+    return arrays | _data(image)
+
+
 def _arrays(dataset: Any) -> dict[str, Any]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
@@ -44,11 +65,7 @@ def _arrays(dataset: Any) -> dict[str, Any]:
         arrays["connectivity"] = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
         arrays["offsets"] = vtk_to_numpy(grid.GetCells().GetOffsetsArray())[1:]
         arrays["types"] = vtk_to_numpy(grid.GetCellTypesArray())
-    for place, data in (("point", dataset.GetPointData()), ("cell", dataset.GetCellData())):
-        numeric = (data.GetArray(number) for number in range(data.GetNumberOfArrays()))
-        usable = (array for array in numeric if array is not None and not array.IsA("vtkBitArray"))
-        arrays |= {f"{place}:{array.GetName()}": vtk_to_numpy(array) for array in usable}
-    return {name: np.array(values) for name, values in arrays.items()}
+    return {name: np.array(values) for name, values in arrays.items()} | _data(dataset)
 
 
 def _count_pieces(source: str) -> int:
@@ -59,8 +76,8 @@ def _count_pieces(source: str) -> int:
         return max(file.read().partition(b"<AppendedData")[0].count(b"<Piece"), 1)
 
 
-def main(source: str, target: str) -> None:
-    """Save the datasets' arrays in turn, and under "index" their names, as JSON."""
+def main(source: str, target: str, form: str) -> None:
+    """Save the datasets' arrays in turn, and under "index" their names, as JSON. `form` is "cells" or "image"."""
     from vtkmodules.vtkIOLegacy import vtkGenericDataObjectReader
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
@@ -69,6 +86,7 @@ def main(source: str, target: str) -> None:
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields") if legacy else ():
         getattr(reader, f"ReadAll{kind}On")()
     reader.SetFileName(source)
+    convert = _image_arrays if form == "image" else _arrays
     found = []
     count = _count_pieces(source)
     for piece in range(count):
@@ -76,7 +94,7 @@ def main(source: str, target: str) -> None:
         if reader.GetOutputDataObject(0) is None:
             sys.exit("it holds no dataset")
         leaves = _datasets(reader.GetOutputDataObject(0), "")
-        found += [(name, _arrays(dataset)) for name, dataset in leaves if dataset.GetNumberOfPoints()]
+        found += [(name, convert(dataset)) for name, dataset in leaves if dataset.GetNumberOfPoints()]
     index = json.dumps([(name, list(arrays)) for name, arrays in found])
     np.savez(target, *(values for _, arrays in found for values in arrays.values()), index=index)
 

@@ -84,11 +84,25 @@ def _pieces(path: Path) -> list[Piece]:
     return _by_vtk(path)
 
 
+def read_image(path: Path) -> dict[str, np.ndarray]:
+    """A .vti's data arrays, with its "dimensions", "spacing", "direction" and the names of its active scalars."""
+    if not _has_vtk():
+        raise _needs_vtk(path, "is an image")
+    found = _from_child(path, "image")
+    if not found:
+        raise InputError(f"{path} holds no voxels. Export it again.")
+    return found[0][1]
+
+
 def _by_vtk(path: Path) -> list[Piece]:
+    return [_piece(name, arrays) for name, arrays in _from_child(path, "cells")]
+
+
+def _from_child(path: Path, form: str) -> list[tuple[str, dict[str, np.ndarray]]]:
     with tempfile.TemporaryDirectory() as folder:
         target = Path(folder) / "arrays.npz"
         # -P keeps the script's folder off the path, where `collections.py` would hide Python's own.
-        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_child.py")), str(path), str(target)]
+        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_child.py")), str(path), str(target), form]
         child = subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", timeout=_PATIENCE
         )
@@ -102,7 +116,7 @@ def _by_vtk(path: Path) -> list[Piece]:
         with np.load(target) as stored:
             values = (stored[f"arr_{number}"] for number in range(len(stored) - 1))
             index = json.loads(str(stored["index"]))
-            return [_piece(name, {key: next(values) for key in keys}) for name, keys in index]
+            return [(name, {key: next(values) for key in keys}) for name, keys in index]
 
 
 def _piece(name: str, arrays: dict[str, np.ndarray]) -> Piece:

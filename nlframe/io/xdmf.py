@@ -91,8 +91,9 @@ def _document(dataset: Dataset, store: Store) -> ElementTree.Element:
         if time is not None:
             ElementTree.SubElement(grid, "Time", Value=repr(time))
         grid.extend([geometry, topology])
-        for name, values in dataset.at_step(step).fields.items():
-            attribute = ElementTree.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        for name, values in dataset.at_step(step).with_vectors(3).items():
+            kind = "Vector" if values.ndim > 1 else "Scalar"
+            attribute = ElementTree.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
             attribute.append(_item(storable(values), store))
     return root
 
@@ -116,7 +117,10 @@ def read_own(path: Path) -> Written | None:
         root = ElementTree.parse(path).getroot()
         steps = []
         for grid in root.findall(f".//Grid[@Name='{_GRID}']"):
-            fields = {node.attrib["Name"]: _values(path, node) for node in grid.findall("Attribute")}
+            fields = {}
+            for node in grid.findall("Attribute"):
+                shape = (-1, 3) if node.get("AttributeType") == "Vector" else (-1,)
+                fields[node.attrib["Name"]] = _values(path, node).reshape(shape)
             steps.append((_values(path, grid.findall("Geometry")[0]).reshape(-1, 3), fields))
     except InputError:
         raise

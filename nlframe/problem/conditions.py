@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,12 +10,8 @@ from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray
 from nlframe.domains.base import FREE, Domain
 from nlframe.errors import InputError
-from nlframe.functions import Data, PointFunction
-
-REST = "rest"
-
-T = TypeVar("T")
-ByName = Mapping[str, T] | Mapping[int, T] | Mapping[str | int, T]  # A block's number stands for its name.
+from nlframe.functions import Data, PointFunction, not_negative
+from nlframe.problem.names import REST, ByName, by_name
 
 
 class Condition(ABC):
@@ -33,6 +28,16 @@ class Condition(ABC):
     @abstractmethod
     def fixes_value(self) -> bool:
         """Whether it adds bonds to points where u is `value`. If not, it adds the load `value` per unit area."""
+
+    @property
+    def conducts(self) -> bool:
+        """Whether its bonds carry anything. If not, the values that it fixes have no effect."""
+        return True
+
+    @property
+    def film(self) -> Data | None:
+        """A film coefficient, if it has one. It then adds bonds through that film to `value`, and no load."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -99,21 +104,79 @@ class Flux(Condition):
         return False
 
 
+@dataclass(frozen=True)
+class Robin(Condition):
+    """Convection: a du/dn = coefficient·(ambient - u) on the surface, along the outward normal.
+
+    Parameters
+    ----------
+    coefficient : float or callable
+        The film coefficient, which is not negative. It may depend on x and xi.
+    ambient : float or callable
+        It may depend on x, xi and t.
+
+    Examples
+    --------
+    >>> ends = {"xmin": nl.Dirichlet(30.0, on="surface"), "xmax": nl.Robin(2.0, ambient=0.0)}
+    >>> result = nl.solve(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), boundary=ends), nl.Meshfree(0.1))
+    >>> print(result.flows["xmax"])
+    mean -20, std 0
+    """
+
+    coefficient: Data
+    ambient: Data = 0.0
+
+    def __post_init__(self) -> None:
+        not_negative("The film coefficient", self.coefficient, "Give its size: heat always flows towards the ambient.")
+        PointFunction("The ambient value", self.ambient)
+
+    @property
+    def value(self) -> Data:  # type: ignore[override]
+        return self.ambient
+
+    @property
+    def is_wall(self) -> bool:
+        return True
+
+    @property
+    def fixes_value(self) -> bool:
+        return False
+
+    @property
+    def film(self) -> Data:
+        return self.coefficient
+
+
+@dataclass(frozen=True)
+class FreeSurface(Condition):
+    """The free surface of peridynamics: bonds that leave the body are absent, and nothing makes up for them.
+
+    The layer within a horizon of it conducts less than the rest. For a classical insulated wall, use `Flux(0)`.
+
+    Examples
+    --------
+    >>> ends = {"xmin": 5.0, "xmax": nl.FreeSurface()}
+    >>> result = nl.solve(nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.28), boundary=ends), nl.Meshfree(0.1))
+    >>> np.allclose(result.mean, 5)
+    True
+    """
+
+    value = 0.0
+
+    @property
+    def is_wall(self) -> bool:
+        return False
+
+    @property
+    def fixes_value(self) -> bool:
+        return True
+
+    @property
+    def conducts(self) -> bool:
+        return False
+
+
 Boundary = Condition | Data | ByName[Condition | Data]
-
-
-def by_name(what: str, given: ByName[T], known: tuple[str, ...]) -> dict[str, T]:
-    """A dict keyed by boundary or region names, checked, with "rest" last."""
-    named = {str(name): value for name, value in given.items()}
-    for name in named:
-        if name not in known and name != REST:
-            raise InputError(
-                f"The domain has no {what} named {name!r}. It has: {checks.listing(known[:40])}. "
-                f"The name {REST!r} takes whatever is not named."
-            )
-    if not named:
-        raise InputError(f"The dict by {what} name is empty. Give an entry, such as {{{REST!r}: 1.0}}.")
-    return dict(sorted(named.items(), key=lambda item: item[0] == REST))
 
 
 class Conditions:
@@ -136,13 +199,26 @@ class Conditions:
         self.same_everywhere = self.names == [REST]
         self.is_wall = np.array([condition.is_wall for condition in conditions])
         self.fixes_value = np.array([condition.fixes_value for condition in conditions])
-        self.precedence = np.select([~self.is_wall, self.fixes_value], [2, 1], 0)
+        self.conducts = np.array([condition.conducts for condition in conditions])
+        self.has_film = np.array([condition.film is not None for condition in conditions])
+        self.is_dirichlet = self.fixes_value & self.conducts
+        self.is_flux = ~self.fixes_value & ~self.has_film
+        self.films = {
+            number: PointFunction(f"The film coefficient on {name!r}", condition.film)
+            for number, (name, condition) in enumerate(zip(named, conditions))
+            if condition.film is not None
+        }
+        self.holds = self.is_dirichlet.copy()
+        """Whether it ties the level of u."""
+        self.holds[list(self.films)] = [not film.vanishes for film in self.films.values()]
+        self.precedence = np.select([~self.conducts, ~self.is_wall, self.fixes_value], [3, 2, 1], 0)
         self.data = [
             PointFunction("The boundary data" + ("" if len(named) == 1 else f" on {name!r}"), condition.value)
             for name, condition in zip(named, conditions)
         ]
         # One wall can be mirrored as a whole if its conditions are alike: Dirichlet data of one kind, or the same flux.
         traits = [(c.is_wall, c.fixes_value, None if c.fixes_value else c.value) for c in conditions]
+        self.can_be_mirrored = bool(self.conducts.all() and not self.films)
         self.likeness = np.array([traits.index(trait) for trait in traits])
 
     def _uncovered(self, where: str) -> InputError:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks, read_only
+from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks, harmonic_mean, read_only
 from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficient
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, per_point
-from nlframe.problem.conditions import REST, ByName, by_name
+from nlframe.problem.names import REST, ByName, by_name, region_numbers
 from nlframe.reductions import ReductionCheck
 from nlframe.samplers.variables import Distribution, as_tuple
 
@@ -19,6 +20,30 @@ Coefficients = Coefficient | Data | ByName[Coefficient | Data]
 
 _LEAST, _LARGEST = 1e-150, 1e150  # Of a coefficient: the product of two must still fit a float.
 _OVERHANG = 0.1  # Of a field's own domain: how far the body may reach beyond that without a warning.
+_HINTS = {
+    "coefficient": "",
+    "capacity": " For a steady state, leave out the initial value.",
+    "reaction": " It takes r·u away; growth is not supported.",
+}
+_NO_CONDUCTION = -700.0  # Stands for the logarithm of 0.
+
+
+class Ownership:
+    """Which entries of xi belong to each coefficient that has variables. They follow the `first` of the problem."""
+
+    def __init__(self, first: int) -> None:
+        self._first = first
+        self._entries: dict[int, slice] = {}  # One object in several places has its variables once.
+        self.variables: tuple[Distribution, ...] = ()
+
+    def entries_of(self, coefficient: Coefficient) -> slice:
+        """Its own entries or, if it has none, all."""
+        if id(coefficient) not in self._entries:
+            own = as_tuple(coefficient.variables)
+            start = self._first + len(self.variables)
+            self._entries[id(coefficient)] = slice(start, start + len(own)) if own else slice(None)
+            self.variables += own
+        return self._entries[id(coefficient)]
 
 
 @dataclass(frozen=True)
@@ -30,11 +55,29 @@ class Part:
     coefficient: Coefficient
     traits: Traits
     entries: slice
+    may_vanish: bool
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether it is the number 0."""
+        return self.traits.function is not None and self.traits.function.vanishes
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known to have no jump."""
+        function = self.traits.function
+        return self.traits.centred or function is not None and function.constant
 
     def checked(self, values: FloatArray, x: FloatArray) -> FloatArray:
-        """Its values at the points `x`, if they are positive and finite."""
-        if not (values.min() > _LEAST and values.max() < _LARGEST):
-            worst = int(np.argmax(values) if values.min() > _LEAST else np.argmin(values))
+        """Its values at the points `x`, if they are positive and finite, or exactly 0 where that is allowed."""
+        if values.min() > _LEAST and values.max() < _LARGEST:
+            return values
+        is_bad = ~((values > _LEAST) & (values < _LARGEST))
+        if self.may_vanish and self.traits.may_vanish:
+            is_bad &= values != 0
+        if is_bad.any():
+            bad = np.flatnonzero(is_bad)
+            worst = bad[np.argmin(values[bad])]
             raise InputError(
                 f"{self.label} is {values[worst]:.6g} at {checks.place(x[worst])}, but must be positive and "
                 f"finite everywhere, the collar included. {self.traits.remedy}."
@@ -48,42 +91,36 @@ class Part:
 
 
 class Material:
-    """The `parts` of a body. Their own `variables` follow the `first` of the problem."""
+    """The `parts` of a body's coefficient or, by `what`, of its capacity or reaction. Only a capacity cannot be 0."""
 
-    def __init__(self, domain: Domain, given: Coefficients, first: int) -> None:
+    def __init__(self, domain: Domain, given: Coefficients, ownership: Ownership, what: str = "coefficient") -> None:
         self._domain = domain
+        self._what = what
         named = by_name("region", given, domain.regions) if isinstance(given, Mapping) else {REST: given}
         self.parts: list[Part] = []
-        self.variables: tuple[Distribution, ...] = ()
-        entries: dict[int, slice] = {}  # One object in several regions has its variables once.
         for region, value in named.items():
-            label = "The coefficient" if len(named) == 1 else f"The coefficient of region {region!r}"
+            label = f"The {what}" if len(named) == 1 else f"The {what} of region {region!r}"
+            may_vanish = what != "capacity"
+            if isinstance(value, Real) and (value < 0 or value == 0 and not may_vanish):
+                raise InputError(
+                    f"{label} must be positive{' or 0' if may_vanish else ''}, not {value!r}.{_HINTS[what]}"
+                )
             coefficient = as_coefficient(label, value)
             traits = coefficient.material_traits()
             if traits.domain is not None:
                 _check_overlap(label, traits.domain, domain, everywhere=len(named) == 1)
-            if id(coefficient) not in entries:
-                own = as_tuple(coefficient.variables)
-                start = first + len(self.variables)
-                entries[id(coefficient)] = slice(start, start + len(own)) if own else slice(None)
-                self.variables += own
-            self.parts.append(Part(region, label, coefficient, traits, entries[id(coefficient)]))
+            self.parts.append(Part(region, label, coefficient, traits, ownership.entries_of(coefficient), may_vanish))
+        self.vanishes = all(part.vanishes for part in self.parts)
         self.local = all(part.traits.diffusivity is not None for part in self.parts)
         """Whether every bond takes the harmonic mean of a diffusivity at its ends."""
         self.random = any(part.traits.random for part in self.parts)
         self.centred = self.random and all(part.traits.centred for part in self.parts if part.traits.random)
         """Whether xi = 0 is known to be the typical material."""
+        self.jumps_only_between_regions = all(part.is_smooth for part in self.parts)
 
-    def _regions(self, x: FloatArray) -> IndexArray:
-        numbers = np.full(len(x), -1)
-        for number, part in enumerate(self.parts if len(x) else []):
-            numbers[(numbers < 0) & (part.region == REST or self._domain.in_region(part.region, x))] = number
-        if (numbers < 0).any():
-            raise InputError(
-                f"The point {checks.place(x[np.argmin(numbers)])} is in no region that has a coefficient. Name its "
-                f"region (the domain has: {checks.listing(self._domain.regions[:40])}), or add {REST!r}."
-            )
-        return numbers
+    def regions_at(self, x: FloatArray) -> IndexArray:
+        """The number of the part that holds each point."""
+        return region_numbers(self._domain, [part.region for part in self.parts], x, f"a {self._what}")
 
     def floor_errors(self, nodes: FloatArray, weights: FloatArray) -> FloatArray | None:
         """The largest of a rule's relative errors (mean, std) for the parts that have a floor which they reach."""
@@ -95,7 +132,10 @@ class Material:
         """The named regions that hold none of the points. `total` sums an array over all who hold some."""
         if len(self.parts) == 1:
             return []
-        counts = total(np.bincount(self._regions(x), minlength=len(self.parts)))
+        return self.unmet_regions(total(np.bincount(self.regions_at(x), minlength=len(self.parts))))
+
+    def unmet_regions(self, counts: FloatArray) -> list[str]:
+        """The named regions whose entry in `counts` is 0."""
         return [part.region for part, count in zip(self.parts, counts) if count == 0 and part.region != REST]
 
     def jumps_at(self, x: FloatArray, step: float) -> Realise:
@@ -104,9 +144,27 @@ class Material:
             return self._by_region(x, lambda part, points: (part.traits.prepare_jumps or part.prepare)(points))
         return self.at_pairs(x, x + step)
 
+    def phases_at(self, x: FloatArray, regions: IndexArray, nodes: FloatArray) -> FloatArray:
+        """For a `local` material: columns (n, 1 + K), at points in these `regions`, that jump wherever it does.
+
+        They hold a number for each random part, and then log a at the K `nodes`, less what is known to be smooth.
+        """
+        phases = np.zeros((len(x), 1 + len(nodes)))
+        for number, part in enumerate(self.parts):
+            here = np.flatnonzero(regions == number)
+            if len(here) == 0:
+                continue
+            realise = (part.traits.prepare_jumps or part.prepare)(x[here])
+            if part.traits.random:
+                phases[here, 0] = 1 + [other.coefficient for other in self.parts].index(part.coefficient)
+            for column, xi in enumerate(nodes, 1):
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    phases[here, column] = np.fmax(np.log(realise(xi[part.entries])), _NO_CONDUCTION)
+        return phases
+
     def random_joints(self, x: FloatArray, pairs: IndexArray) -> Mask:
         """Which of the `pairs` of points lie in two regions whose contrast is random."""
-        regions = self._regions(x)[pairs]
+        regions = self.regions_at(x)[pairs]
         identities = np.array([id(part.coefficient) for part in self.parts])[regions]
         is_random = np.array([part.traits.random for part in self.parts])[regions]
         return (identities[:, 0] != identities[:, 1]) & is_random.any(axis=1)
@@ -116,7 +174,7 @@ class Material:
         return self._by_region(x, Part.prepare)
 
     def _by_region(self, x: FloatArray, prepare: Callable[[Part, FloatArray], Realise]) -> Realise:
-        regions = self._regions(x)
+        regions = self.regions_at(x)
         pieces = []
         for number, part in enumerate(self.parts):
             here = regions == number
@@ -143,7 +201,7 @@ class Material:
 
         A bond between two regions takes the harmonic mean of what each region's coefficient gives it.
         """
-        regions = self._regions(x)
+        regions = self.regions_at(x)
         starts = np.repeat(np.arange(len(indptr) - 1, dtype=ends.dtype), np.diff(indptr))
         names = [f"{type(part.coefficient).__name__}.bond" for part in self.parts]
         reductions = [ReductionCheck(name, part.coefficient.bond, 2) for name, part in zip(names, self.parts)]
@@ -158,7 +216,7 @@ class Material:
                 first = np.where((regions[i] == number)[:, None], here, there)
                 second = np.where((regions[j] == number)[:, None], there, here)
                 at_first, at_second = (part.checked(part.prepare(end)(own_xi), end) for end in (first, second))
-                return 2 / (1 / at_first + 1 / at_second)
+                return harmonic_mean(at_first, at_second)
             returned = part.coefficient.bond(here, there, own_xi)
             values = per_point(names[number], returned, here)
             reductions[number](returned, lambda a, b: part.coefficient.bond(a, b, own_xi), here, there)
@@ -177,7 +235,9 @@ class Material:
                     fraction = np.mean([regions[i] == number, regions[j] == number], axis=0)
                     touched = fraction > 0
                     if touched.any():
-                        resistance[touched] += fraction[touched] / evaluate(number, i[touched], j[touched], xi)
+                        of_part = evaluate(number, i[touched], j[touched], xi)
+                        with np.errstate(divide="ignore"):
+                            resistance[touched] += fraction[touched] / of_part
                 values[piece] = 1 / resistance
             return values
 

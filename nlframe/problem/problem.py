@@ -1,23 +1,28 @@
 """`Problem`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Literal
 
 from nlframe import checks
-from nlframe.domains.base import Domain
+from nlframe.domains.base import Domain, bounds_of
+from nlframe.domains.cracks import Crack
+from nlframe.domains.cuts import enters
 from nlframe.errors import InputError, warn
 from nlframe.functions import LINEAR_ONLY, SOLUTION_NAMES, Data, PointFunction
 from nlframe.kernels.base import Kernel
 from nlframe.problem.conditions import Boundary, Conditions
-from nlframe.problem.material import Coefficients, Material
+from nlframe.problem.material import Coefficients, Material, Ownership
 from nlframe.problem.model import Model
+from nlframe.problem.sources import Source, Sources
 from nlframe.samplers.variables import Distribution, as_tuple
 
 _LIKE_TIME = re.compile(r"tau|tt|now|t\d|t_\w*|_t|\w*time\w*|seconds?", re.IGNORECASE)
 
 
 class Problem:
-    """-L u = f in the domain or, with `initial`, du/dt = L u + f, where::
+    """-L u + r u = f in the domain or, with `initial`, c du/dt = L u - r u + f, where::
 
         L u(x) = 2 ∫ A(x, y) γ(|y - x|) (u(y) - u(x)) dy
 
@@ -31,19 +36,25 @@ class Problem:
         Gives γ and the horizon.
     coefficient : float, callable, Coefficient, or a dict of those by region name
         Gives A. A number or a function is the local diffusivity, of which a bond takes the harmonic mean.
-    source : float or callable
-        The load f.
-    boundary : Dirichlet, Flux, float, callable, or a dict of those by boundary name
+        Exactly 0 means no conduction.
+    source : float, callable, dict of those by region name, PointSource, or a list of those
+        The load f. The entries of a list are added.
+    boundary : Dirichlet, Flux, Robin, FreeSurface, float, callable, or a dict of those by boundary name
         A number or a function is u on the collar. The name "rest" takes what is left.
     variables : sequence of SciPy distributions
         Independent random variables, which functions receive in `xi`.
     initial : float or callable, optional
         u at t = 0.
+    capacity, reaction : float, callable, Diffusivity, or a dict of those by region name
+        c > 0 and r >= 0.
+    cracks : sequence of Crack
+    interfaces : {"nonlocal", "sharp"}
+        With "sharp", jumps of the coefficient behave as in the classical equation, and no bond leaps a thin layer.
 
     Attributes
     ----------
     variables : tuple
-        All of xi: the problem's own variables, then those of its coefficients.
+        All of xi: the problem's own variables, then those of its coefficient, capacity and reaction.
 
     Examples
     --------
@@ -59,10 +70,14 @@ class Problem:
         kernel: Kernel,
         coefficient: Coefficients = 1.0,
         *,
-        source: Data = 0.0,
+        source: Source | Sequence[Source] = 0.0,
         boundary: Boundary = 0.0,
         variables: Distribution | Iterable[Distribution] | None = (),
         initial: Data | None = None,
+        capacity: Coefficients = 1.0,
+        reaction: Coefficients = 0.0,
+        cracks: Crack | Iterable[Crack] = (),
+        interfaces: Literal["nonlocal", "sharp"] = "nonlocal",
     ) -> None:
         checks.instance("The domain", domain, Domain, "Box([0, 0], [1, 1])")
         checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
@@ -74,17 +89,32 @@ class Problem:
         self.initial = initial
         gamma = kernel.in_dimension(domain.dim)
         own = as_tuple(variables)
-        material = Material(domain, coefficient, len(own))
-        self.variables = own + material.variables
+        ownership = Ownership(len(own))
+        material = Material(domain, coefficient, ownership)
+        if material.vanishes:
+            raise InputError("The coefficient must be positive, not 0 everywhere. Use 0 only for a region of pores.")
+        is_sharp = checks.one_of("interfaces", interfaces, ["nonlocal", "sharp"]) == "sharp"
+        if is_sharp and not material.local:
+            raise InputError('interfaces="sharp" needs a local diffusivity. Give numbers, functions or a Diffusivity.')
+        capacities = _by_point("capacity", capacity, 1.0, domain, ownership)
+        reactions = _by_point("reaction", reaction, 0.0, domain, ownership)
+        self.variables = own + ownership.variables
         self._model = Model(
             domain=domain,
             gamma=gamma,
             material=material,
+            capacity=capacities,
+            reaction=reactions,
             conditions=Conditions(domain, boundary),
-            source=PointFunction("The source", source),
+            sources=Sources(domain, source),
+            cracks=_checked_cracks(domain, cracks),
+            sharp=is_sharp,
             initial=None if initial is None else PointFunction("The initial value", initial),
             variables=self.variables,
         )
+        # A subclass may have set attributes of these names for itself.
+        settings = {"capacity": capacity, "reaction": reaction, "cracks": self._model.cracks, "interfaces": interfaces}
+        vars(self).update({name: value for name, value in settings.items() if not hasattr(self, name)})
         for function in self._model.functions:
             self._check_xi(function)
             if function.timed and initial is None:
@@ -118,6 +148,28 @@ class Problem:
         kind = "steady" if self.initial is None else "transient"
         variables = checks.counted(len(self.variables), "random variable")
         return f"<{kind} {type(self).__name__} in {self.domain.dim}-D, {self.kernel!r}, {variables}>"
+
+
+def _by_point(what: str, given: Coefficients, default: float, domain: Domain, ownership: Ownership) -> Material | None:
+    """The capacity or the reaction, or None if it is the `default`."""
+    if isinstance(given, Real) and given == default:
+        return None
+    material = Material(domain, given, ownership, what)
+    if not material.local:
+        raise InputError(f"The {what} belongs to a point, not to a bond. Give a number, a function or a Diffusivity.")
+    return None if material.vanishes else material
+
+
+def _checked_cracks(domain: Domain, given: Crack | Iterable[Crack]) -> tuple[Crack, ...]:
+    cracks = tuple(given) if isinstance(given, Iterable) else (given,)
+    for crack in cracks:
+        checks.instance("Each of the cracks", crack, Crack, "Crack([[0, 0], [1, 0]])")
+        if crack.corners.shape[2] != domain.dim:
+            raise InputError(f"{crack!r} is not {domain.dim}-D, as the domain is. Give one coordinate an axis.")
+        if not enters(crack, domain):
+            extent = " to ".join(map(checks.place, bounds_of(domain)))
+            raise InputError(f"{crack!r} lies outside the body, which spans {extent}. Move it, and check its units.")
+    return cracks
 
 
 def model_of(problem: Problem) -> Model:

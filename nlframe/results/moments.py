@@ -80,6 +80,10 @@ class Estimates:
     variance: FloatArray
     errors: FloatArray | None
 
+    def take(self, part: slice) -> "Estimates":
+        """Those of a part of the first axis."""
+        return Estimates(self.mean[part], self.variance[part], None if self.errors is None else self.errors[:, part])
+
 
 def estimates_of(moments: Moments, plan: Plan) -> Estimates:
     """Evaluate the moments of all of a plan's nodes."""

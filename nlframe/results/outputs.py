@@ -1,4 +1,4 @@
-"""Scalar quantities of interest."""
+"""Quantities of interest."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -39,6 +39,8 @@ class ByName(dict[str, T]):
 class Output:
     """One quantity's statistics, as in `result.outputs` and `result.flows`: numbers or, in time, arrays over the times.
 
+    For an output that returns an array, each of these has a last axis of that length.
+
     Attributes
     ----------
     mean, variance : float or (T,) array
@@ -65,6 +67,7 @@ class Output:
     values: FloatArray
     weights: FloatArray
     chaos: Chaos | None
+    is_array: bool = False
 
     @property
     def std(self) -> Statistic:
@@ -131,7 +134,7 @@ class Output:
         if self.chaos is not None:
             Tails(self.chaos, sign_of(self.values)).check_exceedance(limit)
             return self.chaos.exceedance(limit, _SAMPLES)[()]
-        return self._positive_weights() @ (self.values > limit).astype(float)
+        return np.tensordot(self._positive_weights(), self.values > limit, 1)[()]
 
     def _indices(self) -> tuple[FloatArray, FloatArray]:
         if self.chaos is None:
@@ -147,14 +150,18 @@ class Output:
 
     @property
     def sobol(self) -> FloatArray:
-        """Each variable's own share of the variance, (N,) or (T, N)."""
-        return self._indices()[0].T
+        """Each variable's own share of the variance, (N,) or (T, N); for an array (N, m) or (T, N, m)."""
+        return np.moveaxis(self._indices()[0], 0, -2 if self.is_array else -1)
 
     @property
     def total_sobol(self) -> FloatArray:
         """Each variable's share of the variance, interactions included."""
-        return self._indices()[1].T
+        return np.moveaxis(self._indices()[1], 0, -2 if self.is_array else -1)
 
     def __repr__(self) -> str:
-        when = " at the last time" if self.values.ndim > 1 else ""
-        return f"mean {np.ravel(self.mean)[-1]:.6g}, std {np.ravel(self.std)[-1]:.6g}{when}"
+        is_timed = self.values.ndim > 1 + self.is_array
+        when = " at the last time" if is_timed else ""
+        mean, std = (np.asarray(values)[-1 if is_timed else ()] for values in (self.mean, self.std))
+        if self.is_array:
+            return f"{len(mean)} numbers, mean {mean.min():.6g} to {mean.max():.6g}, std up to {std.max():.6g}{when}"
+        return f"mean {mean:.6g}, std {std:.6g}{when}"

@@ -68,8 +68,10 @@ def _maps(record: Record, fields: dict[str, FloatArray], on_screen: bool) -> "Fi
     columns = per_field if per_field > 1 else min(len(panels), 3)
     size = (3.6, 3.0) if columns > 2 else (4.6, 3.8)
     figure, axes = figures.new_figure(math.ceil(len(panels) / columns), columns, on_screen, size)
+    separated = gap_test(record)
+    voids = None if record.left_out is None else record.points[record.left_out]
     for axis, (title, values, colours, limits) in zip(axes, panels):
-        figures.draw_map(axis, x, values, title, colours, record.outline, gap_test(record), limits)
+        figures.draw_map(axis, x, values, title, colours, record.outline, separated, limits, voids, record.cracks)
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
     return figure

@@ -14,7 +14,7 @@ from nlframe.io import archives
 from nlframe.results.chaos import Basis, Chaos
 from nlframe.results.outputs import Output
 
-VERSION = 2
+VERSION = 3
 _OUTPUT_PARTS = ("mean", "variance", "mean_error", "std_error", "values")
 
 
@@ -26,6 +26,7 @@ class Record:
     `coefficients` are the field's in `basis`. `report` holds the figures of the summary. `outline` (m, 2, 2) bounds the
     picture of the body, and `gap_walls` (m, d, d) with `gap_normals` are the pieces of the surface at narrow gaps.
     With the coefficients come the field's `signs`: 1 where it was positive at all nodes, -1 where negative, else 0.
+    `cracks` (m, d, d) are the pieces of the cracks, and `left_out` marks the points in pores or cut off.
     """
 
     points: FloatArray
@@ -48,6 +49,10 @@ class Record:
     gap_walls: FloatArray | None = None
     gap_normals: FloatArray | None = None
     signs: FloatArray | None = None
+    cracks: FloatArray | None = None
+    left_out: Mask | None = None
+    flux_mean: FloatArray | None = None
+    flux_variance: FloatArray | None = None
 
 
 _ARRAYS = [
@@ -80,7 +85,8 @@ def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[s
         }
         noise = float(arrays.get(f"{kind}_{number}_noise", 0.0))
         chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"], noise)
-        outputs[name] = Output(**found, weights=arrays["weights"], chaos=chaos)
+        is_array = np.ndim(found["mean"]) > ("times" in arrays)
+        outputs[name] = Output(**found, weights=arrays["weights"], chaos=chaos, is_array=is_array)
     return outputs
 
 

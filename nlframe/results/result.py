@@ -15,6 +15,7 @@ from nlframe.domains.meshed import MeshDomain, read_domain
 from nlframe.errors import InputError, warn
 from nlframe.io import collections, figures, paths
 from nlframe.io import fields as field_files
+from nlframe.io.dataset import components
 from nlframe.parallel.communicator import Communicator
 from nlframe.results import export, plots
 from nlframe.results.chaos import Chaos
@@ -50,6 +51,8 @@ class Result:
     volumes : (n,) array
         What each of those stands for, and 0 elsewhere: `mean @ volumes` is the integral.
     mean, variance, std : (n,) or (T, n) array
+    flux_mean, flux_std : (n, d) or (T, n, d) array, or None
+        Of -a grad u, with `flux=True`.
     times : (T,) array or None
     nodes, weights : (K, N) and (K,) array
         The sampler's rule.
@@ -85,6 +88,8 @@ class Result:
         self.mean = record.mean
         self.variance = record.variance
         self.std = np.sqrt(record.variance)
+        self.flux_mean = record.flux_mean
+        self.flux_std = None if record.flux_variance is None else np.sqrt(record.flux_variance)
         self.nodes = record.nodes
         self.weights = record.weights
         self.times = record.times
@@ -132,7 +137,7 @@ class Result:
     @functools.cached_property
     def _chaos(self) -> Chaos:
         if self._record.basis is None or self._record.coefficients is None:
-            raise InputError("This needs the surrogate. Call nlframe.solve with a grid and surrogate=True.")
+            raise InputError("This needs the surrogate. Call nlframe.solve with surrogate=True and a grid.")
         return Chaos(self._record.basis, self._record.coefficients, self.statistics.get("noise", 0.0))
 
     @property
@@ -283,6 +288,8 @@ class Result:
 
     def _fields(self, extra: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
         fields = {"mean": self.mean, "std": self.std, "variance": self.variance, "interior": self.interior}
+        if self.flux_mean is not None and self.flux_std is not None:
+            fields |= components("flux_mean", self.flux_mean) | components("flux_std", self.flux_std)
         if self._record.coefficients is not None:
             for name, indices in zip(("sobol", "total_sobol"), self._chaos.sobol):
                 fields |= {f"{name}_{variable}": values for variable, values in enumerate(indices)}
@@ -295,7 +302,7 @@ class Result:
         *,
         mesh: MeshDomain | paths.PathLike | None = None,
     ) -> None:
-        """Write mean, std, variance, interior, a surrogate's Sobol indices, and any further fields.
+        """Write mean, std, variance, interior, any flux, a surrogate's Sobol indices, and any further fields.
 
         Call it on every rank, or on just one. With `gather=False` it is collective, and writes a .pvtu or a .pvd.
 

@@ -21,6 +21,8 @@ def summarise(record: Record) -> str:
         f"{counted(r['collar'], 'collar point')}, {r['neighbours']:.4g} neighbours each",
         "zone": r.get("voronoi_cells")
         and f"{counted(r['voronoi_cells'], 'point')} near walls or jumps take the classical operator, which conserves",
+        "left out": (r.get("pores") or r.get("cut_off"))
+        and f"{counted(r['pores'], 'point')} in pores and {r['cut_off']:,} cut off, which show 0 and are not interior",
         "weights": r["negative_weights"] and f"{r['negative_weights']:.1%} of the rows have a negative weight",
         "sampling": f"{counted(len(record.weights), 'node')}, {counted(record.nodes.shape[1], 'variable')}"
         + (f", {r['sampler']}" if r["sampler"] else "")

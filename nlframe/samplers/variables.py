@@ -12,6 +12,7 @@ from nlframe.errors import InputError
 
 _TYPICAL_SCATTER = 0.15  # In probability, about the median.
 _EXAMPLE = "such as scipy.stats.norm(0, 1) or scipy.stats.uniform(-0.1, 0.2)"
+_PROBE_LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at which random data are looked at.
 
 
 class FrozenDistribution(Protocol):
@@ -134,6 +135,14 @@ def typical_node(distributions: Sequence[Distribution], stream: int = 0) -> Floa
     """A value of xi near the middle of the distribution, with no two entries alike."""
     levels = 0.5 + _TYPICAL_SCATTER * noise(np.arange(len(distributions)), Stream.TYPICAL_NODE + stream)
     return read_only(at_levels(distributions, levels))
+
+
+def probe_nodes(distributions: Sequence[Distribution], count: int | None = None) -> FloatArray:
+    """The first `count` of a few values of xi: all variables at each level, then two that mix the outer levels."""
+    size = len(distributions)
+    mixed = np.where(noise(np.arange(size), Stream.MIXED_LEVELS) < 0, _PROBE_LEVELS[1], _PROBE_LEVELS[2])
+    levels = np.vstack([np.repeat(_PROBE_LEVELS[:, None], size, axis=1), mixed, 1 - mixed])
+    return read_only(at_levels(distributions, levels[:count]))
 
 
 def standardise(distributions: Iterable[Distribution]) -> list[Variable]:

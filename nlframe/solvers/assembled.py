@@ -4,18 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlframe.arrays import FloatArray, IndexArray, chunks, noise, ranges
-from nlframe.discretization.bonds import check_bond_count
+from nlframe.discretization.barriers import Barriers
+from nlframe.discretization.bonds import Bonds, check_bond_count
 from nlframe.discretization.patch import Patch
 from nlframe.discretization.two_point import two_point_coefficients
 from nlframe.problem.model import Model
 from nlframe.solvers import loops
+from nlframe.solvers.loops import unsigned
 from nlframe.solvers.operator import Block, Entries, Operator, RowSample
 
 _BOUNDARY_ODDS = 0.3  # A row at the boundary draws a lot this much lower, and so is sampled more: errors gather there.
 
 
-def _unsigned(indices: IndexArray) -> IndexArray:
-    return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
+class _Selection:
+    """The numbered `bonds`, with their `rows`, `ends` and `weights`."""
+
+    def __init__(self, every: Bonds, bonds: IndexArray) -> None:
+        self.bonds = bonds
+        self.rows = every.rows_of(bonds)
+        self.ends = every.neighbours[bonds]
+        self.weights = every.weights_of(bonds)
 
 
 class AssembledOperator(Operator):
@@ -31,15 +39,20 @@ class AssembledOperator(Operator):
             self._material = model.material.at_points(patch.places)
         else:
             self._material = two_point_coefficients(model, patch)
-        self._bonds = (_unsigned(patch.bonds.indptr), _unsigned(patch.bonds.neighbours))
+        self._bonds = (unsigned(patch.bonds.indptr), unsigned(patch.bonds.neighbours))
         coupling = patch.closure.values.coupling
-        self._coupling = (_unsigned(coupling.indptr), _unsigned(coupling.indices), np.asarray(coupling.data, float))
+        self._coupling = (unsigned(coupling.indptr), unsigned(coupling.indices), np.asarray(coupling.data, float))
         self._lay_out_matrix()
         self._lay_out_outward_bonds()
         self._is_folded = coupling.nnz > 0
         if self._is_folded:
             self._folded_only = self._slots_without_a_bond()
             self._scratch = np.empty(patch.columns, dtype=np.uint32)
+        self._barriers = Barriers(model, patch)
+        self._barred = _Selection(patch.bonds, self._barriers.bonds)
+        self._barred_rows = np.unique(self._barred.rows)
+        self._slots_of_barred_rows = self._slots[patch.bonds.of_rows(self._barred_rows)]
+        self._last_fill = np.zeros(0), np.zeros(0)
         self.watch(np.zeros(0, dtype=int))
 
     def _lay_out_matrix(self) -> None:
@@ -63,7 +76,7 @@ class AssembledOperator(Operator):
         ends = patch.bonds.neighbours[outward] - patch.columns
         values = self._values[len(self._indices) :]
         self._outward = Block(indptr, ends, values).as_csr(len(patch.closure.conditions))
-        self._outward_arrays = (_unsigned(indptr), _unsigned(ends), values)
+        self._outward_arrays = (unsigned(indptr), unsigned(ends), values)
 
     def _slots_without_a_bond(self) -> IndexArray:
         """The entries that only folding writes to."""
@@ -74,22 +87,41 @@ class AssembledOperator(Operator):
         return np.flatnonzero(untouched)
 
     def watch(self, bonds: IndexArray) -> None:
-        every = self.patch.bonds
-        self._watched_bonds = bonds
-        self._watched_ends = (every.rows_of(bonds), every.neighbours[bonds])
-        self._watched_weights = every.weights_of(bonds)
+        self._watched = _Selection(self.patch.bonds, bonds)
+
+    def _coefficients(self, chosen: _Selection, material: FloatArray) -> FloatArray:
+        """A of some bonds, from the `material` as `loops.refill` takes it."""
+        return 2 / (material[chosen.rows] + material[chosen.ends]) if self._is_local else material[chosen.bonds]
+
+    def _write_bonds(self, material: FloatArray, barred: FloatArray, values: FloatArray, row_sums: FloatArray) -> None:
+        """Write every bond's entry and each row's sum. `barred` are the coefficients of the barriers' bonds."""
+        bonds = self.patch.bonds
+        weights = (bonds.weights, unsigned(bonds.starts))
+        loops.refill(*self._bonds, self._slots, *weights, material, self._is_local, values, row_sums)
+        if len(barred):
+            values[self._slots[self._barred.bonds]] = -self._barred.weights * barred
+            counts = np.diff(bonds.indptr)[self._barred_rows]
+            sums = np.add.reduceat(values[self._slots_of_barred_rows], np.cumsum(counts) - counts)
+            row_sums[self._barred_rows] = -sums
 
     def refill(self, xi: FloatArray) -> None:
-        bonds = self.patch.bonds
         material = self._material(xi)
+        self.breaks = np.flatnonzero(material == 0)
         if self._is_local:
-            np.reciprocal(material, out=material)
-            rows, ends = self._watched_ends
-            self.watched = self._watched_weights * (2 / (material[rows] + material[ends]))
+            self.diffusivities = material
+            with np.errstate(divide="ignore"):
+                material = 1 / material
+        barred = np.zeros(0)
+        if len(self._barred.bonds):
+            barred = self._barriers(xi, self._coefficients(self._barred, material))
+            self.breaks = np.concatenate([self.breaks, len(material) + np.flatnonzero(barred == 0)])
+        self._write_bonds(material, barred, self._values, self.row_sums)
+        if len(barred):
+            self.watched = -self._values[self._slots[self._watched.bonds]]
         else:
-            self.watched = self._watched_weights * material[self._watched_bonds]
-        weights = (bonds.weights, _unsigned(bonds.starts))
-        loops.refill(*self._bonds, self._slots, *weights, material, self._is_local, self._values, self.row_sums)
+            self.watched = self._watched.weights * self._coefficients(self._watched, material)
+        if self._is_folded:
+            self._last_fill = material, barred
         self._values[self._diagonal_slots] = self.row_sums
         self.diagonal = self.row_sums
         self.extra = 0.0
@@ -109,6 +141,15 @@ class AssembledOperator(Operator):
 
     def load_from(self, outer: FloatArray) -> FloatArray:
         return -(self._outward @ outer)
+
+    def first_moments(self, values: FloatArray, x: FloatArray, counted: FloatArray) -> FloatArray:
+        entries = self._values
+        if self._is_folded:  # Folding has added to the bonds' own entries.
+            entries = np.empty(len(entries))
+            self._write_bonds(*self._last_fill, entries, np.empty(self.rows))
+        moments = np.zeros((self.rows, x.shape[1]))
+        loops.first_moments(*self._bonds, self._slots, entries, values, x, counted, moments)
+        return moments
 
     def _block(self, number: int) -> Block:
         indptr = self._indptr[number].view(np.int32)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from nlframe.arrays import EPS, FloatArray
+from nlframe.arrays import EPS, FloatArray, sum_by
+from nlframe.discretization.films import Bypass
 from nlframe.discretization.gauges import gauges_of
 from nlframe.functions import remembering
 from nlframe.problem.model import Model
 from nlframe.solvers.loads import Loads
-from nlframe.solvers.operator import Operator
+from nlframe.solvers.matrix import Matrix
 
 NET, GROSS = -2, -1  # A reading's last two entries, after the flows.
 _ROUND_OFF = 8 * EPS  # Of the sum of the matrix's diagonal times |u|: a smaller net cannot be told from zero.
@@ -22,8 +23,11 @@ class Balance:
     All methods are collective.
     """
 
-    def __init__(self, model: Model, operator: Operator, loads: Loads) -> None:
+    def __init__(self, model: Model, matrix: Matrix, loads: Loads) -> None:
+        operator = matrix.operator
         patch = operator.patch
+        self._matrix = matrix
+        self._bypass = Bypass.of(model, patch)
         self._operator = operator
         self._loads = loads
         self._patch = patch
@@ -37,10 +41,11 @@ class Balance:
         self._volumes = self._scales * patch.measures.masses
         self._supply_areas = abs(self._scales @ patch.closure.supply.matrix)
         self._excess = patch.measures.excess.tocoo()
+        self._excess_masses = np.maximum(patch.measures.masses[self._excess.col], _LEAST_MASS)
         # A noisy gauge is unsure of where it stands to within a spacing, and so of the heat that is made there.
         self._layer = np.unique(self._rows) if self._gauges.noisy else self._rows[:0]
         self._layer_volumes = self._volumes[self._layer] * patch.spacing / model.horizon
-        self._source_sums = remembering(self._sum_source, [model.source])
+        self._source_sums = remembering(self._sum_source, model.sources.functions)
         operator.watch(self._gauges.bonds)
 
     def _sum_source(self, xi: FloatArray, t: float) -> tuple[float, float, float]:
@@ -50,7 +55,7 @@ class Balance:
         return float(self._volumes @ source), float(self._volumes @ abs(source)), float(in_layer)
 
     def __call__(self, u: FloatArray, xi: FloatArray, t: float = 0.0, rate: FloatArray | None = None) -> FloatArray:
-        """The reading for the matrix last filled. `rate` is masses·du/dt, if u changes in time."""
+        """The reading for the matrix last filled. `rate` is storage·du/dt, if u changes in time."""
         operator = self._operator
         gauges = self._gauges
         count = self._count
@@ -60,16 +65,19 @@ class Balance:
         flux_means, supply_values = self._loads.flux(xi, t)
         made, gross, made_in_layer = self._source_sums(xi, t)
         gross = gross + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
+        for load in self._further_loads(u, xi, t):
+            made += float(self._scales @ load)
+            gross = gross + self._scales @ abs(load)
         diagonal = operator.row_sums
         if rate is not None:
             made -= float(self._scales @ rate)
             gross = gross + self._scales @ abs(rate)
             diagonal = operator.diagonal + operator.extra
-        made_beside = self._made_beside_walls(xi, t, rate)
+        made_beside = self._made_beside_walls(u, xi, t, rate)
         corrections = gauges.corrections @ bond_flows if gauges.corrections.nnz else np.zeros(len(drawn))
         by_condition = [
             np.bincount(gauges.conditions, drawn, count) - np.bincount(self._excess.row, made_beside, count),
-            gauges.applied @ supply_values if len(supply_values) else np.zeros(count),
+            gauges.applied @ supply_values - self._unsupplied(supply_values) if len(supply_values) else np.zeros(count),
             np.bincount(gauges.conditions, corrections, count),
         ]
         round_off = _ROUND_OFF * (self._scales @ abs(diagonal * u))
@@ -85,15 +93,41 @@ class Balance:
         if gauges.estimated.any():
             doubt = _SCATTER * np.sqrt(squared_corrections) + made_in_layer
             flows = self._reconciled(flows, np.where(gauges.estimated, direct + owed, flows), made, doubt)
+        if self._bypass is not None:
+            flows = flows + self._bypass(xi, t)
         net = max(abs(flows.sum() + made) - round_off, 0)
         return np.concatenate([flows, [net, gross]])
 
-    def _made_beside_walls(self, xi: FloatArray, t: float, rate: FloatArray | None) -> FloatArray:
-        """What is made, less what is stored, in each volume that no equation counts."""
+    def _further_loads(self, u: FloatArray, xi: FloatArray, t: float) -> list[FloatArray]:
+        """What the point sources and the reaction add to the source, and what of it loose rows do not get."""
+        loads = self._loads
+        reaction = self._matrix.reaction
+        found = [
+            loads.wells(xi, t),
+            None if reaction is None else -reaction * u,
+            None if loads.loose is None else -loads.made(xi, t) * loads.loose,
+        ]
+        return [load for load in found if load is not None]
+
+    def _unsupplied(self, supply_values: FloatArray) -> FloatArray | float:
+        """The part of each condition's flux that falls on loose rows, and so does not flow."""
+        if self._loads.loose is None:
+            return 0.0
+        supply = self._patch.closure.supply
+        areas = (self._scales * self._loads.loose) @ supply.matrix
+        conditions = self._patch.surface.cells.elements.conditions[supply.elements]
+        return sum_by(conditions, areas * supply_values, self._count)
+
+    def _made_beside_walls(self, u: FloatArray, xi: FloatArray, t: float, rate: FloatArray | None) -> FloatArray:
+        """What is made, less what is stored or reacts, in each volume that no equation counts."""
         rows = self._excess.col
         density = self._loads.source(xi, t)[rows]
         if rate is not None:
-            density = density - rate[rows] / np.maximum(self._patch.measures.masses[rows], _LEAST_MASS)
+            density = density - rate[rows] / self._excess_masses
+        if self._matrix.reaction is not None:
+            density = density - self._matrix.reaction[rows] * u[rows] / self._excess_masses
+        if self._loads.loose is not None:
+            density = density * ~self._loads.loose[rows]
         return density * self._excess.data
 
     def _reconciled(self, flows: FloatArray, estimates: FloatArray, made: float, doubt: float) -> FloatArray:

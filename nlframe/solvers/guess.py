@@ -49,7 +49,8 @@ class Guesser:
         equations = np.empty((len(sample.rows), count + 1))
         sample.multiply(self._sampled_basis, equations)
         equations[:, count] = b[sample.rows]
-        equations = self._comm.concatenate(equations.T / self._operator.row_sums[sample.rows]).T
+        sizes = self._operator.row_sums[sample.rows]
+        equations = self._comm.concatenate(equations.T / np.where(sizes == 0, np.inf, sizes)).T  # A pore says nothing.
         triangle = linalg.lapack.dgeqrt(min(_QR_BLOCK, count + 1), equations, overwrite_a=True)[0]
         factors, failed = linalg.lapack.dtrtrs(triangle[:count, :count], triangle[:count, count])
         if self._comm.size > 1:

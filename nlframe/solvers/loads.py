@@ -1,17 +1,22 @@
 """The right-hand side, and the values of the points that are not unknowns."""
 
 import numpy as np
+from scipy import sparse
 
-from nlframe.arrays import FloatArray
+from nlframe.arrays import FloatArray, Mask
 from nlframe.discretization.closure import Values
 from nlframe.discretization.flux_data import FluxData
+from nlframe.discretization.wells import well_loads
 from nlframe.functions import remembering
 from nlframe.problem.model import Model
 from nlframe.solvers.operator import Operator
 
 
 class Loads:
-    """`source`, `dirichlet` and `flux` give those data at (xi, t). Only `everywhere` and `shown` are collective."""
+    """`source`, `dirichlet` and `flux` give those data at (xi, t).
+
+    Rows that are `loose` get no load. Only `place_wells`, `everywhere` and `shown` are collective.
+    """
 
     def __init__(self, model: Model, operator: Operator) -> None:
         patch = operator.patch
@@ -19,11 +24,15 @@ class Loads:
         closure = patch.closure
         self._operator = operator
         self._patch = patch
-        self._shows_unknowns = not conditions.fixes_value.all()
+        self._model = model
+        self._shows_unknowns = not conditions.is_dirichlet.all()
         self.has_dirichlet_load = any(
-            fixed and not data.vanishes for fixed, data in zip(conditions.fixes_value, conditions.data)
+            holds and not data.vanishes for holds, data in zip(conditions.holds, conditions.data)
         )
-        self.source = model.source.at(patch.places[: patch.rows])
+        self.loose: Mask | None = None
+        self.source = model.sources.density_at(patch.places[: patch.rows])
+        self._wells: sparse.csr_array | None = None
+        self._rates = remembering(model.sources.rates, model.sources.functions)
         self.flux = FluxData(model, patch.surface.cells, closure.supply)
         self._site_data = []
         for number in np.unique(closure.site_conditions):
@@ -38,21 +47,40 @@ class Loads:
             values[sites] = data(xi, t)
         return values
 
-    def anchoring(self) -> FloatArray | None:
-        """The load that Dirichlet data of 1 would give with the matrix last filled; None if all the data are 0."""
-        return self._operator.load_from(self._unit_data) if self.has_dirichlet_load else None
+    def place_wells(self, cut_off: Mask) -> None:
+        """Share out the point sources among the rows that are not `cut_off`."""
+        if len(self._model.sources.positions):
+            self._wells = well_loads(self._model, self._patch, cut_off)
+
+    def wells(self, xi: FloatArray, t: float) -> FloatArray | None:
+        """The point sources' load, if there are any."""
+        return None if self._wells is None else self._wells @ self._rates(xi, t)
+
+    def made(self, xi: FloatArray, t: float) -> FloatArray:
+        """The load of all sources, in loose rows too."""
+        load = self._patch.measures.masses * self.source(xi, t)
+        wells = self.wells(xi, t)
+        return load if wells is None else load + wells
+
+    def anchoring(self) -> FloatArray:
+        """The load that Dirichlet data of 1 would give with the matrix last filled."""
+        return self._operator.load_from(self._unit_data)
 
     def parts(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> list[FloatArray]:
-        """The load's parts for u - offset: the source's, then the Dirichlet data's and the flux's, unless 0."""
+        """The load's parts for u - offset: the sources', then the Dirichlet data's and the flux's, unless 0."""
         closure = self._patch.closure
         data = self.dirichlet(xi, t) - offset
         _, fluxes = self.flux(xi, t)
-        parts = [self._patch.measures.masses * self.source(xi, t)]
+        parts = [self.made(xi, t)]
         if data.any():
             parts.append(self._operator.load_from(closure.values.data @ data))
         if fluxes.any():
             parts.append(closure.supply.matrix @ fluxes)
-        return parts
+        return [self.without_loose(part) for part in parts]
+
+    def without_loose(self, values: FloatArray) -> FloatArray:
+        """Values by row, with 0 in the loose rows."""
+        return values if self.loose is None else np.where(self.loose, 0, values)
 
     def total(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> FloatArray:
         """The right-hand side for u - offset, for the matrix last filled."""

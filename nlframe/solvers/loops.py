@@ -6,6 +6,11 @@ from nlframe.arrays import FloatArray, IndexArray
 from nlframe.compiled import compiled
 
 
+def unsigned(indices: IndexArray) -> IndexArray:
+    """Indices as the loops take them."""
+    return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
+
+
 @compiled("void(u4[::1], u4[::1], i8, u4[::1], u4[::1], b1, u4[:, ::1], u4[::1], u4[::1], u4[::1])")
 def lay_out(
     indptr: IndexArray,
@@ -169,3 +174,66 @@ def combine(factors: FloatArray, basis: FloatArray, total: FloatArray) -> None:
     for k in range(whole, len(factors)):
         for i in range(len(total)):
             total[i] += factors[k] * basis[k, i]
+
+
+@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[:, ::1])")
+def first_moments(
+    indptr: IndexArray,
+    neighbours: IndexArray,
+    slots: IndexArray,
+    entries: FloatArray,
+    u: FloatArray,
+    x: FloatArray,
+    counted: FloatArray,
+    moments: FloatArray,
+) -> None:
+    """Add up each bond's flow into its row, times its arm. A bond's entry is minus its conductance."""
+    for i in range(len(indptr) - 1):
+        for b in range(indptr[i], indptr[i + 1]):
+            j = neighbours[b]
+            flow = entries[slots[b]] * counted[j] * (u[i] - u[j])
+            for k in range(x.shape[1]):
+                moments[i, k] += flow * (x[j, k] - x[i, k])
+
+
+@compiled("void(u4[::1], u4[::1], f8[::1], u4[::1], f8[:, ::1], f8[::1], f8[:, :, ::1])")
+def second_moments(
+    indptr: IndexArray,
+    neighbours: IndexArray,
+    weights: FloatArray,
+    weight_starts: IndexArray,
+    x: FloatArray,
+    counted: FloatArray,
+    moments: FloatArray,
+) -> None:
+    """Add up each bond's weight times the outer product of its arm with itself."""
+    for i in range(len(indptr) - 1):
+        for b in range(indptr[i], indptr[i + 1]):
+            j = neighbours[b]
+            weight = weights[weight_starts[i] + b - indptr[i]] * counted[j]
+            for k in range(x.shape[1]):
+                for m in range(x.shape[1]):
+                    moments[i, k, m] += weight * (x[j, k] - x[i, k]) * (x[j, m] - x[i, m])
+
+
+@compiled("void(u4[::1], u4[::1], f8[::1], i8[::1])")
+def unite(indptr: IndexArray, indices: IndexArray, values: FloatArray, roots: IndexArray) -> None:
+    """Join the sets of the row and the column of each entry that is not 0. A set's root is its lowest member.
+
+    SciPy's `connected_components` would need two copies of the matrix.
+    """
+    for i in range(len(indptr) - 1):
+        for entry in range(indptr[i], indptr[i + 1]):
+            if values[entry] == 0:
+                continue
+            first = roots[i]
+            second = roots[indices[entry]]
+            while first != roots[first]:
+                roots[first] = roots[roots[first]]
+                first = roots[first]
+            while second != roots[second]:
+                roots[second] = roots[roots[second]]
+                second = roots[second]
+            roots[max(first, second)] = min(first, second)
+    for i in range(len(roots)):
+        roots[i] = roots[roots[i]]

@@ -41,20 +41,26 @@ class Matrix:
         self.version = 0
         """Counts the changes."""
         self.scales = operator.row_sums
-        """Each row's size: its sum, and its inertia."""
+        """Each row's size: its sum, its reaction and its inertia."""
         self.inertia: FloatArray | None = None
+        self.storage = operator.patch.measures.masses
+        """What multiplies du/dt in each row."""
+        self.reaction: FloatArray | None = None
+        """What multiplies u in each row, besides its bonds."""
+        self._pins: FloatArray | None = None
         self._inertia_fraction: float | None = None
         self._symmetric: bool | None = None
 
-    def refilled(self, may_lose_symmetry: bool) -> None:
-        """Take note that the operator has been refilled."""
+    def refilled(self, may_lose_symmetry: bool, pins: FloatArray | None) -> None:
+        """Take note that the operator has been refilled, and has the `reaction` and the `pins` as its sinks."""
+        self._pins = pins
         self._changed(None)
         if may_lose_symmetry and self._symmetric:
             self._symmetric = None
 
     def set_shift(self, shift: float) -> None:
-        """Put `shift` times the rows' masses on the diagonal."""
-        inertia = shift * self.operator.patch.measures.masses
+        """Put `shift` times the rows' storage on the diagonal."""
+        inertia = shift * self.storage
         self.operator.set_extra_diagonal(inertia)
         self._changed(inertia if shift else None)
 
@@ -64,8 +70,16 @@ class Matrix:
         self.inertia = inertia
         self._inertia_fraction = None
         self.scales = abs(self.operator.row_sums)
-        if inertia is not None:
-            self.scales += inertia
+        for further in (self.reaction, self._pins, inertia):
+            if further is not None:
+                self.scales += further
+
+    @property
+    def diagonal_fraction(self) -> float:
+        """How much of a row's size is inertia or reaction, on average."""
+        if self.reaction is None:
+            return self.inertia_fraction
+        return self.inertia_fraction + self.comm.sum(np.sum(self.reaction / self.scales)) / self.operator.size
 
     @property
     def inertia_fraction(self) -> float:

@@ -6,13 +6,16 @@ import numpy as np
 
 from nlframe.arrays import FloatArray, Stream, noise
 from nlframe.discretization.connectivity import is_floating
+from nlframe.discretization.thin_layers import leapt_layer
 from nlframe.problem.model import Model
 from nlframe.solvers.balance import NET, Balance
 from nlframe.solvers.linear import LinearSolver
 from nlframe.solvers.loads import Loads
 from nlframe.solvers.matrix import Matrix
+from nlframe.solvers.ties import Ties
 
 _LITTLE = 0.5  # Of the data's size.
+_LAYER_CHECKS = 9  # The first nodes are a central one and the extremes.
 
 
 class NodeSolver(ABC):
@@ -31,11 +34,20 @@ class NodeSolver(ABC):
         self.patch = matrix.operator.patch
         self.loads = Loads(model, self.operator)
         self.floating = is_floating(model, self.patch)
-        """Whether no Dirichlet data reach the body."""
+        """Whether nothing ties the level of u: no Dirichlet data, film or reaction."""
         # A steady floating body's solution is the difference of two, and their residuals add.
         self.linear = LinearSolver(model, matrix, rtol / 4 if self.floating and model.initial is None else rtol)
         self.one_sided = self.patch.comm.any(self.patch.measures.one_sided.any())
-        self._balance = Balance(model, self.operator, self.loads)
+        self._balance = Balance(model, matrix, self.loads)
+        self._ties = Ties(self.operator, self.floating and model.initial is None)
+        own = self.patch.places[: self.patch.rows]
+        self._capacity = None if model.capacity is None else model.capacity.at_points(own)
+        self._reaction = None if model.reaction is None else model.reaction.at_points(own)
+        self.cut_off = {"pores": 0, "cut_off": 0}
+        """How many points in the body are not solved for: those in pores, and those that conduct but are not tied."""
+        self.findings: dict[str, str] = {}
+        """Warnings by topic, which this group has found so far."""
+        self._layer_checks = 0 if model.sharp or self.patch.grid is None else _LAYER_CHECKS
         self._is_filled = False
         self.sample(0)
 
@@ -49,7 +61,7 @@ class NodeSolver(ABC):
 
     @abstractmethod
     def _rate(self, u: FloatArray, xi: FloatArray, t: float) -> FloatArray | None:
-        """masses·du/dt, or None in a steady state."""
+        """storage·du/dt, or None in a steady state."""
 
     def rhs(self, xi: FloatArray, t: float) -> FloatArray:
         """The right-hand side for the operator last filled."""
@@ -65,16 +77,56 @@ class NodeSolver(ABC):
 
     def fill(self, xi: FloatArray) -> None:
         """Make the matrix that of this node."""
-        material = self.model.material
-        if self._is_filled and not material.random:
+        if self._is_filled and not self.model.has_random_matrix:
             self.patch.comm.check()
             return
         self._is_filled = False
+        matrix = self.matrix
+        masses = self.patch.measures.masses
         self.operator.refill(xi)
+        if self._capacity is not None:
+            matrix.storage = masses * self._capacity(xi)
+        if self._reaction is not None:
+            matrix.reaction = masses * self._reaction(xi)
+            self.operator.add_sinks(matrix.reaction)
+        pins = self._pin_loose_rows()
+        self._look_for_layers()
         self._refilled()
-        self.linear.anchoring = self.loads.anchoring()
-        self.matrix.refilled(may_lose_symmetry=not material.local)
+        self.linear.anchoring = self.loads.anchoring() if self.loads.has_dirichlet_load else None
+        matrix.refilled(not self.model.material.local, pins)
         self._is_filled = True
+
+    def _pin_loose_rows(self) -> FloatArray | None:
+        """Tie to 0 the rows that nothing else ties, which keeps the matrix regular. Returns what that adds to it."""
+        comm = self.patch.comm
+        reaction = self.matrix.reaction
+        self.loads.loose = None
+        if not comm.any(len(self.operator.breaks) or reaction is not None):
+            return None
+        anchored = self.loads.anchoring() != 0
+        if reaction is not None:
+            anchored |= reaction > 0
+        if self.model.initial is not None:
+            anchored |= self.matrix.storage > 0
+        self.loads.loose = self._ties.loose(anchored)
+        if self.loads.loose is None:
+            return None
+        pins = self.loads.loose * (comm.max(self.operator.row_sums.max(initial=0)) or 1.0)
+        self.operator.add_sinks(pins)
+        return pins
+
+    def _look_for_layers(self) -> None:
+        if self._layer_checks == 0 or self.operator.diffusivities is None:
+            return
+        self._layer_checks -= 1
+        message = leapt_layer(self.patch, self.model.horizon, self.operator.diffusivities)
+        if message is not None:
+            self.findings["layer"] = message
+            self._layer_checks = 0
+
+    def prepare(self) -> None:
+        """The set-up that needs the whole solver. Call it once, before anything else."""
+        self.loads.place_wells(np.zeros(self.patch.rows, dtype=bool))
 
     def _refilled(self) -> None:  # noqa: B027
         """Called after each refill of the operator."""
@@ -84,6 +136,8 @@ class NodeSolver(ABC):
 
         It is taken off before the solve. A good conductor would magnify its round-off by the contrast.
         """
+        if self.model.reaction is not None:  # It draws u to 0.
+            return 0.0
         low, high = self.patch.comm.extremes(np.concatenate(data))
         spread = high - low
         return float(high - spread / 2) if 0 <= spread < _LITTLE * abs(high) else 0.0

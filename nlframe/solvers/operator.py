@@ -9,6 +9,7 @@ from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray
 from nlframe.discretization.patch import Patch
+from nlframe.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,19 @@ class Operator(ABC):
         self.row_sums: FloatArray = np.zeros(self.rows)
         """Σ w·A over each row's bonds."""
         self.diagonal: FloatArray = np.zeros(self.rows)
-        """The diagonal, without `extra`."""
+        """The diagonal, with any sinks but without `extra`."""
         self.extra: FloatArray | float = 0.0
         """What has been added to the diagonal since the last refill."""
         self.watched: FloatArray = np.zeros(0)
         """The conductances w·A of the bonds that `watch` named."""
+        self.diffusivities: FloatArray | None = None
+        """The material at the patch's points, if it is local."""
+        self.breaks: IndexArray = np.zeros(0, dtype=int)
+        """Numbers that name what conducts nothing. They are the same for as long as the same bonds are broken."""
 
     @abstractmethod
     def refill(self, xi: FloatArray) -> None:
-        """Take the material at xi: set `row_sums`, `diagonal` and `watched`, and drop any `extra`."""
+        """Take the material at xi: set all of the attributes, and drop any sinks and any `extra`."""
 
     @abstractmethod
     def apply(self, u: FloatArray) -> FloatArray:
@@ -80,6 +85,15 @@ class Operator(ABC):
     @abstractmethod
     def watch(self, bonds: IndexArray) -> None:
         """Keep the conductances of the numbered bonds in `watched`, from the next refill on."""
+
+    def add_sinks(self, sinks: FloatArray) -> None:
+        """Add these to the `diagonal`, until the next refill."""
+        self.diagonal = self.diagonal + sinks
+        self.set_extra_diagonal(np.zeros(self.rows))
+
+    def first_moments(self, values: FloatArray, x: FloatArray, counted: FloatArray) -> FloatArray:
+        """Σ w·A·counted_j·(u_j - u_i)·(x_j - x_i) for each row, (rows, d), from arrays over the patch's points."""
+        raise InputError(f"flux=True is not supported by the {type(self).__name__}.")
 
     def set_extra_diagonal(self, extra: FloatArray) -> None:
         """Make the matrix the last one filled, plus `extra` on its diagonal."""

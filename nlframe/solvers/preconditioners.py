@@ -89,11 +89,11 @@ class Transform(Preconditioner):
     def __init__(self, matrix: Matrix, sine: SineInverse) -> None:
         super().__init__(matrix)
         self._sine = sine
-        self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction of inertia.
+        self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction that is not bonds.
 
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         matrix = self.matrix
-        fraction = matrix.inertia_fraction
+        fraction = matrix.diagonal_fraction
         if fraction not in self._inverses:
             self._inverses = {fraction: self._sine.shifted(fraction)}
         inverse = self._inverses[fraction]

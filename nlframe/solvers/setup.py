@@ -39,6 +39,7 @@ def node_solver(
                 solver = SteadySolver(model, matrix, rtol)
             else:
                 solver = TransientSolver(model, matrix, rtol, schedule)
+            solver.prepare()
         yield solver
     finally:
         engine.close()

@@ -131,7 +131,7 @@ def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
         ends = np.tile((lower + upper) // 2, (2, 1))
         ends[:, axis] = lower[axis], upper[axis] - 1
         beyond = lattice.grid.positions(ends + np.outer([-1, 1], np.eye(dim)[axis]))
-        walls = ~model.conditions.fixes_value[contacts_of(model, beyond, patch.spacing).leading]
+        walls = ~model.conditions.is_dirichlet[contacts_of(model, beyond, patch.spacing).leading]
         depths = -distance_to(model.domain, lattice.grid.positions(ends)) / patch.spacing
         flux.append((bool(walls[0]), bool(walls[1])))
         # A wall lies between points if the last unknowns are half a spacing from it, and not 0 (flux) or 1 (data).

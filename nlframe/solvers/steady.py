@@ -1,13 +1,17 @@
-"""The steady problem, -L u = f."""
+"""The steady problem, -L u + r u = f."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, read_only
+from nlframe.arrays import FloatArray, Mask, read_only
 from nlframe.domains.base import diameter
 from nlframe.errors import InputError
 from nlframe.problem.model import Model
+from nlframe.samplers.variables import probe_nodes, typical_node
+from nlframe.solvers import cut_off
+from nlframe.solvers.balance import GROSS
 from nlframe.solvers.engine import Breakdown
 from nlframe.solvers.guess import Guesser
 from nlframe.solvers.linear import Solution
@@ -27,17 +31,50 @@ class SteadySolver(NodeSolver):
 
     def __init__(self, model: Model, matrix: Matrix, rtol: float) -> None:
         super().__init__(model, matrix, rtol)
-        self._spring = self._first_fair_row() if self.floating else np.zeros(0)
+        self._spring = np.zeros(0)
         self._guesser: Guesser | None = None
         self._last: Solution | None = None
         self._response: FloatArray | None = None  # To a uniform load, if the body floats.
         self._level = 0.0
         self._has_started = False
 
+    def prepare(self) -> None:
+        """Take the parts that are cut off, whatever xi is, out of the interior."""
+        is_cut_off = self._always_loose()
+        self.loads.place_wells(is_cut_off)
+        measures = self.patch.measures
+        if self.patch.comm.any(is_cut_off.any()):
+            left_out = is_cut_off & measures.interior
+            self.cut_off = cut_off.count(self.operator, left_out, self.floating, self.findings)
+            volumes = np.where(left_out, 0, measures.volumes)
+            measures = replace(measures, interior=measures.interior & ~left_out, volumes=volumes, left_out=left_out)
+            self.patch = replace(self.patch, measures=measures)
+
+    def _always_loose(self) -> Mask:
+        """The rows that are loose at a typical node and, if that may matter, at two extreme ones."""
+        model = self.model
+        nodes = [typical_node(model.variables)]
+        if model.has_random_matrix:
+            nodes = [*probe_nodes(model.variables)[-2:], *nodes] if model.has_fixed_breaks else []
+        found = []
+        for xi in nodes:
+            with suppress(Exception), self.patch.comm.guard():  # The solve will meet it, and can say at which node.
+                self.fill(xi)
+                found.append(np.zeros(self.patch.rows, dtype=bool) if self.loads.loose is None else self.loads.loose)
+        return np.all(found, axis=0) if found else np.zeros(self.patch.rows, dtype=bool)
+
+    @property
+    def _masses(self) -> FloatArray:
+        return self.loads.without_loose(self.patch.measures.masses)
+
+    @property
+    def _volumes(self) -> FloatArray:
+        return self.loads.without_loose(self.patch.measures.volumes)
+
     def _first_fair_row(self) -> FloatArray:
         """1 at the row with the lowest key among those that hold a fair part of a cell, and 0 at the others."""
         patch = self.patch
-        masses = patch.measures.masses
+        masses = self._masses
         is_fair = masses >= _FAIR_MASS * patch.comm.max(masses.max(initial=0))
         keys = np.where(is_fair, patch.keys[: patch.rows], np.inf)
         lowest, _ = patch.comm.extremes(keys)
@@ -45,6 +82,7 @@ class SteadySolver(NodeSolver):
 
     def _refilled(self) -> None:
         if self.floating:
+            self._spring = self._first_fair_row()
             self.operator.set_extra_diagonal(self._spring * self.operator.row_sums)
             self._response = None
 
@@ -57,7 +95,9 @@ class SteadySolver(NodeSolver):
         material = self.model.material
         if material.centred:
             typical = xi.copy()
-            typical[len(xi) - len(material.variables) :] = 0
+            for part in material.parts:
+                if part.traits.random:
+                    typical[part.entries] = 0
             with suppress(InputError, Breakdown), self.patch.comm.guard():
                 self.fill(read_only(typical))
                 self.linear.preconditioner.build()
@@ -76,7 +116,12 @@ class SteadySolver(NodeSolver):
             if self._last is None and self.loads.has_dirichlet_load:  # A nearby solve must keep the last one's level.
                 self._level = self._offset([self.loads.dirichlet(xi, 0.0)])
             u = self._level + self._solve_for(self.loads.total(xi, offset=self._level))
-        return self.loads.shown(u, xi)[None], self._reading(u, xi, 0.0)[:, None]
+        u = self.loads.without_loose(u)
+        reading = self._reading(u, xi, 0.0)
+        if self.loads.loose is not None:
+            cut_off.check_loads(self.operator, self.loads, xi, reading[GROSS], self.findings)
+            cut_off.note_shown(self.patch, self.loads.loose, self.findings)
+        return self.loads.shown(u, xi)[None], reading[:, None]
 
     def _solve_for(self, b: FloatArray) -> FloatArray:
         if self.linear.preconditioner.is_exact:
@@ -101,11 +146,11 @@ class SteadySolver(NodeSolver):
         if self.matrix.symmetric:
             self._check_balance(excess * self._volume(), gross)
         else:  # What such a matrix can balance shows only in a solve.
-            excess += self._slackening(self.linear.solve(b - excess * self.patch.measures.masses).u, excess, gross)
-        return b - excess * self.patch.measures.masses
+            excess += self._slackening(self.linear.solve(b - excess * self._masses).u, excess, gross)
+        return b - excess * self._masses
 
     def _volume(self) -> float:
-        return self.patch.comm.sum(self.patch.measures.volumes.sum())
+        return self.patch.comm.sum(self._volumes.sum())
 
     def _floating_load(self, xi: FloatArray) -> tuple[FloatArray, float, float]:
         """The load, the uniform source whose removal would balance it, and the gross of its parts."""
@@ -119,7 +164,7 @@ class SteadySolver(NodeSolver):
     def _slackening(self, u: FloatArray, excess: float, gross: float) -> float:
         """The further uniform source to remove, after `excess`, so that the spring is left slack."""
         if self._response is None:
-            self._response = self.linear.solve(self.patch.measures.masses).u
+            self._response = self.linear.solve(self._masses).u
         total = self.patch.comm.sum
         rest = total(u @ self._spring) / total(self._response @ self._spring)
         self._check_balance((excess + rest) * self._volume(), gross)
@@ -127,13 +172,12 @@ class SteadySolver(NodeSolver):
 
     def _of_zero_mean(self, xi: FloatArray) -> FloatArray:
         """With a flux everywhere: the solution for the load less its excess, which is spread evenly."""
-        measures = self.patch.measures
         b, excess, gross = self._floating_load(xi)
-        u = self._solve_for(b - excess * measures.masses)
+        u = self._solve_for(b - excess * self._masses)
         rest = self._slackening(u, excess, gross)
         assert self._response is not None
         u = u - rest * self._response
-        return u - self.patch.comm.sum(u @ measures.volumes) / self._volume()
+        return u - self.patch.comm.sum(u @ self._volumes) / self._volume()
 
     def _check_balance(self, net: float, gross: float) -> None:
         allowed = min(_MOST_IMBALANCE, _IMBALANCE_SPACINGS * self.patch.spacing / diameter(self.model.domain))

@@ -82,7 +82,7 @@ class Stepper:
         self._on_step = on_step
         self._matrix = solver.matrix
         self._comm = solver.matrix.comm
-        self._masses = solver.matrix.operator.patch.measures.masses
+        self._masses = solver.matrix.storage
         self._total_mass = self._comm.sum(self._masses.sum())
         # A row with no mass follows its neighbours, and has no error of its own.
         self._per_mass = np.divide(1, self._masses, out=np.zeros(len(self._masses)), where=self._masses > 0)
@@ -189,6 +189,7 @@ class Stepper:
     def _stage(self, b: FloatArray, guess: FloatArray) -> FloatArray:
         solution = self._solver.solve(b, guess)
         if self._floating and self._matrix.symmetric:
-            # The solver's tolerance would let the total drift. The constant part of its error is known exactly.
-            return solution.u + self._comm.sum(solution.residual.sum()) / (self._shift * self._total_mass)
+            # The solver's tolerance would let the total drift. Bonds only move heat, so the total is known exactly.
+            missing = self._comm.sum(np.sum(b / self._shift - self._masses * solution.u))
+            return solution.u + missing / self._total_mass
         return solution.u

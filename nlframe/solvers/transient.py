@@ -1,4 +1,4 @@
-"""The problem in time, du/dt = L u + f."""
+"""The problem in time, c du/dt = L u - r u + f."""
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class TransientSolver(NodeSolver):
 
     def load_stops(self, xi: FloatArray) -> FloatArray:
         schedule, patch = self._schedule, self.patch
-        timed = [data for data in (self.model.source, *self.model.conditions.data) if data.timed]
+        timed = [data for data in (*self.model.sources.functions, *self.model.conditions.data) if data.timed]
         if not timed or not schedule.searched or schedule.times[-1] == 0:
             return np.zeros(0)
         if self._events is None or any(data.random for data in timed):  # A load that is not random is searched once.

@@ -73,9 +73,23 @@ def _profile(job: Job) -> dict[str, Checksum | None]:
         "points": checksum(np.concatenate([np.zeros(0), *(cloud.points.ravel() for cloud in clouds)])),
         "sampler": checksum([*checksum(plan.nodes), *checksum(plan.weights), *xi]),
         "times": checksum(_figures_of(job.schedule)),
-        "settings": checksum([np.log(job.rtol), len(job.outputs), job.surrogate, job.gather, job.checkpoint is None]),
+        "settings": checksum(
+            [
+                np.log(job.rtol),
+                len(job.outputs),
+                job.surrogate,
+                job.gather,
+                job.checkpoint is None,
+                job.flux,
+                model.sharp,
+            ]
+        ),
         "coefficient": _attempt(material),
-        "source": _attempt(lambda: model.source(x, xi)),
+        "source": _attempt(lambda: [*model.sources.density_at(x)(xi), *model.sources.rates(xi, 0.0)]),
+        "point sources": checksum(model.sources.positions),
+        "cracks": checksum(np.concatenate([np.zeros(0), *(crack.corners.ravel() for crack in model.cracks)])),
+        "resistances": _attempt(lambda: [function(model.domain.project(x), xi) for function in model.resistances]),
+        "capacity or reaction": _attempt(lambda: [other.at_points(x)(xi) for other in model.materials[1:]]),
         "initial value": _attempt(lambda: model.initial(x, xi) if model.initial else 0),
         "boundary data": _attempt(lambda: [data(model.domain.project(x), xi) for data in model.conditions.data]),
     }

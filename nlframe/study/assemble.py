@@ -35,6 +35,7 @@ def assemble(
     time_tol: float = 1e-4,
     memory_limit: float | None = None,
     switch_times: ArrayLike | Literal[False] | None = None,
+    flux: bool = False,
 ) -> System:
     """Discretize a problem once, to hold its matrix or to solve one realisation after another. Collective.
 
@@ -44,7 +45,7 @@ def assemble(
     discretization : Discretization
     comm : mpi4py communicator, optional
         The ranks that share the system; by default all.
-    rtol, petsc_options, outputs, times, gather, time_step, time_tol, memory_limit, switch_times
+    rtol, petsc_options, outputs, times, gather, time_step, time_tol, memory_limit, switch_times, flux
         As for `solve`. A problem with an initial value needs `times` only to be solved.
 
     Returns
@@ -79,6 +80,7 @@ def assemble(
                 outputs=named_functions(outputs),
                 schedule=make_schedule(problem, times, time_step, time_tol, switch_times),
                 gather=bool(gather),
+                flux=bool(flux),
             )
             check_same_job(job, world.size, world)
             groups.choose_ranks_per_solve(job, size, world.size, world.size, memory)

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
+import numpy as np
+
 from nlframe import checks
 from nlframe.arrays import FloatArray
 from nlframe.discretization.base import Discretization
@@ -11,6 +13,7 @@ from nlframe.discretization.patch import Patch, Size
 from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError, warn
 from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
+from nlframe.solvers.flux import FluxField
 from nlframe.solvers.petsc_options import start_petsc
 from nlframe.solvers.setup import node_solver
 from nlframe.study import groups
@@ -22,7 +25,7 @@ from nlframe.study.team import Team
 
 @dataclass(frozen=True)
 class Realisation:
-    """One node's `solution` (times, n) at this rank's points, its `outputs` (m, times) and `readings` (k, times)."""
+    """One node's `solution` (fields, n) at this rank's points, its `outputs` (m, times) and `readings` (k, times)."""
 
     solution: FloatArray
     outputs: FloatArray
@@ -80,6 +83,8 @@ class Assembly:
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must hand the comm that it gets to on_lattice or on_points.")
             self.solver = stack.enter_context(node_solver(job.model, patch, job.rtol, job.options, job.schedule))
+            patch = self.solver.patch
+            self._flux = FluxField(job.model, self.solver.operator) if job.flux else None
             self.solver.sample(job.sampled_points)
             self.reader = OutputReader(job, patch)
         self.layout = Layout(job, team, patch)
@@ -89,7 +94,19 @@ class Assembly:
         """Solve at the node xi, which has this `number` or is `nearby` an earlier one. Collective over the group."""
         with naming_node(xi, number), self.team.group.guard():
             solution, readings = self.solver.solve_nearby(xi) if nearby else self.solver.solve(xi)
-            return Realisation(solution, self.reader(solution, readings, xi), readings)
+            outputs = self.reader(solution, readings, xi)
+            return Realisation(self._with_flux(solution, xi), outputs, readings)
+
+    def _with_flux(self, solution: FloatArray, xi: FloatArray) -> FloatArray:
+        """The job's fields. On the collar the flux is left at 0."""
+        if self._flux is None:
+            return solution
+        solver = self.solver
+        rows = solver.patch.rows
+        flux = np.zeros((self.job.model.domain.dim, *solution.shape))
+        for step, t in enumerate(solver.times.tolist()):
+            flux[:, step, :rows] = self._flux(solver.loads.everywhere(solution[step, :rows], xi, t))
+        return np.concatenate([solution, *flux])
 
     def check_options(self) -> None:
         """Warn, once there has been a solve, of options that PETSc has not read. Collective over the group."""

@@ -38,6 +38,7 @@ class Checkpoint:
         self._job = job
         self._team = team
         self._solver = assembly.solver
+        self._reader = assembly.reader
         self._folder = stored.folder
         self._keys = patch.keys[patch.own]
         self._series = f"{team.world.broadcast(uuid.uuid4().hex[:12])}g{team.across.rank}"
@@ -57,6 +58,8 @@ class Checkpoint:
         complete = pieces.complete_pieces(stored.parts)
         with team.guard():
             self._check_version_1(next((piece for piece in complete if piece[0].version == 1), None))
+        for piece in complete:
+            self._reader.note_sizes(dict(zip(job.outputs, piece[0].output_sizes or [1] * len(job.outputs))))
         with team.world.guard():
             self._load(complete)
         self._tidy(stored.parts, complete, stored.damaged)
@@ -156,6 +159,7 @@ class Checkpoint:
         numbers = ledger.numbers[new]
         arrays = {"numbers": np.array(numbers), "keys": self._keys, "outputs": np.array(ledger.outputs[new])}
         arrays["readings"] = np.array(ledger.readings[new])
+        arrays["output_sizes"] = np.array(list(self._reader.sizes.values()), dtype=int)
         if ledger.moments is None:
             arrays |= {"nodes": nodes[numbers], "solutions": np.array([ledger.solutions[number] for number in numbers])}
         else:

@@ -15,6 +15,9 @@ from nlframe.study.quantities import Quantities, checked_variance, noise_of
 
 _OVERLOOKED = 3  # A floor's error that is so many times an adaptive grid's estimate was not seen by it.
 
+# Of the largest variance. A component of the flux passes through 0 somewhere, and there any grid's error shows.
+_NEGLIGIBLE_FLUX = 1e-4
+
 
 class Collector:
     """Every method is collective over all ranks."""
@@ -43,7 +46,7 @@ class Collector:
         solutions = self._ledger.solutions
 
         def deviations(numbers: IndexArray) -> FloatArray:
-            return np.array([solutions.get(number, mean) - mean for number in numbers])
+            return np.array([solutions.get(number, mean)[: len(mean)] - mean for number in numbers])
 
         _, of_group = self._plan.grid.project(self._plan.terms, deviations, mean.size)
         self._team.world.check()
@@ -53,9 +56,10 @@ class Collector:
 
     def _signs(self) -> FloatArray:
         """1 where u was positive at all nodes, -1 where it was negative, and else 0."""
-        others = np.zeros((2, *self._ledger.shape))  # Whether it was ever not positive, and ever not negative.
+        times = self._job.times
+        others = np.zeros((2, times, self._ledger.shape[1]))  # Whether it was ever not positive, and ever not negative.
         for solution in self._ledger.solutions.values():
-            np.maximum(others, [solution <= 0, solution >= 0], out=others)
+            np.maximum(others, [solution[:times] <= 0, solution[:times] >= 0], out=others)
         self._team.world.check()
         not_positive, not_negative = self._team.across.max(others)
         return self._layout.field(not_negative - not_positive)
@@ -93,13 +97,27 @@ class Collector:
                 error = other.or_larger(error)
         return error, by_point
 
+    def _flux(self, moments: Estimates) -> dict[str, FloatArray]:
+        """The record's entries for the flux, if it was asked for. As a difference of u, it has more of its noise."""
+        if not self._job.flux:
+            return {}
+        world = self._team.world
+        scale = world.max(abs(moments.mean).max(initial=0)) * self._patch.unknowns**0.5
+        variance, complaints = checked_variance(
+            self._job, self._plan, world, moments, "the flux", scale=scale, negligible=_NEGLIGIBLE_FLUX
+        )
+        for complaint in complaints:
+            warn(complaint)
+        return {"flux_mean": self._layout.vectors(moments.mean), "flux_variance": self._layout.vectors(variance)}
+
     def record(self) -> Record:
         """The study's result: whole or, without gathering, this rank's part."""
         job = self._job
         world = self._team.world
         patch = self._patch
         layout = self._layout
-        moments = self._field()
+        fields = self._field()
+        moments = fields.take(slice(job.times))
         variance, complaints = checked_variance(job, self._plan, world, moments, "u", patch.points[patch.own])
         for complaint in complaints:
             warn(complaint)
@@ -116,6 +134,7 @@ class Collector:
         }
         return Record(
             **layout.arrays,  # type: ignore[arg-type]
+            **self._flux(fields.take(slice(job.times, None))),  # type: ignore[arg-type]
             mean=layout.field(moments.mean),
             variance=layout.field(variance),
             nodes=self._plan.nodes,

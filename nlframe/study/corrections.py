@@ -97,7 +97,7 @@ def of_system(job: Job, patch: Patch) -> str | None:
     for part in material.parts:
         if part.traits.correction is not None:
             return part.traits.correction
-    if any(not data.constant and not fixed for data, fixed in zip(conditions.data, conditions.fixes_value)):
+    if any(is_flux and not data.constant for data, is_flux in zip(conditions.data, conditions.is_flux)):
         return "flux data that the spacing does not resolve are now integrated over the wall, and not sampled"
     if conditions.is_wall.any() and not material.local:
         return "a two-point coefficient now gives a bond to a mirror image the same value as its twin, which conserves"

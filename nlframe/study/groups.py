@@ -59,7 +59,7 @@ def _fields(job: Job, groups: int) -> float:
     """How many fields a rank keeps: the sums of up to four powers and, for a surrogate, solutions and coefficients."""
     nodes, weight_sets = job.campaign.opening.weight_sets.shape
     for_surrogate = nodes / groups + nodes if job.surrogate else 0
-    return job.times * (4 * weight_sets + for_surrogate)
+    return job.fields * (4 * weight_sets + for_surrogate)
 
 
 def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: int | None, available: float) -> int:

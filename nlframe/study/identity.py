@@ -19,6 +19,7 @@ from nlframe.study.assembly import Assembly
 from nlframe.study.corrections import refusal
 
 _PROBE_TIMES = 97  # At which loads that depend on time are compared. A prime, to miss no period.
+_IMPLIED: dict[str, object] = {"choice of flux": False, "capacity": False}  # Before version 3.
 
 
 class Identity(TypedDict):
@@ -56,6 +57,8 @@ def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
         "names of the conditions": job.model.conditions.names,
         "choice of surrogate or adaptive sampler": job.keeps_solutions,
         "sampler": label,
+        "choice of flux": job.flux,
+        "capacity": job.model.capacity is not None,
     }
     keys = patch.keys[patch.own]
     close: dict[str, Sequence[float] | None] = {}
@@ -100,12 +103,13 @@ def _effects(solver: NodeSolver, xi: FloatArray) -> dict[str, FloatArray]:
         "source": source,
         "boundary data": boundary,
         "initial value": solver.initial(xi),
+        "capacity": solver.matrix.storage,
     }
 
 
 def check_same_study(stored: Identity, current: Identity, folder: object, correction: str | None) -> None:
     """Refuse a checkpoint of another study, or of this one by a method that has since had this `correction`."""
-    changed = [name for name, value in stored["exact"].items() if current["exact"].get(name) != value]
+    changed = [name for name, value in (_IMPLIED | stored["exact"]).items() if current["exact"].get(name) != value]
     changed += [
         name.split("/")[0] for name, value in stored["close"].items() if differ(value, current["close"].get(name))
     ]

@@ -44,6 +44,7 @@ class Job:
     sampler: StochasticSampler | None = None
     surrogate: bool = False
     checkpoint: Path | None = None
+    flux: bool = False
 
     @functools.cached_property
     def model(self) -> Model:
@@ -59,9 +60,11 @@ class Job:
     def smoothness(self) -> Smoothness:
         """What is known of the solution's dependence on xi. A user's function of xi may have any shape."""
         model = self.model
-        if model.material.floor_errors(np.zeros((1, len(model.variables))), np.ones(1)) is not None:
+        node = np.zeros((1, len(model.variables)))
+        if any(material.floor_errors(node, np.ones(1)) is not None for material in model.materials):
             return Smoothness.KINKED
-        fields_only = model.material.centred and not any(function.random for function in model.functions)
+        centred = [material.centred for material in model.materials if material.random]
+        fields_only = bool(centred) and all(centred) and not any(function.random for function in model.functions)
         return Smoothness.ANALYTIC if fields_only else Smoothness.UNKNOWN
 
     @property
@@ -76,10 +79,20 @@ class Job:
         """The values without their time axis, if the problem is steady."""
         return values.squeeze(axis)[()] if self.schedule is None else values
 
+    def as_quantity(self, values: FloatArray) -> FloatArray:
+        """An array (..., entries, times) as (..., times, entries), less those axes that the quantity does not have."""
+        values = self.in_time(np.swapaxes(values, -1, -2), -2)
+        return values[..., 0][()] if values.shape[-1] == 1 else values
+
     @property
     def times(self) -> int:
-        """How many fields each node gives."""
+        """How many output times there are."""
         return 1 if self.schedule is None else len(self.schedule.times)
+
+    @property
+    def fields(self) -> int:
+        """How many fields each node gives: u at each time, and then each component of any flux at each time."""
+        return self.times * (1 + self.flux * self.model.domain.dim)
 
 
 def make_campaign(problem: Problem, sampler: StochasticSampler | None, surrogate: bool) -> Campaign:

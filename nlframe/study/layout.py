@@ -3,9 +3,11 @@
 import functools
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from nlframe.arrays import Array, FloatArray, IndexArray
+from nlframe.arrays import Array, FloatArray, IndexArray, Mask
 from nlframe.discretization.patch import Patch
+from nlframe.discretization.walls import tie_breaker
 from nlframe.domains.outline import oriented
 from nlframe.io.figures import slice_plane
 from nlframe.study.job import Job
@@ -47,6 +49,30 @@ class Layout:
         """The same for values that have an axis for the times, which a steady result lacks."""
         return self._job.in_time(self.arrange(values), time_axis)
 
+    def vectors(self, values: FloatArray) -> FloatArray:
+        """The components (d·times, points) at the unknowns, as (n, d) or (T, n, d). The collar takes the nearest's."""
+        patch = self._patch
+        rows, mine, own_part = self._beside_collar
+        on_collar = self._team.group.sum(
+            np.where(mine, values[:, rows], 0) if patch.rows else np.zeros((len(values), len(rows)))
+        )
+        components = self.arrange(np.concatenate([values[:, : patch.rows], on_collar[:, own_part]], axis=1))
+        by_time = components.reshape(patch.points.shape[1], self._job.times, -1)
+        return self._job.in_time(np.ascontiguousarray(np.moveaxis(by_time, 0, -1)), 0)
+
+    @functools.cached_property
+    def _beside_collar(self) -> tuple[IndexArray, Mask, slice]:
+        """For all ranks' collar points: this rank's nearest row, whether no rank's is nearer, and which are its own."""
+        patch = self._patch
+        group = self._team.group
+        self._team.world.check()
+        parts = group.allgather(patch.points[patch.own[patch.rows :]])
+        x = np.concatenate(parts) + tie_breaker(patch.points.shape[1], patch.spacing)
+        distances, rows = KDTree(patch.points[: patch.rows], balanced_tree=False).query(x)
+        claims = np.where(distances == -group.max(-distances), group.rank + 1.0, 0.0)
+        first = sum(map(len, parts[: group.rank]))
+        return rows, (claims > 0) & (claims == group.max(claims)), slice(first, first + patch.own_collar)
+
     def numbers_of_unknowns(self) -> IndexArray:
         """Where the result lists each of this rank's unknowns, if there is one group."""
         return np.searchsorted(self._keys[self._order], self._patch.keys[: self._patch.rows])
@@ -68,13 +94,18 @@ class Layout:
             found["sites"] = patch.lattice.grid.sites(self._keys[self._order])
         if self._job.schedule is not None:
             found["times"] = self._job.schedule.times
+        if measures.left_out is not None:
+            found["left_out"] = self.arrange(np.concatenate([measures.left_out, on_collar])) > 0
+        if patch.obstacles.cuts is not None:
+            found["cracks"] = patch.obstacles.cuts.outline.corners
         if self._job.gather or self._team.world.size == 1:
             found |= self._gaps() | self._outline(found["points"][found["interior"]])
         return found
 
     def _gaps(self) -> dict[str, FloatArray]:
         cells = self._patch.surface.cells
-        is_wall = self._job.model.conditions.is_wall[cells.elements.conditions]
+        conditions = self._job.model.conditions
+        is_wall = (conditions.is_wall | ~conditions.conducts)[cells.elements.conditions]
         narrow = (np.isfinite(cells.elements.gaps) & is_wall)[cells.elements.of_piece]
         if not narrow.any():
             return {}

@@ -10,13 +10,13 @@ from nlframe.study.job import Job
 class Ledger:
     """For this rank's points: the streamed `moments` or, if the job needs them, the `solutions` by node number.
 
-    `numbers` lists the nodes in the order they were done, `outputs` their quantities of interest, (outputs, times),
+    `numbers` lists the nodes in the order they were done, `outputs` their quantities of interest, (entries, times),
     and `readings` their flows and balance, (k, times), which are NaN for a node of a version 1 checkpoint.
     """
 
     def __init__(self, job: Job, patch: Patch) -> None:
         self._plan = job.campaign.opening
-        self.shape = (job.times, patch.rows + patch.own_collar)
+        self.shape = (job.fields, patch.rows + patch.own_collar)
         self.moments = None if job.keeps_solutions else Moments.empty(self._plan, self.shape)
         self.solutions: dict[int, FloatArray] = {}
         self.numbers: list[int] = []

@@ -10,6 +10,7 @@ from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError, warn
 from nlframe.functions import TIME_NAMES, bound_names
+from nlframe.parallel.communicator import Communicator
 from nlframe.results.outputs import ByName
 from nlframe.study.job import Job
 
@@ -57,6 +58,8 @@ class OutputReader:
         self._patch = patch
         self._conditions = job.model.conditions
         self._nothing = np.zeros((len(job.outputs), job.times))
+        self.sizes: dict[str, int] = {}
+        """How many numbers each output returns, as far as this rank has seen."""
         self._times = [0.0] if job.schedule is None else job.schedule.times.tolist()
         in_time = job.schedule is not None
         self._parameters = {name: _parameters(name, function, in_time) for name, function in job.outputs.items()}
@@ -80,24 +83,50 @@ class OutputReader:
         return read_only(self._patch.comm.concatenate(values[..., self._rows], everywhere=False)[..., self._order])
 
     def __call__(self, solution: FloatArray, readings: FloatArray, xi: FloatArray) -> FloatArray:
-        """The quantities (outputs, times) of one node's solution; zeros on the other ranks. Collective."""
+        """The quantities (entries, times) of one node's solution; zeros on the other ranks. Collective."""
         if not self._functions:
             return self._nothing
         fields = self._gathered(solution)
         if self._patch.comm.rank > 0:
             return self._nothing
         moments = list(zip(fields, readings.T, self._times))
-        return np.array([[self._number(name, u, flows, xi, t) for u, flows, t in moments] for name in self._functions])
+        found = []
+        for name in self._functions:
+            by_time = [self._numbers(name, u, flows, xi, t) for u, flows, t in moments]
+            for values in by_time:
+                self.note_sizes({name: len(values)})
+            found.append(np.column_stack(by_time))
+        return np.concatenate(found)
 
-    def _number(self, name: str, u: FloatArray, flows: FloatArray, xi: FloatArray, t: float) -> float:
+    def note_sizes(self, sizes: dict[str, int]) -> None:
+        """Refuse an output whose length changes."""
+        for name, size in sizes.items():
+            if self.sizes.setdefault(name, size) != size:
+                raise InputError(
+                    f"The output {name!r} returned {self.sizes[name]} numbers once and {size} another time. It must "
+                    "return as many at every node and time."
+                )
+
+    def columns(self, world: Communicator) -> list[slice]:
+        """Which entries are each output's, once a node has been solved. Collective over all ranks."""
+        for sizes in world.allgather(self.sizes) if self._functions else []:
+            self.note_sizes(sizes)
+        bounds = np.cumsum([0, *(self.sizes[name] for name in self._functions)]).tolist()
+        return list(map(slice, bounds[:-1], bounds[1:]))
+
+    def _numbers(self, name: str, u: FloatArray, flows: FloatArray, xi: FloatArray, t: float) -> FloatArray:
         named = ByName(zip(self._conditions.names, flows.tolist()))
         offered = {"x": self._x, "u": u, "xi": xi, "t": t, "time": t, "volumes": self._volumes, "flows": named}
         leading, extras = self._parameters[name]
         value = np.asarray(self._functions[name](*map(offered.get, leading), **{key: offered[key] for key in extras}))
-        if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value):
-            got = f"shape {value.shape}" if value.size != 1 else repr(value.item())
-            raise InputError(f"The output {name!r} returned {got}. It must return one finite number, such as u.max().")
-        return float(value.item())
+        is_shaped = value.size == 1 or value.ndim == 1 and value.size > 0
+        if not is_shaped or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+            got = f"shape {value.shape}" if not is_shaped else f"{value.tolist()!r:.60}"
+            raise InputError(
+                f"The output {name!r} returned {got}. It must return one finite number, such as u.max(), or a 1-D "
+                "array of them."
+            )
+        return value.astype(float).ravel()
 
     def sensitivity(
         self, name: str, solution: FloatArray, flows: FloatArray, xi: FloatArray, of_u: float, of_flows: float
@@ -113,10 +142,10 @@ class OutputReader:
             ]
             with suppress(Exception), np.errstate(all="ignore"):
                 values = [
-                    self._number(name, u + of_u * in_u, flows + of_flows * in_flows, xi, self._times[-1])
+                    self._numbers(name, u + of_u * in_u, flows + of_flows * in_flows, xi, self._times[-1])
                     for in_u, in_flows in patterns
                 ]
-                found = max(abs(value - values[0]) for value in values)
+                found = abs(np.array(values) - values[0]).max()
         return float(self._patch.comm.broadcast(found))
 
     def trial(self, solution: FloatArray, xi: FloatArray) -> list[list[float] | None]:
@@ -130,9 +159,9 @@ class OutputReader:
         flows = np.sqrt(2 + np.arange(len(self._conditions.names)))
         try:
             with np.errstate(all="ignore"):
-                values = [self._number(name, u * scale, flows * scale, xi, self._times[-1]) for scale in _TRIAL_SCALES]
+                values = [self._numbers(name, u * scale, flows * scale, xi, self._times[-1]) for scale in _TRIAL_SCALES]
             typical = np.median(np.abs(values)) or 1
             unscaled = values[len(values) // 2]
-            return [*np.arcsinh(np.array(values) / typical).tolist(), np.log1p(abs(unscaled))]
+            return [*np.arcsinh(np.ravel(values) / typical).tolist(), *np.log1p(abs(unscaled)).tolist()]
         except Exception:
             return None

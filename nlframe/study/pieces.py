@@ -34,6 +34,7 @@ class Part:
     study: str
     version: int
     reading_length: int | None
+    output_sizes: list[int]
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ def inspect(path: Path) -> Part | None:
         study=str(arrays["study"]),
         version=version,
         reading_length=arrays["readings"].shape[1] if version > 1 else None,
+        output_sizes=arrays["output_sizes"].tolist() if "output_sizes" in arrays else [],
     )
 
 

@@ -58,16 +58,18 @@ def checked_variance(
     what: str,
     places: FloatArray | None = None,
     scale: float = 0.0,
+    negligible: float = _CANCELLED,
 ) -> tuple[FloatArray, list[str]]:
     """The variance, with negative values made zero, and a complaint unless they are only the solver's noise.
 
-    That noise is rtol times the mean or, if it is larger, the `scale`. Collective.
+    That noise is rtol times the mean or, if it is larger, the `scale`; and the fraction `negligible` of the largest
+    variance. Collective.
     """
     variance = moments.variance
     if world.any(not (np.isfinite(variance).all() and np.isfinite(moments.mean).all())):
         raise SolveError(f"The moments of {what} overflow. Rescale the problem.")
     largest, size = world.max([variance.max(initial=0), abs(moments.mean).max(initial=scale)])
-    noise = _CANCELLED * largest + abs(plan.weights).sum() * (job.rtol * size) ** 2
+    noise = negligible * largest + abs(plan.weights).sum() * (job.rtol * size) ** 2
     lowest = variance.min(initial=0)
     at = "" if places is None or lowest == 0 else f" at {checks.place(places[variance.min(axis=0).argmin()])}"
     lowest, at = min(world.allgather((lowest, at)))
@@ -93,7 +95,9 @@ class Quantities:
         self._plan = plan
         self._ledger = ledger
         self.readings = self._table(ledger.readings, solver.reading_length)
-        self._values = np.concatenate([self._table(ledger.outputs, len(job.outputs)), self.readings[:, :NET]], axis=1)
+        columns = reader.columns(self._team.world)
+        width = columns[-1].stop if columns else 0
+        self._values = np.concatenate([self._table(ledger.outputs, width), self.readings[:, :NET]], axis=1)
         self.basis = None
         self._expansions = self._values
         if plan.grid is not None:
@@ -108,18 +112,20 @@ class Quantities:
         gross = np.nan_to_num(self.readings[:, GROSS]).max()
         names = job.model.conditions.names
         scale = gross * solver.patch.unknowns**0.5
-        for column, name in enumerate(job.outputs):
+        for column, name in zip(columns, job.outputs):
             level = self._noise_of_output(reader, name, self._values[:, column], noise, job.rtol * scale)
             size = min(level, abs(self._values[:, column]).max()) / job.rtol if level < np.inf else 0.0
             self.outputs[name], complaints = self._output(column, f"the output {name!r}", level, size)
             for complaint in complaints:
                 warn(complaint)
-        for column, name in enumerate(names, len(job.outputs)):
-            self.flows[name], complaints = self._output(column, f"the flow through {name!r}", job.rtol * scale, scale)
+        for number, name in enumerate(names, width):
+            self.flows[name], complaints = self._output(
+                slice(number, number + 1), f"the flow through {name!r}", job.rtol * scale, scale
+            )
             self.doubts += complaints
         self.field_error = None
         if self.basis is not None and job.sampled_points:
-            samples = Chaos(self.basis, self._expansions[:, len(job.outputs) + len(names) :])
+            samples = Chaos(self.basis, self._expansions[:, width + len(names) :])
             self.field_error = estimates.from_samples(samples, plan, job.smoothness, noise.quiet)
 
     def _noise_of_output(
@@ -149,11 +155,16 @@ class Quantities:
             values[self._ledger.numbers] = entries
         return self._team.world.sum(values)
 
-    def _output(self, column: int, what: str, noise: float, scale: float = 0.0) -> tuple[Output, list[str]]:
-        """A column's statistics, and any complaint about them. Missing values make them all NaN."""
+    def _output(self, columns: slice, what: str, noise: float, scale: float = 0.0) -> tuple[Output, list[str]]:
+        """The statistics of the quantity in these columns, and any complaint. Missing values make them all NaN."""
         job = self._job
         plan = self._plan
-        values = self._values[:, column]
+        table = self._values[:, columns]
+        values = table.reshape(len(table), -1)
+
+        def shaped(flat: FloatArray) -> FloatArray:
+            return job.as_quantity(flat.reshape(*flat.shape[:-1], *table.shape[1:]))
+
         moments = estimates_of(Moments.of_table(plan, values), plan)
         variance = moments.variance
         errors = moments.errors
@@ -162,18 +173,20 @@ class Quantities:
             variance, complaints = checked_variance(job, plan, self._team.world, moments, what, scale=scale)
         chaos = None
         if self.basis is not None:
-            chaos = Chaos(self.basis, job.in_time(self._expansions[:, column], 1), noise)
-            verdict = estimates.verdict_on(chaos, plan, job.smoothness)
+            expansions = self._expansions[:, columns]
+            chaos = Chaos(self.basis, job.as_quantity(expansions), noise)
+            verdict = estimates.verdict_on(Chaos(self.basis, expansions), plan, job.smoothness)
             if verdict is not None:
                 errors = np.maximum([verdict.mean, verdict.std], 0 if errors is None else errors)
-        mean_error, std_error = (None, None) if errors is None else job.in_time(errors, 1)
+        mean_error, std_error = (None, None) if errors is None else shaped(errors)
         output = Output(
-            mean=job.in_time(moments.mean, 0),
-            variance=job.in_time(variance, 0),
+            mean=shaped(moments.mean),
+            variance=shaped(variance),
             mean_error=mean_error,
             std_error=std_error,
-            values=job.in_time(values, 1),
+            values=shaped(values),
             weights=plan.weights,
             chaos=chaos,
+            is_array=table.shape[1] > 1,
         )
         return output, complaints

@@ -22,13 +22,15 @@ def of_setup(assembly: Assembly) -> Report:
     counts = [interior, len(patch.own) - interior, len(patch.bonds), patch.measures.classical]
     team.world.check()
     unknowns, collar, bonds, voronoi_cells = team.group.sum(counts)
-    summaries = [part.traits.summary for part in job.model.material.parts]
+    summaries = [part.traits.summary for part in job.model.parts]
     return {
         "unknowns": int(unknowns),
         "collar": int(collar),
         "neighbours": float(bonds / patch.unknowns),
         "negative_weights": patch.negative_fraction(),
         "voronoi_cells": int(voronoi_cells),
+        **assembly.solver.cut_off,
+        "spacing": patch.spacing if patch.obstacles.cuts is None else patch.obstacles.cuts.outline.spacing,
         "horizon": job.model.horizon,
         "sampler": repr(job.sampler).removesuffix("()") if job.sampler is not None and job.model.variables else None,
         "fields": [summary for summary in dict.fromkeys(summaries) if summary is not None],
@@ -40,7 +42,7 @@ def of_setup(assembly: Assembly) -> Report:
 
 
 def of_solves(assembly: Assembly, mean: FloatArray, variance: FloatArray) -> Report:
-    """The solvers' counts, with a warning if time steps fell short, and the peaks of these moments."""
+    """The solvers' counts, with warnings of what they have found, and the peaks of these moments."""
     team, solver = assembly.team, assembly.solver
     peaks = [float(abs(mean).max(initial=0)), float(variance.max(initial=0)) ** 0.5]
     by_rank = team.world.allgather((vars(solver.matrix.statistics), solver.linear.description, peaks))
@@ -50,6 +52,9 @@ def of_solves(assembly: Assembly, mean: FloatArray, variance: FloatArray) -> Rep
     for name in by_group[0]:
         values = [statistics[name] for statistics in by_group]
         report[name] = max(values) if name in _EXTREMES else sum(values)
+    findings = team.world.allgather(solver.findings)
+    for message in {topic: text for found in reversed(findings) for topic, text in found.items()}.values():
+        warn(message)
     if report["unmet_steps"]:
         warn(
             "Some time steps failed their error test however short they were made, so the solution may be off by "

@@ -21,13 +21,15 @@ class SingleRecords:
         """The record of the solution at xi, which took so many `seconds`."""
         assembly = self._assembly
         job = self._assembly.job
-        mean = assembly.layout.field(realisation.solution)
+        mean = assembly.layout.field(realisation.solution[: job.times])
         variance = np.zeros(mean.shape)
         outputs, seconds = assembly.team.group.broadcast((realisation.outputs, seconds))
         figures = self._figures | report.of_solves(assembly, mean, np.zeros(1))
         figures["imbalance"] = balance.imbalance_of(assembly, realisation.readings[None])
         figures["flow_doubts"] = []
         figures["seconds"] = {"solves": seconds}
+        flux = assembly.layout.vectors(realisation.solution[job.times :]) if job.flux else None
+        columns = assembly.reader.columns(assembly.team.world)
         return Record(
             **{name: array.copy() for name, array in self._arrays.items()},  # type: ignore[arg-type]
             mean=mean,
@@ -35,11 +37,13 @@ class SingleRecords:
             nodes=xi[None].copy(),
             weights=np.ones(1),
             report=figures,
-            outputs=dict(zip(job.outputs, map(self._output, outputs))),
-            flows=dict(zip(job.model.conditions.names, map(self._output, realisation.readings))),
+            outputs={name: self._output(outputs[part]) for name, part in zip(job.outputs, columns)},
+            flows=dict(zip(job.model.conditions.names, map(self._output, realisation.readings[:, None]))),
+            flux_mean=flux,
+            flux_variance=None if flux is None else np.zeros(flux.shape),
         )
 
-    def _output(self, by_time: FloatArray) -> Output:
-        in_time = self._assembly.job.in_time
-        value = in_time(by_time.copy(), 0)
-        return Output(value, 0 * abs(value), None, None, in_time(by_time[None].copy(), 1), np.ones(1), None)
+    def _output(self, entries: FloatArray) -> Output:
+        values = self._assembly.job.as_quantity(entries[None].copy())
+        mean = values[0].copy()
+        return Output(mean, 0 * abs(mean), None, None, values, np.ones(1), None, is_array=len(entries) > 1)

@@ -48,6 +48,7 @@ def solve(
     time_tol: float = 1e-4,
     memory_limit: float | None = None,
     switch_times: ArrayLike | Literal[False] | None = None,
+    flux: bool = False,
 ) -> Result:
     """Solve the problem at each of the sampler's nodes, and return the statistics of the solution. Collective.
 
@@ -66,9 +67,9 @@ def solve(
     petsc_options : dict, optional
         Such as `{"pc_type": "hypre"}`. Options on the command line win.
     outputs : dict of callables, optional
-        Quantities of interest by name, each a function `(x, u) -> float` of the interior points and their values.
-        Parameters named `xi`, `t`, `volumes` and `flows` receive the node, the time, the points' volumes, and a dict of
-        the flows through the conditions.
+        Quantities of interest by name, each a function `(x, u)` of the interior points and their values, which returns
+        a number or a 1-D array. Parameters named `xi`, `t`, `volumes` and `flows` receive the node, the time,
+        the points' volumes, and a dict of the flows through the conditions.
     surrogate : bool
         Keep the polynomial form of the solution, for Sobol indices, quantiles and `result(xi)`.
     times : (T,) array_like, optional
@@ -88,6 +89,8 @@ def solve(
     switch_times : array_like or False, optional
         Times at which a load is switched, if it is on or off for too short a time to be found. False says that the
         loads are smooth, and spares the search for pulses.
+    flux : bool
+        Whether to find the mean and the std of the flux -a grad u too.
 
     Returns
     -------
@@ -121,6 +124,7 @@ def solve(
             schedule=make_schedule(problem, times, time_step, time_tol, switch_times),
             checkpoint=None if checkpoint is None else paths.as_path(checkpoint),
             gather=bool(gather),
+            flux=bool(flux),
             campaign=make_campaign(problem, sampler, bool(surrogate)),
         )
         check_same_job(job, ranks_per_solve, world)

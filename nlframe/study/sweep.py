@@ -131,7 +131,8 @@ class Sweep:
         return self._team.across.sum(sums)
 
     def norm(self, field: FloatArray) -> float:
-        """The L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
+        """u's L2 norm over the domain and the times, the same to the last bit on all ranks. Collective over them."""
         patch = self._assembly.solver.patch
-        square = np.sum(field[..., : patch.rows] ** 2 @ patch.measures.volumes) if self._team.across.rank == 0 else 0.0
+        u = field[..., : self._job.times, : patch.rows]
+        square = np.sum(u**2 @ patch.measures.volumes) if self._team.across.rank == 0 else 0.0
         return float(self._team.world.broadcast(self._team.world.sum(square))) ** 0.5

@@ -27,7 +27,7 @@ from nlframe.study.assembly import Assembly, naming_node
 from nlframe.study.single import SingleRecords
 
 _NEARBY = 1e-4  # Of a variable's size and spread. Steps of finite differences are smaller.
-_CALLS = ("matrix", "matrix(petsc=True)", "rhs", "solve", "close")
+_CALLS = ("matrix", "matrix(petsc=True)", "rhs", "storage", "solve", "close")
 _SAME_VALUE = 1e-12  # Ranks may round differently.
 _QUARTILES = [0.25, 0.75]
 
@@ -45,7 +45,7 @@ class System:
     point_numbers : (m,) array of int
         Where a result lists each of those: `result.mean[system.point_numbers]` solves the linear system.
     masses : (m,) array
-        What multiplies the source and du/dt in each row; 1 for a whole cell.
+        What multiplies the source and, with a capacity of 1, du/dt in each row; 1 for a whole cell.
     size : int
         The number of rows on all ranks.
 
@@ -96,10 +96,11 @@ class System:
     def matrix(self, xi: ArrayLike | None = None, *, petsc: Literal[True]) -> export.PetscMat: ...
 
     def matrix(self, xi: ArrayLike | None = None, *, petsc: bool = False) -> "sparse.csr_array | export.PetscMat":
-        """The matrix A of -L, each row times its mass: A u = rhs or, in time, masses·du/dt + A u = rhs.
+        """The matrix A of -L + r, each row times its mass: A u = rhs or, in time, storage·du/dt + A u = rhs.
 
         It is symmetric on a lattice, and has the same pattern for every xi. With a flux on the whole boundary it is
-        singular: constants are its null space, and `solve` gives the solution of zero mean.
+        singular: constants are its null space, and `solve` gives the solution of zero mean. The rows of pores, and of
+        parts that are cut off, are tied to 0.
 
         Parameters
         ----------
@@ -161,6 +162,33 @@ class System:
             with naming_node(node), self._world.guard():
                 solver.fill(node)
                 return solver.rhs(node, t)
+
+    def storage(self, xi: ArrayLike | None = None) -> FloatArray:
+        """What multiplies du/dt in each row: its mass times its capacity.
+
+        Parameters
+        ----------
+        xi : (N,) array_like, optional
+            The values of `problem.variables`. Leave it out if nothing is random.
+
+        Returns
+        -------
+        (m,) array
+            This rank's rows.
+
+        Examples
+        --------
+        >>> problem = nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.7), capacity=3.0, initial=1.0)
+        >>> with nl.assemble(problem, nl.Meshfree(0.25)) as system:
+        ...     system.storage()
+        array([3., 3., 3.])
+        """
+        with self._collective("storage"):
+            solver = self._assembly.solver
+            node = self._checked(xi)
+            with naming_node(node), self._world.guard():
+                solver.fill(node)
+                return solver.matrix.storage.copy()
 
     def solve(self, xi: ArrayLike | None = None) -> Result:
         """Solve for one value of the variables. Later calls reuse the preconditioner, and start from earlier solutions.

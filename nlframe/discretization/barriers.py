@@ -1,0 +1,140 @@
+"""`Barriers`: the few bonds whose coefficient is not just the material's."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths
+from nlframe.discretization import films
+from nlframe.discretization.patch import NO_KEY, Patch
+from nlframe.discretization.sharp import sharp_coefficients
+from nlframe.domains.cuts import Cuts
+from nlframe.functions import check_not_negative
+from nlframe.problem.model import Model
+
+_LONGEST_BOND = 5  # Spacings beyond the horizon, which a link or the bond of a Voronoi cell can have.
+_SHALLOW = 1e-3  # Spacings. No interface is looked for between a wall and a point so near it.
+
+Edit = Callable[[FloatArray, FloatArray], FloatArray]  # From xi and some bonds' coefficients to their new ones.
+
+
+class Barriers:
+    """Sharp interfaces, cracks, films and free surfaces, which act in that order on the numbered `bonds`."""
+
+    def __init__(self, model: Model, patch: Patch) -> None:
+        self._model = model
+        self._patch = patch
+        self._edits: list[tuple[IndexArray, Edit]] = []
+        closure = patch.closure
+        self._to_film = np.zeros(len(patch.points), dtype=bool)
+        if closure.films is not None:
+            self._to_film[patch.columns + closure.films.outer] = True
+        if patch.obstacles.at_interface is not None:
+            self._add_interfaces(patch.obstacles.at_interface)
+        if patch.obstacles.cuts is not None:
+            self._add_cracks(patch.obstacles.cuts)
+        self._add_films()
+        self._add_free_surfaces()
+        self.bonds = np.unique(np.concatenate([np.zeros(0, dtype=int), *(bonds for bonds, _ in self._edits)]))
+        self._edits = [(np.searchsorted(self.bonds, bonds), edit) for bonds, edit in self._edits if len(bonds)]
+
+    def __call__(self, xi: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """Changes the material's `coefficients` of the bonds, and returns them."""
+        for places, edit in self._edits:
+            coefficients[places] = edit(xi, coefficients[places])
+        return coefficients
+
+    def _bonds_to(self, marked: Mask) -> IndexArray:
+        return np.flatnonzero(marked[self._patch.bonds.neighbours])
+
+    def _bonds_near(self, places: FloatArray, reach: float) -> IndexArray:
+        patch = self._patch
+        distances = KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=reach)[0]
+        return patch.bonds.of_rows(np.flatnonzero(distances < reach))
+
+    def _lines(self, bonds: IndexArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The bonds' ends among `x`. A bond and its reverse give the same line, and so the same numbers to the bit."""
+        patch = self._patch
+        rows = patch.bonds.rows_of(bonds)
+        ends = patch.bonds.neighbours[bonds]
+        is_reversed = patch.keys[ends] < patch.keys[rows]
+        return x[np.where(is_reversed, ends, rows)], x[np.where(is_reversed, rows, ends)]
+
+    def _add_interfaces(self, at_interface: Mask) -> None:
+        patch = self._patch
+        closure = patch.closure
+        x = patch.points.copy()
+        is_link = (patch.keys == NO_KEY) & np.concatenate(
+            [np.zeros(patch.columns, dtype=bool), closure.conditions >= 0]
+        )
+        is_skipped = (patch.keys == NO_KEY) & ~is_link
+        if closure.films is not None:
+            x[patch.columns + closure.films.outer] = closure.films.feet
+            is_skipped[patch.columns + closure.films.outer] = closure.films.depths < _SHALLOW * patch.spacing
+        chosen = at_interface if patch.grid is not None else np.zeros(len(x), dtype=bool)
+        bonds = np.union1d(
+            self._bonds_to(chosen | is_link), patch.bonds.of_rows(np.flatnonzero(at_interface[: patch.rows]))
+        )
+        bonds = bonds[~is_skipped[patch.bonds.neighbours[bonds]]]
+        steps = None if patch.grid is None else patch.grid.steps
+        edit = sharp_coefficients(self._model, *self._lines(bonds, x), patch.spacing, steps, patch.obstacles.moving)
+        self._edits.append((bonds, edit))
+
+    def _add_cracks(self, cuts: Cuts) -> None:
+        """A face that a bond crosses has the fraction |cos| of its area on the crack, whose resistance is in series."""
+        patch = self._patch
+        near = self._bonds_near(cuts.outline.centroids, self._model.horizon + _LONGEST_BOND * patch.spacing)
+        near = near[~self._to_film[patch.bonds.neighbours[near]]]
+        in_body = np.concatenate([patch.places[: patch.columns], patch.points[patch.columns :]])
+        hits = cuts.hits(*self._lines(near, in_body))
+        bonds, labels = np.unique(near[hits.segments], return_inverse=True)
+        spans = hits.cosines * lengths(np.subtract(*self._lines(bonds, patch.points)))[labels]
+        contacts = []
+        for number, crack in enumerate(self._model.cracks):
+            here = np.flatnonzero(hits.cracks == number)
+            if crack.contact is not None and len(here):
+                contacts.append((here, crack.contact.name, crack.contact.at(hits.places[here])))
+
+        def edit(xi: FloatArray, coefficients: FloatArray) -> FloatArray:
+            resistances = np.full(len(labels), np.inf)
+            for here, name, resistance in contacts:
+                resistances[here] = check_not_negative(name, resistance(xi), hits.places[here])
+            with np.errstate(divide="ignore"):
+                return 1 / (1 / coefficients + np.bincount(labels, resistances / spans, len(bonds)))
+
+        self._edits.append((bonds, edit))
+
+    def _add_films(self) -> None:
+        patch = self._patch
+        found = patch.closure.films
+        if found is None:
+            return
+        bonds = self._bonds_to(self._to_film)
+        outer = patch.bonds.neighbours[bonds] - patch.columns
+        numbers = np.searchsorted(found.outer, outer)
+        film_at = films.films_at(self._model, found.feet[numbers], patch.closure.conditions[outer])
+        depths = found.depths[numbers]
+        self._edits.append((bonds, lambda xi, plain: films.transmittances(film_at(xi), plain, depths, patch.spacing)))
+
+    def _add_free_surfaces(self) -> None:
+        """Bonds that end beyond a free surface are absent, and so are those that come back across a gap."""
+        patch = self._patch
+        if self._model.conditions.conducts.all():
+            return
+        is_absent = np.zeros(len(patch.points), dtype=bool)
+        if patch.closure.absent is not None:
+            is_absent[patch.columns + patch.closure.absent] = True
+        outline = patch.surface.cells.walls.outline
+        elements = patch.surface.cells.elements
+        is_free = ~self._model.conditions.conducts[elements.conditions]
+        points = elements.points[is_free]
+        normals = elements.normals[is_free]
+        rays = outline.crossings(points + outline.nudge * normals, points + self._model.horizon * normals)
+        near = self._bonds_near(points[np.unique(rays.segments[~rays.leaving])], self._model.horizon + patch.spacing)
+        near = near[patch.keys[patch.bonds.neighbours[near]] != NO_KEY]
+        across = [
+            near[part][outline.separates(*self._lines(near[part], patch.points))] for part in chunks(len(near), 16)
+        ]
+        bonds = np.unique(np.concatenate([self._bonds_to(is_absent), *across]))
+        self._edits.append((bonds, lambda xi, plain: np.zeros(len(plain))))
