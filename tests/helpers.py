@@ -123,3 +123,24 @@ def cell_sizes(grid, measure):
     sizes.SetInputData(grid)
     sizes.Update()
     return vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray(measure)).copy()
+
+
+def flow_cell(dim):
+    """u falls from 1 to 0 along x, and the other walls of a box are insulated."""
+    return {"xmin": surface(1.0), "xmax": surface(0.0)} | ({"rest": nl.Flux(0.0)} if dim > 1 else {})
+
+
+def solved(domain, h, *data, points="lattice", sampler=None, options=None, **more_data):
+    """A problem's result on "lattice", "centred" or "cloud" points, with the horizon that suits them."""
+    if points == "cloud":
+        kernel, scheme = nl.ConstantKernel(3.5 * h), nl.Meshfree(points=jittered(domain, h, 0))
+    else:
+        kernel, scheme = nl.ConstantKernel(2.8 * h), nl.Meshfree(h, centered=points == "centred")
+    return nl.solve(nl.Problem(domain, kernel, *data, **more_data), scheme, sampler, **options or {})
+
+
+def cube(dim):
+    return nl.Box([0] * dim, [1] * dim)
+
+
+POINTS = ["lattice", "centred", "cloud"]

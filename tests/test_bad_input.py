@@ -93,7 +93,7 @@ REFUSALS = {
     "does not divide": lambda: run(solve={"ranks_per_solve": 2}),
     "rtol must be positive": lambda: run(solve={"rtol": 0}),
     "comm must be": lambda: run(solve={"comm": "world"}),
-    "output 'all' returned shape": lambda: run(solve={"outputs": {"all": lambda x, u: u}}),
+    "output 'all' returned shape": lambda: run(solve={"outputs": {"all": lambda x, u: x}}),
     "surrogate=True needs": lambda: run(variables=NORMAL, sampler=nl.MonteCarlo(4), solve={"surrogate": True}),
     "with surrogate=True": lambda: run().quantile(0.5),
     "no boundary named 'left'.*'xmin', 'xmax'": lambda: run(boundary={"left": 0}),

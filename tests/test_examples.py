@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from scripts.doctables import code_blocks
 from tests.helpers import ROOT, read_with_vtk
@@ -68,6 +68,37 @@ def test_transient():
     np.testing.assert_allclose(totals, np.pi / 40, rtol=5e-3)
     assert np.ptp(totals) < 1e-13
     assert (np.diff(result.outputs["peak"].mean) < 0).all()
+
+
+def test_cracked_plate():
+    found = example("cracked_plate")
+    sound, cracked = (-found[name].flows["ymax"].values for name in ("sound", "cracked"))
+    film = found["sound"].nodes[:, 0]
+    np.testing.assert_allclose(sound, 180 * 0.2 / (0.12 / 45 + 1 / film), rtol=1e-6)
+    # Alone in a plane, a crack that spans 2c across the flux q adds π c² q² / a to the dissipation. Walls add more.
+    assert (1 / cracked - 1 / sound > 0.8 * np.pi * 0.055**2 / (45 * 0.2**2 * 180)).all()
+    assert (cracked > sound * 0.09 / 0.2).all()  # What passes in straight lines beside it.
+
+
+@pytest.mark.slow
+def test_aquifer():
+    found = example("aquifer")
+    early, _, late = found["result"].outputs["drawdown"].mean
+    scale, r = 1000 / (2 * np.pi * 200), found["DISTANCES"]
+    # In so smooth a field Thiem's drawdown goes with the mean of 1 / T, up to exp(0.25 / 2) times the median's.
+    ratios = late / (scale * np.log(1000 / r))
+    assert ((ratios > 1) & (ratios < 1.01 * np.exp(0.125))).all()
+    np.testing.assert_allclose(early[:2], scale / 2 * special.exp1(r[:2] ** 2 * 1e-3 / (4 * 200 * 0.2)), rtol=0.05)
+
+
+def test_microstructure():
+    found = example("microstructure")
+    result, scan = found["result"], found["scan"]
+    fibres = result.nodes[:, 0]
+    polarisation = np.mean(scan == 255) * (fibres - 1) / (fibres + 1) - np.mean(scan == 0)
+    np.testing.assert_allclose(
+        result.flows["xmin"].values, (1 + polarisation) / (1 - polarisation), rtol=0.03
+    )  # Maxwell
 
 
 def test_fit():

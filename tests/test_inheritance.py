@@ -50,6 +50,7 @@ def study(name, kind):
             "Ball": ([0.5, 0.4], 0.5),
             "Polygon": ([[0, 0], [1, 0.1], [0.8, 0.9], [0.1, 0.7]],),
             "CloudDomain": (bar,),
+            "Voxels": (np.eye(10, 7, dtype=int), h),
         }
     )
     kernels = {"ConstantKernel": (0.3,), "ConicalKernel": (0.3,), "GaussianKernel": (0.3,)}
@@ -59,9 +60,13 @@ def study(name, kind):
     resolution = {} if is_separable else {"resolution": 100}
     field = (kind if name == "KarhunenLoeve" else nl.KarhunenLoeve)(domain, covariance, log=True, modes=2, **resolution)
     boundary = make({"Dirichlet": (0.0, "surface")})
-    if name == "Flux":
-        boundary = {"xmin": boundary, "rest": kind(1.0)}
-    problem = (kind if name == "Problem" else nl.Problem)(domain, kernel, field, source=1.0, boundary=boundary)
+    others = {"Flux": (1.0,), "Robin": (3.0, 1.0), "FreeSurface": ()}
+    if name in others:
+        boundary = {"xmin": boundary, "rest": make(others)}
+    source = kind([0.43, 0.31], 2.0) if name == "PointSource" else 1.0
+    cracks = [kind([[0.3, 0.2], [0.7, 0.5]], 0.5)] if name == "Crack" else []
+    data = {"source": source, "boundary": boundary, "cracks": cracks}
+    problem = (kind if name == "Problem" else nl.Problem)(domain, kernel, field, **data)
     scheme = make({"Meshfree": (h,), "Midpoint": (h,)})
     if name in ("CloudDomain", "PointCloud"):
         scheme = nl.Meshfree() if name == "CloudDomain" else nl.Meshfree(points=kind(jittered(domain, h, 0, 0.1)))

@@ -102,8 +102,8 @@ def test_save_and_load():
     assert np.array_equal(figures(loaded), figures(result))
     assert str(loaded) == str(result)
     assert all(array.dtype != object for array in np.load("a/b.npz", allow_pickle=False).values())
-    archives.write_archive("later.npz", "result", 3, {})
-    with pytest.raises(nl.InputError, match="format version 3.*Upgrade"):
+    archives.write_archive("later.npz", "result", 4, {})
+    with pytest.raises(nl.InputError, match="format version 4.*Upgrade"):
         nl.load_result("later.npz")
     result.write("fields.npz")
     with pytest.raises(nl.InputError, match="not an nlframe result"):
