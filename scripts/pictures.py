@@ -1,6 +1,7 @@
 """Redraw the manual's pictures by running the code of its pages."""
 
 import contextlib
+import runpy
 import shutil
 import tempfile
 
@@ -85,3 +86,8 @@ for page, pictures in PAGES.items():
             render("part.vtu", "part.png")
         for name in pictures:
             shutil.copy(f"{name}.png", IMAGES)
+
+for name in ("cracked_plate", "aquifer", "microstructure"):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"))
+        shutil.copy(f"{name}.png", IMAGES)
