@@ -69,7 +69,7 @@ class PlainLoop:
         self.order = np.argsort(patch.keys[: patch.rows])
         self._n, self._total, self._coupling = patch.rows, len(patch.points), patch.closure.values.coupling
         every = np.arange(len(patch.bonds))
-        self._i, self._j = patch.bonds.rows_of(every).astype(np.int32), patch.bonds.neighbours
+        self._i, self._j = patch.bonds.rows_of(every).astype(np.int32), patch.bonds.ends_of(every)
         self._weights, self._load = patch.bonds.weights_of(every), patch.measures.masses
         self._a = model_of(problem).material.at_points(patch.places)
         self._symmetric = patch.lattice is not None

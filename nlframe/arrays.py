@@ -116,3 +116,8 @@ def noise(keys: IndexArray, stream: int = 0) -> FloatArray:
         state *= np.uint64(multiplier)
         state ^= state >> np.uint64(29)
     return (state >> np.uint64(11)) / 2.0**52 - 1.0
+
+
+def unsigned(indices: IndexArray) -> IndexArray:
+    """Indices as compiled loops take them. Having no sign spares every access a test for a negative one."""
+    return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)

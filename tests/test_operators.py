@@ -16,10 +16,10 @@ from tests.test_system import HOLED, WALLS, XI, At, case
 class BondByBond(Operator):
     """For a diffusivity: every product is a sum over the bonds, and no matrix is formed."""
 
-    def __init__(self, model, patch):
+    def __init__(self, model, patch, rtol, options):
         super().__init__(patch)
         every = np.arange(len(patch.bonds))
-        self.starts, self.ends = patch.bonds.rows_of(every), patch.bonds.neighbours
+        self.starts, self.ends = patch.bonds.rows_of(every), patch.bonds.ends_of(every)
         self.weights, self.diffusivity = patch.bonds.weights_of(every), model.material.at_points(patch.places)
 
     def watch(self, bonds):
@@ -77,7 +77,7 @@ def test_a_checkpoint_does_not_depend_on_the_operator(monkeypatch):
 
 def test_the_assembled_operator_applies_its_entries(monkeypatch):
     made = []
-    monkeypatch.setattr(setup, "operator_for", lambda *given: made.append(AssembledOperator(*given)) or made[0])
+    monkeypatch.setattr(setup, "operator_for", lambda *given: made.append(AssembledOperator(*given[:2])) or made[0])
     with nl.assemble(*case(boundary=WALLS)) as system:
         matrix, u = system.matrix(XI), np.sin(np.arange(system.size))
         made[0].set_extra_diagonal(u**2)

@@ -5,24 +5,31 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
+from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths
 from nlframe.discretization import films
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.sharp import sharp_coefficients
 from nlframe.domains.cuts import Cuts
+from nlframe.errors import warn
 from nlframe.functions import check_not_negative
 from nlframe.problem.model import Model
 
 _LONGEST_BOND = 5  # Spacings beyond the horizon, which a link or the bond of a Voronoi cell can have.
+_MOST_TRACED = 3e7  # Bonds around the gaps in a free surface.
 _SHALLOW = 1e-3  # Spacings. No interface is looked for between a wall and a point so near it.
 
 Edit = Callable[[FloatArray, FloatArray], FloatArray]  # From xi and some bonds' coefficients to their new ones.
 
 
 class Barriers:
-    """Sharp interfaces, cracks, films and free surfaces, which act in that order on the numbered `bonds`."""
+    """Sharp interfaces, cracks, films and free surfaces, which act in that order on the numbered `bonds`.
 
-    def __init__(self, model: Model, patch: Patch) -> None:
+    Without `lists_absent`, the bonds to a closure's absent points are left to the caller. Building this is collective.
+    """
+
+    def __init__(self, model: Model, patch: Patch, lists_absent: bool = True) -> None:
+        self._lists_absent = lists_absent
         self._model = model
         self._patch = patch
         self._edits: list[tuple[IndexArray, Edit]] = []
@@ -46,18 +53,17 @@ class Barriers:
         return coefficients
 
     def _bonds_to(self, marked: Mask) -> IndexArray:
-        return np.flatnonzero(marked[self._patch.bonds.neighbours])
+        return self._patch.bonds.to(marked)
 
-    def _bonds_near(self, places: FloatArray, reach: float) -> IndexArray:
+    def _rows_near(self, places: FloatArray, reach: float) -> IndexArray:
         patch = self._patch
-        distances = KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=reach)[0]
-        return patch.bonds.of_rows(np.flatnonzero(distances < reach))
+        return np.flatnonzero(KDTree(places).query(patch.points[: patch.rows], distance_upper_bound=reach)[0] < reach)
 
     def _lines(self, bonds: IndexArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The bonds' ends among `x`. A bond and its reverse give the same line, and so the same numbers to the bit."""
         patch = self._patch
         rows = patch.bonds.rows_of(bonds)
-        ends = patch.bonds.neighbours[bonds]
+        ends = patch.bonds.ends_of(bonds)
         is_reversed = patch.keys[ends] < patch.keys[rows]
         return x[np.where(is_reversed, ends, rows)], x[np.where(is_reversed, rows, ends)]
 
@@ -76,7 +82,7 @@ class Barriers:
         bonds = np.union1d(
             self._bonds_to(chosen | is_link), patch.bonds.of_rows(np.flatnonzero(at_interface[: patch.rows]))
         )
-        bonds = bonds[~is_skipped[patch.bonds.neighbours[bonds]]]
+        bonds = bonds[~is_skipped[patch.bonds.ends_of(bonds)]]
         steps = None if patch.grid is None else patch.grid.steps
         edit = sharp_coefficients(self._model, *self._lines(bonds, x), patch.spacing, steps, patch.obstacles.moving)
         self._edits.append((bonds, edit))
@@ -84,8 +90,9 @@ class Barriers:
     def _add_cracks(self, cuts: Cuts) -> None:
         """A face that a bond crosses has the fraction |cos| of its area on the crack, whose resistance is in series."""
         patch = self._patch
-        near = self._bonds_near(cuts.outline.centroids, self._model.horizon + _LONGEST_BOND * patch.spacing)
-        near = near[~self._to_film[patch.bonds.neighbours[near]]]
+        rows = self._rows_near(cuts.outline.centroids, self._model.horizon + _LONGEST_BOND * patch.spacing)
+        near = patch.bonds.of_rows(rows[patch.bonds.is_irregular[rows]])
+        near = near[~self._to_film[patch.bonds.ends_of(near)]]
         in_body = np.concatenate([patch.places[: patch.columns], patch.points[patch.columns :]])
         hits = cuts.hits(*self._lines(near, in_body))
         bonds, labels = np.unique(near[hits.segments], return_inverse=True)
@@ -111,30 +118,39 @@ class Barriers:
         if found is None:
             return
         bonds = self._bonds_to(self._to_film)
-        outer = patch.bonds.neighbours[bonds] - patch.columns
+        outer = patch.bonds.ends_of(bonds) - patch.columns
         numbers = np.searchsorted(found.outer, outer)
         film_at = films.films_at(self._model, found.feet[numbers], patch.closure.conditions[outer])
         depths = found.depths[numbers]
         self._edits.append((bonds, lambda xi, plain: films.transmittances(film_at(xi), plain, depths, patch.spacing)))
 
     def _add_free_surfaces(self) -> None:
-        """Bonds that end beyond a free surface are absent, and so are those that come back across a gap."""
+        """Bonds that come back across a gap are absent, as are those that end beyond a free surface."""
         patch = self._patch
         if self._model.conditions.conducts.all():
             return
-        is_absent = np.zeros(len(patch.points), dtype=bool)
-        if patch.closure.absent is not None:
-            is_absent[patch.columns + patch.closure.absent] = True
         outline = patch.surface.cells.walls.outline
         elements = patch.surface.cells.elements
         is_free = ~self._model.conditions.conducts[elements.conditions]
         points = elements.points[is_free]
         normals = elements.normals[is_free]
         rays = outline.crossings(points + outline.nudge * normals, points + self._model.horizon * normals)
-        near = self._bonds_near(points[np.unique(rays.segments[~rays.leaving])], self._model.horizon + patch.spacing)
-        near = near[patch.keys[patch.bonds.neighbours[near]] != NO_KEY]
-        across = [
+        at_gaps = points[np.unique(rays.segments[~rays.leaving])]
+        rows = self._rows_near(at_gaps, self._model.horizon + patch.spacing)
+        if patch.comm.sum(np.diff(patch.bonds.indptr)[rows].sum()) > _MOST_TRACED:
+            warn(
+                f"Near {checks.place(at_gaps[0])} the body has a gap narrower than the horizon, with too many bonds "
+                "around it to trace, so those that join its two sides are kept. To cut them, use a coarser spacing."
+            )
+            rows = rows[:0]
+        near = patch.bonds.of_rows(rows)
+        near = near[patch.keys[patch.bonds.ends_of(near)] != NO_KEY]
+        found = [
             near[part][outline.separates(*self._lines(near[part], patch.points))] for part in chunks(len(near), 16)
         ]
-        bonds = np.unique(np.concatenate([self._bonds_to(is_absent), *across]))
+        if self._lists_absent and patch.closure.absent is not None:
+            is_absent = np.zeros(len(patch.points), dtype=bool)
+            is_absent[patch.columns + patch.closure.absent] = True
+            found.append(self._bonds_to(is_absent))
+        bonds = np.unique(np.concatenate([near[:0], *found]))
         self._edits.append((bonds, lambda xi, plain: np.zeros(len(plain))))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray, Mask, lengths
+from nlframe.discretization.bonds import LinearMap
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.links import Links
 from nlframe.discretization.walls import nearest_of, surface_tolerance
@@ -29,7 +30,7 @@ class Supply:
     `gains`, which give each element its whole area where the matrix weighs it unevenly.
     """
 
-    matrix: sparse.csr_array
+    matrix: LinearMap
     elements: IndexArray
     samples: FloatArray | None = None
     gains: FloatArray | float = 1.0

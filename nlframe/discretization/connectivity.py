@@ -15,21 +15,15 @@ def is_floating(model: Model, patch: Patch) -> bool:
     """Whether nothing ties the level of u. A steady problem whose shape has a loose piece is refused. Collective."""
     conditions = model.conditions
     comm = patch.comm
-    bonds = patch.bonds
     if model.reaction is not None or patch.lattice is not None and conditions.is_dirichlet.all():
         return False
-    anchor = patch.columns  # One more vertex stands for all Dirichlet data, and the next for the other outer points.
     holds = (patch.closure.conditions >= 0) & conditions.holds[patch.closure.conditions]
-    targets = np.concatenate([np.arange(anchor), np.where(holds, anchor, anchor + 1)])
-    ends = targets.astype(np.int32)[bonds.neighbours]
-    anchored = comm.any((ends == anchor).any())
+    roots = patch.bonds.pieces(np.concatenate([np.ones(patch.columns, dtype=bool), holds]))
+    is_anchored = np.isin(roots[: patch.columns], roots[patch.columns :][holds])
+    anchored = comm.any(is_anchored.any())
     if model.initial is not None:
         return not anchored
-    starts = np.concatenate([bonds.indptr, np.full(anchor + 2 - patch.rows, bonds.indptr[-1], dtype=np.int32)])
-    graph = sparse.csr_array((ends <= anchor, ends, starts), shape=(anchor + 2, anchor + 2), copy=True)
-    graph.eliminate_zeros()
-    local = connected_components(graph, directed=False)[1]
-    pieces = joined_pieces(patch, np.where(local == local[anchor], 0, 1 + local)[:anchor])
+    pieces = joined_pieces(patch, np.where(is_anchored, 0, 1 + labels_of(roots[: patch.columns])))
     first_piece, last_piece = comm.extremes(pieces.astype(float))
     if first_piece == last_piece and not anchored and not conditions.holds.any():
         return True
@@ -42,6 +36,11 @@ def is_floating(model: Model, patch: Patch) -> bool:
             "if only gaps finer than the spacing cut it off, use a finer spacing."
         )
     return False
+
+
+def labels_of(roots: IndexArray) -> IndexArray:
+    """The pieces numbered from 0, in the order of their roots."""
+    return np.cumsum(roots == np.arange(len(roots)))[roots] - 1
 
 
 def joined_pieces(patch: Patch, local: IndexArray) -> IndexArray:

@@ -58,7 +58,7 @@ def corrections(
     determined = (sizes[:, 0] > _RANK * sizes[:, -1])[slots]
 
     # A row with a link has an error in G that goes with its S, so it takes the average G for that too.
-    pooled = ~determined | ((drawn @ (patch.keys[patch.bonds.neighbours[bonds]] == NO_KEY))[chosen] > 0)
+    pooled = ~determined | ((drawn @ (patch.keys[patch.bonds.ends_of(bonds)] == NO_KEY))[chosen] > 0)
     lacks = _shared_out(patch, patch.points[rows[chosen]], conditions[chosen], moments, pooled, determined, reach)
     lacks[~pooled] -= moments[~pooled]
     found = sparse.csr_array(drawn.shape)
@@ -71,7 +71,7 @@ def corrections(
 def _arms(patch: Patch, bonds: IndexArray) -> tuple[IndexArray, FloatArray, FloatArray]:
     """The bonds' rows, their offsets z, and w·z with the weights in units of heat."""
     rows = patch.bonds.rows_of(bonds)
-    z = patch.points[patch.bonds.neighbours[bonds]] - patch.points[rows]
+    z = patch.points[patch.bonds.ends_of(bonds)] - patch.points[rows]
     return rows, z, (patch.measures.scales[rows] * patch.bonds.weights_of(bonds))[:, None] * z
 
 
@@ -131,7 +131,7 @@ def _lacking_conductance(patch: Patch, reach: float) -> FloatArray:
     inner = np.concatenate([np.ones(patch.columns, dtype=bool), patch.closure.conditions < 0])
     for part in chunks(len(rows), dim**2 * len(patch.bonds) / max(patch.rows, 1), LARGE_BUDGET):
         bonds = patch.bonds.of_rows(rows[part])
-        of_bond, z, weighted = _arms(patch, bonds[inner[patch.bonds.neighbours[bonds]]])
+        of_bond, z, weighted = _arms(patch, bonds[inner[patch.bonds.ends_of(bonds)]])
         lacking -= sum_by(np.searchsorted(rows, of_bond), weighted[:, :, None] * z[:, None], len(rows)) / 2
     row, nearest, fractions = shared_by_nearest(places, patch.points[rows], patch.spacing)
     return patch.comm.sum(sum_by(nearest, fractions[:, None, None] * lacking[row], len(places)))

@@ -1,5 +1,6 @@
 """`Gauges`: the flow through each condition, as sums over the flows in a few bonds."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,10 @@ from nlframe.discretization.walls import nearest_of, shared_by_nearest
 from nlframe.problem.model import Model
 
 _BEYOND_HORIZON = 1.5  # Spacings: a wall disturbs the rows within a horizon of the cells that it cuts.
+# In outer points times neighbours, of which about a quarter are bonds:
+_WORTH_TWO_PRODUCTS = 8  # For each unknown.
+_MOST_CORRECTED = 1e8
+_LONG = 300  # Neighbours. The corrections are for the local limit, which so long a horizon is far from.
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,9 @@ class Gauges:
     A flux condition's flow is its integral, but not all of that reaches the rows: the rest leaves at once by the
     nearest Dirichlet condition. `integrals` @ q books the elements' mean fluxes q to both, and `applied` @ v books
     back what the supply's values v put into this rank's rows.
+
+    Where the bonds are too many, none is listed. Each condition then has its `shares` of the outer points, and the
+    operator sums over the bonds to those.
     """
 
     bonds: IndexArray
@@ -39,6 +47,7 @@ class Gauges:
     noisy: bool
     integrals: sparse.csr_array
     applied: sparse.csr_array
+    shares: dict[int, FloatArray]
 
 
 def gauges_of(model: Model, patch: Patch) -> Gauges:
@@ -47,19 +56,20 @@ def gauges_of(model: Model, patch: Patch) -> Gauges:
     count = len(model.conditions.names)
     surface = patch.surface
     drawn_on = np.concatenate([np.full(patch.columns, -1, dtype=np.int32), patch.closure.conditions])
-    watched = np.flatnonzero(bonds.neighbours >= patch.columns)
-    watched = watched[drawn_on[bonds.neighbours[watched]] >= 0]
-    rows = bonds.rows_of(watched)
-    conditions = drawn_on[bonds.neighbours[watched]]
-    noisy = patch.comm.sum(np.bincount(conditions[patch.measures.one_sided[rows]], minlength=count)) > 0
-    areas = sum_by(surface.conditions, lengths(surface.vectors), count)
     reach = model.horizon + _BEYOND_HORIZON * patch.spacing
     meeting = _meeting(patch, count, reach)
-    estimated = (noisy | meeting) & (areas > 0)
-    entries, conditions, fractions = _booked(patch, bonds.neighbours[watched], conditions, meeting)
+    by_points = model.horizon == math.inf or _are_many(patch, bool(meeting.any()))
+    watched = np.zeros(0, dtype=int) if by_points else bonds.to(drawn_on >= 0)
+    rows = bonds.rows_of(watched)
+    ends = bonds.ends_of(watched)
+    conditions = drawn_on[ends]
+    noisy = patch.comm.sum(np.bincount(conditions[patch.measures.one_sided[rows]], minlength=count)) > 0
+    areas = sum_by(surface.conditions, lengths(surface.vectors), count)
+    estimated = (noisy | meeting) & (areas > 0) & (not by_points)
+    entries, conditions, fractions = _booked(patch, ends, conditions, meeting)
     # A correction needs the flux at its row, and so all of that row's bonds.
     more = bonds.of_rows(np.unique(rows[entries[estimated[conditions]]]))
-    more = more[bonds.neighbours[more] < patch.columns]
+    more = more[bonds.ends_of(more) < patch.columns]
     pairs, pair_of = np.unique(rows[entries] * count + conditions, return_inverse=True)
     every = np.concatenate([watched, more])
     drawn = selection(pair_of, entries, (len(pairs), len(every)), fractions)
@@ -76,7 +86,31 @@ def gauges_of(model: Model, patch: Patch) -> Gauges:
         spread,
         bool(noisy.any()),
         *_flux_books(model, patch, reach),
+        _shares_of_points(patch, count, meeting) if by_points else {},
     )
+
+
+def _are_many(patch: Patch, need_corrections: bool) -> bool:
+    """Whether a lattice has too many bonds to its outer points to watch them one by one. Collective."""
+    bonds = patch.bonds
+    if patch.grid is None:
+        return False
+    width = patch.comm.max(np.diff(bonds.indptr).max(initial=0))
+    outward = patch.comm.sum(np.count_nonzero(patch.closure.conditions[: patch.own_collar] >= 0)) * width
+    if need_corrections:
+        return outward > _MOST_CORRECTED and width > _LONG
+    return outward > _WORTH_TWO_PRODUCTS * patch.unknowns
+
+
+def _shares_of_points(patch: Patch, count: int, meeting: Mask) -> dict[int, FloatArray]:
+    """For each condition that any rank draws on, its share of each outer point. Collective."""
+    drawing = np.flatnonzero(patch.closure.conditions >= 0)
+    points, conditions, fractions = _booked(patch, patch.columns + drawing, patch.closure.conditions[drawing], meeting)
+    shares = {}
+    for number in np.flatnonzero(patch.comm.sum(np.bincount(conditions, minlength=count))).tolist():
+        here = conditions == number
+        shares[number] = sum_by(drawing[points[here]], fractions[here], len(patch.closure.conditions))
+    return shares
 
 
 def _meeting(patch: Patch, count: int, reach: float) -> Mask:
@@ -134,6 +168,6 @@ def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[sparse.csr_ar
         leaving = integrals(outlets) @ sparse.diags_array(reached.astype(float))
         return integrals(elements.conditions) - leaving, applied(outlets)
     # With no outlet, a lattice's flows are what it applies. Fitted images apply the flux only roughly.
-    if patch.comm.any(patch.measures.one_sided[np.diff(supply.matrix.indptr) > 0].any()):
+    if patch.comm.any((supply.matrix @ np.ones(len(terms)))[patch.measures.one_sided].any()):
         return integrals(elements.conditions), sparse.csr_array((count, len(terms)))
     return sparse.csr_array((count, len(elements))), applied(elements.conditions)

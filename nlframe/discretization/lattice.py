@@ -1,6 +1,7 @@
 """Points on a lattice. Each rank looks at its own block of sites and a margin, never at the whole."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from nlframe.arrays import (
     spread,
     tensor_points,
 )
-from nlframe.discretization import partition
+from nlframe.discretization import partition, whole_space
 from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.patch import Lattice, Patch, Size
 from nlframe.discretization.weights import TOLERANCE, Rule
@@ -26,6 +27,7 @@ from nlframe.domains.grid import Grid
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.kernels.base import NormalisedKernel
+from nlframe.kernels.profiles import ConstantKernel
 from nlframe.parallel.communicator import Communicator
 from nlframe.problem.model import Model
 
@@ -36,6 +38,8 @@ _LEAST_SAMPLE, _SAMPLE_PER_RANK = 20_000, 200  # The same, for dividing the body
 _WAVES = 4000  # On which a stencil with negative weights is tried.
 _WIDEST_ADVICE = 12  # Spacings: the horizon up to which a better one is sought, in tenths.
 _FARTHEST = 1e11  # Spacings from the origin. Beyond, floats cannot place a point to 1e-5 spacings.
+_AT_INTERFACES = 0.25  # The fraction of the bonds that sharp interfaces leave to be listed, in a fine microstructure.
+_SHOWN_COLLAR = 2.5  # Spacings: what a result has of an infinite one.
 _INSIDE = 1e-3  # Spacings: a vacant site that is deeper lies in the body, whatever a file has rounded.
 
 
@@ -46,10 +50,22 @@ def size(model: Model, spacing: float) -> Size:
     filled = max(len(inner_sample(model.domain, _SIZE_SAMPLE)), 1) / _SIZE_SAMPLE
     with np.errstate(over="ignore"):
         sides = (upper - lower) / spacing
+        unknowns = float(filled * np.prod(sides))
+        if ratio == math.inf:
+            return Size(unknowns, unknowns, float(np.prod(2 * sides)), 0, box=True, irregular=0, on_lattice=True)
         neighbours = ball_volume(len(sides)) * np.float64(ratio) ** len(sides)
         outward = 1 - float(np.prod(1 / (1 + ratio / sides)))
         points = float(np.prod(sides + 2 * ratio + 3))
-        return Size(float(filled * np.prod(sides)), float(neighbours), points, outward, filled == 1)
+    irregular = 0.0
+    if model.has_inner_walls or model.conditions.is_wall.any() and not _may_be_mirrored(model, spacing):
+        irregular = max(min(2 * outward, 1), _AT_INTERFACES if model.sharp else 0)
+    return Size(unknowns, float(neighbours), points, outward, filled == 1, irregular, on_lattice=True)
+
+
+def _may_be_mirrored(model: Model, spacing: float) -> bool:
+    halves = 2 * np.array(bounds_of(model.domain)) / spacing
+    is_aligned = bool(abs(halves - halves.round()).max() < _INSIDE)
+    return is_aligned and model.domain.fills_bounds() and model.conditions.can_be_mirrored
 
 
 def stencil_of(ratio: float, steps: FloatArray) -> IndexArray:
@@ -57,6 +73,13 @@ def stencil_of(ratio: float, steps: FloatArray) -> IndexArray:
     offsets = tensor_points([np.arange(-reach, reach + 1) for reach in (ratio / steps).astype(int)])
     distance = lengths(offsets * steps)
     return offsets[(distance > 0) & (distance < ratio * (1 - TOLERANCE))]
+
+
+def cells_within(ratio: float, dim: int) -> IndexArray:
+    """The integer offsets, but for 0, whose cells reach into the ball of this radius."""
+    reach = math.ceil(ratio)
+    offsets = tensor_points([np.arange(-reach, reach + 1)] * dim)
+    return offsets[offsets.any(axis=1) & (lengths(np.maximum(abs(offsets) - 0.5, 0)) < ratio * (1 - TOLERANCE))]
 
 
 def _stable(stencil: IndexArray, strengths: FloatArray) -> bool:
@@ -72,7 +95,7 @@ def _stable(stencil: IndexArray, strengths: FloatArray) -> bool:
 
 
 def _try_rule(gamma: NormalisedKernel, rule: Rule, ratio: float) -> tuple[IndexArray, FloatArray | None]:
-    stencil = stencil_of(ratio, np.ones(gamma.dim))
+    stencil = cells_within(ratio, gamma.dim) if rule.partial_volumes else stencil_of(ratio, np.ones(gamma.dim))
     strengths = rule.on_stencil(gamma, stencil / ratio, 1 / ratio) if len(stencil) else None
     if strengths is None or not strengths.any() or not _stable(stencil, strengths):
         return stencil, None
@@ -104,8 +127,20 @@ def discretize(model: Model, comm: Communicator, spacing: float, centered: bool,
     if own is not None and own.has_collar:
         raise InputError("A CloudDomain's collar is made of its own points. Use Meshfree() with no spacing.")
     estimate = size(model, spacing)
-    check_bond_count(max(estimate.unknowns * estimate.neighbours, estimate.points) / comm.size)
-    stencil, weights = stencil_weights(model.gamma, rule, spacing)
+    check_bond_count(max(estimate.listed_bonds, estimate.points) / comm.size)
+    if model.horizon < math.inf:
+        return _on_stencil(model, comm, spacing, centered, *stencil_weights(model.gamma, rule, spacing))
+    if not rule.degree:
+        raise InputError(whole_space.NEEDS_MESHFREE)
+    near = replace(model, gamma=ConstantKernel(_SHOWN_COLLAR * spacing).in_dimension(domain.dim))
+    stencil = stencil_of(_SHOWN_COLLAR, np.ones(domain.dim))
+    return whole_space.extended(model, _on_stencil(near, comm, spacing, centered, stencil, np.ones(len(stencil))))
+
+
+def _on_stencil(
+    model: Model, comm: Communicator, spacing: float, centered: bool, stencil: IndexArray, weights: FloatArray
+) -> Patch:
+    domain = model.domain
     grid = _covering(*bounds_of(domain), np.full(domain.dim, spacing), 0.5 if centered else 0.0, stencil)
     count = max(_LEAST_SAMPLE, _SAMPLE_PER_RANK * comm.size) if comm.size > 1 else 1
     sample = inner_sample(domain, count) / spacing - grid.offset

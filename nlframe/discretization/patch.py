@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
-from nlframe.discretization.bonds import Bonds
+from nlframe.arrays import FloatArray, IndexArray, Mask
+from nlframe.discretization.bonds import Bonds, ListedBonds
 from nlframe.discretization.cells import Cells
 from nlframe.discretization.closure import Closure, Values, with_free_surface
+from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.domains.cuts import Cuts
 from nlframe.domains.grid import Grid
 from nlframe.parallel.communicator import Communicator
@@ -17,7 +18,6 @@ from nlframe.parallel.halo import Halo
 from nlframe.problem.model import Model
 
 NOBODY = NO_KEY = -1  # The owner and the key of a point that no result lists: the end of a link.
-_ROUND_OFF = 1e-12  # Of the largest weight.
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Size:
     """Estimated counts: unknowns, bonds per unknown, and points that are looked at to find them.
 
     `outward` is the fraction of the bonds that end on the collar, and `box` says that no multigrid will be needed.
+    The fraction `irregular` must be listed whatever the operator.
     """
 
     unknowns: float
@@ -32,15 +33,26 @@ class Size:
     points: float
     outward: float = 0.0
     box: bool = False
+    irregular: float = 1.0
+    on_lattice: bool = False
+
+    @property
+    def listed_bonds(self) -> float:
+        """How many bonds that is."""
+        return self.unknowns * self.neighbours * self.irregular
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """A `grid` whose keys are the points', and the `stencil` (n, d) and `weights` of a row that no wall disturbs."""
+    """A `grid` whose keys are the points', and the `stencil` (n, d) and `weights` of a row that no wall disturbs.
+
+    The ranks own the sites in their `blocks` (ranks, 2, d).
+    """
 
     grid: Grid
     stencil: IndexArray
     weights: FloatArray
+    blocks: IndexArray | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +123,7 @@ class Surroundings:
     keys: IndexArray
     owners: IndexArray
     unknown: Mask
-    bonds: Bonds
+    bonds: ListedBonds | LatticeBonds
     measures: Measures
     surface: Surface
     spacing: float
@@ -160,12 +172,7 @@ class Patch:
 
     def negative_fraction(self) -> float:
         """The fraction of all rows that have a negative weight. Collective."""
-        bonds = self.bonds
-        is_negative = bonds.weights < -_ROUND_OFF * self.comm.max(bonds.weights.max(initial=0))
-        negatives_before = np.concatenate([[0], np.cumsum(is_negative)])
-        ends = bonds.starts + np.diff(bonds.indptr)
-        rows = np.count_nonzero(negatives_before[ends] > negatives_before[bonds.starts])
-        return self.comm.sum(rows) / self.unknowns
+        return self.comm.sum(self.bonds.negative_rows()) / self.unknowns
 
 
 def build(
@@ -181,10 +188,8 @@ def build(
     """
     unknown = near.unknown
     mine = near.owners == comm.rank
-    neighbours = near.bonds.neighbours
     needed = mine.copy()
-    for part in chunks(len(neighbours)):
-        needed[neighbours[part]] = True
+    near.bonds.mark_ends(needed)
     outer = np.concatenate([np.flatnonzero(~unknown & mine), np.flatnonzero(~unknown & needed & ~mine)])
     closure = close(outer)
     if not model.conditions.conducts.all():
@@ -197,10 +202,8 @@ def build(
     ghosts = ghosts[np.argsort(near.owners[ghosts], kind="stable")]
     order = np.concatenate([own, ghosts, outer])
     columns = len(own) + len(ghosts)
-    renumber = np.zeros(len(unknown), dtype=np.int32)
+    renumber = np.full(len(unknown), -1, dtype=np.int32)
     renumber[order] = np.arange(len(order))
-    for part in chunks(len(neighbours)):
-        neighbours[part] = renumber[neighbours[part]]
 
     def renumbered(values: Values) -> Values:
         old = values.coupling
@@ -219,7 +222,7 @@ def build(
         columns=columns,
         own_collar=own_collar,
         numbers=halo.extend(sum(counts[: comm.rank]) + np.arange(len(own))),
-        bonds=near.bonds,
+        bonds=near.bonds.renumbered(renumber),
         measures=near.measures,
         closure=replace(closure, values=renumbered(closure.values), shown=renumbered(shown)),
         surface=near.surface,

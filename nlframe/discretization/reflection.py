@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial import KDTree
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, lengths, sum_by
@@ -157,7 +158,6 @@ def _supply(
 
     `contacts` are those of the points `free`. `spans` are the distances to the images over those to the surface.
     """
-    bonds = near.bonds
     cells = near.surface.cells
     among = np.searchsorted(free, insulated)
     point, face = np.nonzero(contacts.conditions[among] >= 0)
@@ -166,10 +166,9 @@ def _supply(
     terms = selection(insulated[point], np.arange(len(point)), (len(near.points), len(point)), spans[point] * reaches)
     is_insulated = np.zeros(len(near.points), dtype=bool)
     is_insulated[insulated] = True
-    outward = np.flatnonzero(is_insulated[bonds.neighbours]) if len(point) else point
-    shape = (len(near.measures.masses), len(near.points))
-    inflow = selection(bonds.rows_of(outward), bonds.neighbours[outward], shape, bonds.weights_of(outward))
-    return Supply(inflow @ terms, cells.elements.of_piece[_pieces_at(cells.walls, places)], places)
+    inflow = near.bonds.weights_to(is_insulated)
+    matrix = inflow @ (terms if sparse.issparse(inflow) else aslinearoperator(terms))
+    return Supply(matrix, cells.elements.of_piece[_pieces_at(cells.walls, places)], places)
 
 
 def _with_gains(model: Model, comm: Communicator, near: Surroundings, supply: Supply) -> Supply:

@@ -94,8 +94,7 @@ def _report_stranded(model: Model, patch: Patch) -> None:
     if len(walls) == 0 or model.domain.own_cloud() is not None:
         return
     points = patch.points[: patch.rows]
-    if patch.lattice is not None and np.count_nonzero(patch.bonds.starts == 0) > 1:
-        points = points[patch.bonds.starts > 0]  # The others share the stencil's weights, and so are far from any wall.
+    points = points[patch.bonds.is_irregular]  # The others are far from any wall.
     distances = KDTree(points, balanced_tree=False).query(elements.points[walls], distance_upper_bound=reach)[0]
     stranded = walls[patch.comm.max(np.isfinite(distances).astype(float)) == 0]
     if elements.areas[stranded].sum() > _LEAST_STRANDED * elements.areas.sum():

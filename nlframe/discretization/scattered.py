@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from nlframe import checks
 from nlframe.arrays import Array, FloatArray, IndexArray, Mask
 from nlframe.discretization import accounting, lattice, obstacles, partition, patch, reflection, resolution, zones
-from nlframe.discretization.bonds import Bonds, check_bond_count
+from nlframe.discretization.bonds import ListedBonds, check_bond_count
 from nlframe.discretization.cells import lattice_cells, voronoi_cells
 from nlframe.discretization.collar import missing_collar
 from nlframe.discretization.hazards import hazards_of
@@ -19,6 +19,7 @@ from nlframe.discretization.one_sided import bond_weights, find_neighbours, too_
 from nlframe.discretization.patch import Measures, Patch, Size, Surface, Surroundings
 from nlframe.discretization.walls import walls_of
 from nlframe.discretization.weights import Rule
+from nlframe.discretization.whole_space import NEEDS_MESHFREE
 from nlframe.discretization.window import Listed
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.grid import Grid
@@ -35,6 +36,8 @@ _LOPSIDED, _USELESS = 10, 1e3
 
 def size(model: Model, cloud: PointCloud) -> Size:
     """The counts, from a sample of the points."""
+    if model.horizon == math.inf:
+        raise InputError(NEEDS_MESHFREE)
     return Size(len(cloud), usual_neighbours(cloud.tree, model.horizon), len(cloud))
 
 
@@ -153,7 +156,7 @@ class _Points:
             model, self._comm, near, functools.partial(reflection.close_by_collar, model, near, self._held)
         )
 
-    def _surroundings(self, bonds: Bonds, measures: Measures, surface: Surface) -> Surroundings:
+    def _surroundings(self, bonds: ListedBonds, measures: Measures, surface: Surface) -> Surroundings:
         return Surroundings(
             points=self._x,
             places=self._x,
@@ -168,7 +171,7 @@ class _Points:
             correction=None,
         )
 
-    def _bonds(self, rule: Rule, rows: IndexArray) -> Bonds:
+    def _bonds(self, rule: Rule, rows: IndexArray) -> ListedBonds:
         """The bonds of the points numbered `rows`, each with the weights of its own quadrature rule. Collective."""
         cloud = self._cloud
         horizon = self._model.horizon
@@ -186,7 +189,7 @@ class _Points:
             )
         if (self._fractions[rows] < 1).any():
             weights *= np.repeat(self._fractions[rows], np.diff(indptr))
-        return Bonds(indptr, neighbours, weights, indptr[:-1])
+        return ListedBonds(indptr, neighbours, weights, indptr[:-1])
 
 
 def _lattice_of(model: Model, cloud: PointCloud, rule: Rule) -> patch.Lattice | None:

@@ -28,6 +28,9 @@ class Meshfree(Discretization):
         From 2 to 7.
     centered : bool
         Whether to take the lattice (k + 1/2)·spacing instead.
+    partial_volumes : bool
+        Whether each neighbour on the lattice starts from the part of its cell that lies within the horizon. With
+        `centered` in a box, that gives second order at a fixed horizon.
 
     Examples
     --------
@@ -35,21 +38,27 @@ class Meshfree(Discretization):
     Meshfree(spacing=0.01, degree=3, centered=True)
     """
 
+    partial_volumes = False
+
     def __init__(
         self,
         spacing: float | None = None,
         points: PointCloud | ArrayLike | None = None,
         degree: int = 3,
         centered: bool = False,
+        partial_volumes: bool = False,
     ) -> None:
         if spacing is not None and points is not None:
             raise InputError("Meshfree: give spacing or points, not both.")
         if centered and spacing is None:
             raise InputError("Meshfree: centered=True shifts a lattice, so it needs spacing=.")
+        if partial_volumes and spacing is None:
+            raise InputError("Meshfree: partial_volumes=True cuts the cells of a lattice, so it needs spacing=.")
         self.spacing = None if spacing is None else checks.positive("Meshfree: spacing", spacing)
         self.points = None if points is None else as_cloud(points)
         self.degree = checks.whole("Meshfree: degree", degree, 2, 7)
         self.centered = bool(centered)
+        self.partial_volumes = bool(partial_volumes)
 
     def _cloud(self, problem: Problem) -> PointCloud:
         if self.points is not None:
@@ -62,7 +71,8 @@ class Meshfree(Discretization):
     def discretize(self, problem: Problem, comm: Comm) -> Patch:
         if self.spacing is None:
             return self.on_points(problem, comm, self._cloud(problem), OptimisedRule(self.degree))
-        return self.on_lattice(problem, comm, self.spacing, OptimisedRule(self.degree), self.centered)
+        rule = OptimisedRule(self.degree, self.partial_volumes)
+        return self.on_lattice(problem, comm, self.spacing, rule, self.centered)
 
     def size(self, problem: Problem) -> Size:
         if self.spacing is None:
@@ -78,6 +88,8 @@ class Meshfree(Discretization):
         arguments.append(f"degree={self.degree}")
         if self.centered:
             arguments.append("centered=True")
+        if self.partial_volumes:
+            arguments.append("partial_volumes=True")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 

@@ -9,10 +9,18 @@ from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray, IndexArray
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.weights import TOLERANCE
+from nlframe.problem.model import Model
 
 _CONTRAST = 9.9
+_LONGEST = 12.5  # Spacings. With a longer horizon, leaping is what the user is after.
 # Leapt points are a layer, and not the cap of a round grain or a fluke of a rough field, if so many touch each other.
 _LEAST_POINTS = {1: 1, 2: 6, 3: 25}
+
+
+def may_leap(model: Model, patch: Patch) -> bool:
+    """Whether it is worth looking for such layers."""
+    is_smooth = len(model.material.parts) == 1 and model.material.jumps_only_between_regions
+    return patch.grid is not None and not (model.sharp or is_smooth) and model.horizon <= _LONGEST * patch.spacing
 
 
 def leapt_layer(patch: Patch, horizon: float, diffusivities: FloatArray) -> str | None:

@@ -13,7 +13,7 @@ _SAME_PLACE = 0.01  # Spacings. Files round the points of a lattice by less.
 
 def two_point_coefficients(model: Model, patch: Patch) -> Callable[[FloatArray], FloatArray]:
     """A for every bond, as a function of xi."""
-    bonds = patch.bonds
+    bonds = patch.bonds.listed()
     material = model.material
     is_image = np.concatenate([np.zeros(patch.columns, dtype=bool), np.diff(patch.closure.values.coupling.indptr) > 0])
     direct = material.at_bonds(patch.points, bonds.indptr, bonds.neighbours)
@@ -42,7 +42,7 @@ def two_point_coefficients(model: Model, patch: Patch) -> Callable[[FloatArray],
 def _with_twins(patch: Patch, reflected: IndexArray) -> tuple[IndexArray, FloatArray, FloatArray]:
     """Each bond to a mirror image, and its twin: their numbers, starts and ends. Their mean is the same both ways."""
     x = patch.points[patch.bonds.rows_of(reflected)]
-    ends = patch.bonds.neighbours[reflected]
+    ends = patch.bonds.ends_of(reflected)
     y = patch.points[ends]
     mirrors = patch.places[ends]
     tolerance = _SAME_PLACE * patch.spacing

@@ -16,6 +16,7 @@ from nlframe.kernels.base import NormalisedKernel
 TOLERANCE = 1e-9  # A point this much short of the horizon, relatively, is outside it at any scale.
 _MET = 1e-9  # The relative misfit up to which a constraint counts as met.
 _CELL_POINTS, _CENTRE_POINTS = 6, 8  # Gauss points along each axis, of a neighbour's cell and of the singular one.
+_CHORDS = 24  # Along each axis of a cell that the horizon cuts.
 _KEPT_LENGTH = 1e-3  # Squared. A vector that loses more to Gram-Schmidt is orthogonalised again.
 _REDUNDANT = 1e-18  # Squared. A constraint of which less is left depends on the earlier ones.
 
@@ -24,6 +25,8 @@ class Rule(ABC):
     """Strengths for the bonds of a batch of points."""
 
     degree = 0
+    partial_volumes = False
+    """Whether a lattice's stencil takes in every cell that reaches into the horizon."""
 
     @abstractmethod
     def strengths(
@@ -59,10 +62,14 @@ class OptimisedRule(Rule):
     On a lattice with an integrable kernel these are the weights of Fan et al. The constant's constraint has no effect
     on consistency, as u(y) - u(x) vanishes at y = x. A singular kernel goes without it where its integral is infinite,
     or so large that meeting it would turn weights negative.
+
+    With `partial_volumes`, V is the part of a cell within the horizon. That rule goes without it too: the centre cell's
+    volume would be spread over the others, which costs an order in 1-D.
     """
 
-    def __init__(self, degree: int) -> None:
+    def __init__(self, degree: int, partial_volumes: bool = False) -> None:
         self.degree = degree
+        self.partial_volumes = partial_volumes
 
     def _meet(
         self, gamma: NormalisedKernel, indptr: IndexArray, z: FloatArray, prior: FloatArray, constant: bool
@@ -100,8 +107,13 @@ class OptimisedRule(Rule):
         return self._solve(gamma, indptr, z, prior, lambda: prior)
 
     def on_stencil(self, gamma: NormalisedKernel, z: FloatArray, step: float) -> FloatArray | None:
-        prior = gamma.unit_values(lengths(z)) * step**gamma.dim
-        strengths, met = self._solve(gamma, np.array([0, len(z)]), z, prior, lambda: _cell_prior(gamma, z, step))
+        indptr = np.array([0, len(z)])
+        prior = gamma.unit_values(np.minimum(lengths(z), 1)) * step**gamma.dim
+        if self.partial_volumes:
+            prior = _cell_prior(gamma, z, step) if gamma.singularity > 0 else prior * _within_horizon(z, step)
+            strengths, met = self._meet(gamma, indptr, z, prior, constant=False)
+        else:
+            strengths, met = self._solve(gamma, indptr, z, prior, lambda: _cell_prior(gamma, z, step))
         return strengths if met[0] else None
 
 
@@ -116,6 +128,20 @@ def _cube_rule(dim: int, count: int) -> tuple[FloatArray, FloatArray]:
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
     return tensor_points([points / 2] * dim), tensor_points([weights / 2] * dim).prod(axis=1)
+
+
+def _within_horizon(z: FloatArray, step: float) -> FloatArray:
+    """The fraction of each cell that lies in the unit ball: exact along the axis on which it is farthest out."""
+    dim = z.shape[1]
+    fractions = np.ones(len(z))
+    cut = np.flatnonzero(lengths(abs(z) + step / 2) > 1)
+    points, weights = _cube_rule(dim - 1, _CHORDS)
+    for part in chunks(len(cut), len(points) * dim):
+        centres = np.sort(abs(z[cut[part]]), axis=1)
+        across = np.sum((centres[:, None, :-1] + step * points) ** 2, axis=2)
+        heights = np.sqrt(np.maximum(1 - across, 0))
+        fractions[cut[part]] = np.clip((heights - centres[:, -1:]) / step + 0.5, 0, 1) @ weights
+    return fractions
 
 
 def _cell_prior(gamma: NormalisedKernel, z: FloatArray, step: float) -> FloatArray:

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from nlframe import checks
-from nlframe.arrays import POINT_WIDTH, SMALL_BUDGET, FloatArray, IndexArray, Mask, chunks, lengths
+from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks, lengths
 from nlframe.discretization import accounting, long_bonds, obstacles, partition, patch, reflection, resolution
 from nlframe.discretization.blends import classical, handed_down
-from nlframe.discretization.bonds import Bonds, Group, check_bond_count
+from nlframe.discretization.bonds import Group, ListedBonds
 from nlframe.discretization.cells import Cells, lattice_cells
 from nlframe.discretization.closure import Closure, close_by_network
 from nlframe.discretization.films import film_links
+from nlframe.discretization.lattice_bonds import LatticeBonds, unit_stencil
 from nlframe.discretization.links import Links
 from nlframe.discretization.patch import Lattice, Measures, Patch, Surroundings
 from nlframe.discretization.rim import Rim, rim_of
@@ -49,7 +50,7 @@ class Window:
     ) -> None:
         self._model = model
         self._comm = comm
-        self._lattice = lattice
+        self._lattice = replace(lattice, blocks=blocks)
         self._blocks = blocks
         self._cloud = cloud
         self._grid = grid = lattice.grid
@@ -122,7 +123,8 @@ class Window:
         if unknown.any():
             steps = self._grid.steps / self._grid.spacing
             distances = ndimage.distance_transform_edt(~unknown.reshape(self._shape), sampling=steps).ravel()
-            present = distances < self._model.horizon / self._grid.spacing * (1 - TOLERANCE)
+            longest = lengths(self._lattice.stencil * steps).max() * (1 + TOLERANCE / 2)  # Of partial volumes.
+            present = distances < max(self._model.horizon / self._grid.spacing * (1 - TOLERANCE), longest)
         if self._cloud is not None:
             present[self._places(self._cloud.sites)] = True
         self._present = np.flatnonzero(present)
@@ -143,26 +145,14 @@ class Window:
             self._keys[np.delete(np.arange(len(sites)), listed)] = np.arange(len(listed), len(sites))
             self._keys[listed] = np.arange(len(listed))
 
-    def _neighbours(self, places: IndexArray) -> IndexArray:
-        """The numbers (n, stencil) of the points around these places."""
-        jumps = self._jumps
-        check_bond_count(len(places) * len(jumps))
-        neighbours = np.empty((len(places), len(jumps)), dtype=np.int32)
-        for part in chunks(len(places), len(jumps), SMALL_BUDGET):
-            neighbours[part] = self._numbers[places[part, None] + jumps]
-        return neighbours
-
-    def _stencil_bonds(self, places: IndexArray, cell_fractions: FloatArray) -> Bonds:
-        """Whole stencils, each times its row's fraction of a cell."""
-        weights = self._lattice.weights
-        factors, kinds = np.unique(cell_fractions.astype(float), return_inverse=True)
-        indptr = np.arange(len(places) + 1, dtype=np.int32) * len(weights)
-        starts = kinds * len(weights)
-        return Bonds(
-            indptr, self._neighbours(places).ravel(), np.outer(factors, weights).ravel(), starts.astype(np.int32)
+    def _bonds(self, factors: FloatArray, irregular: Mask, others: ListedBonds, short: ListedBonds) -> LatticeBonds:
+        lattice = self._lattice
+        places = self._rows.astype(np.int32)
+        return LatticeBonds(
+            lattice.stencil, lattice.weights, self._shape, places, self._numbers, factors, irregular, others, short
         )
 
-    def _surroundings(self, cells: Cells, unknown: Mask, bonds: Bonds, measures: Measures) -> Surroundings:
+    def _surroundings(self, cells: Cells, unknown: Mask, bonds: LatticeBonds, measures: Measures) -> Surroundings:
         held = self._points[self._held[self._present]]
         source = getattr(self._model.domain, "source", "the domain")
         return Surroundings(
@@ -199,7 +189,9 @@ class Window:
             model, cells, grid, cell_fractions_at, lambda sites: self._row_of[self._places(sites)], len(masses)
         )
         measures = self._measures(np.ones(len(masses), dtype=bool), masses * grid.cell_volume, masses, excess)
-        near = self._surroundings(cells, cell_fractions > 0, self._stencil_bonds(self._rows, masses), measures)
+        no_others = ListedBonds.none(len(masses))
+        bonds = self._bonds(masses, np.zeros(len(masses), dtype=bool), no_others, no_others)
+        near = self._surroundings(cells, cell_fractions > 0, bonds, measures)
         held = self._held[self._present]
         if mirrored:
             close = functools.partial(reflection.close_by_mirror, model, self._comm, near, held, self._exact)
@@ -282,7 +274,7 @@ class Window:
         )
         return fractions
 
-    def _cut_bonds(self, fractions: FloatArray, marked: Mask, link_rows: IndexArray, links: Links) -> Bonds:
+    def _cut_bonds(self, fractions: FloatArray, marked: Mask, link_rows: IndexArray, links: Links) -> LatticeBonds:
         """The rows' bonds, and the `links` to the points after the lattice's. No long bond passes `marked` cells."""
         stencil = self._lattice.stencil
         weights = self._lattice.weights
@@ -309,13 +301,26 @@ class Window:
         gains = np.where(self._model.conditions.has_film[links.conditions], 1.0, gain)
         link_ends = len(self._present) + np.arange(len(link_rows))
 
+        linked = Group(link_rows, link_ends, gains * links.conductances / grid.cell_volume)
+
         def groups() -> Iterator[Group]:
             for jump, column in zip(self._jumps, columns):
                 yield Group(rows[column.rows], self._numbers[places[column.rows] + jump], column.weights)
-            yield Group(link_rows, link_ends, gains * links.conductances / grid.cell_volume)
+            yield linked
 
-        plain = self._stencil_bonds(self._rows[~disturbed], np.ones(np.count_nonzero(~disturbed)))
-        return plain.among(disturbed, groups, blends)
+        def unit_groups() -> Iterator[Group]:
+            for offset in unit_stencil(grid.dim):
+                axis = int(abs(offset).argmax())
+                jump = offset[axis] * math.prod(self._shape[axis + 1 :])
+                openings = fractions[axis].ravel()[places + min(jump, 0)]
+                is_open = openings > 0
+                weight = long_bonds.unit_weights(stencil, weights)[axis]
+                yield Group(rows[is_open], self._numbers[places[is_open] + jump], weight * openings[is_open])
+            yield linked
+
+        plain = ListedBonds.none(np.count_nonzero(~disturbed))
+        others, short = plain.among(disturbed, groups, blends), plain.among(disturbed, unit_groups, None)
+        return self._bonds(np.broadcast_to(1.0, len(disturbed)), disturbed, others, short)
 
 
 def _check_bounds(model: Model, inside: FloatArray, spacing: float) -> None:

@@ -97,13 +97,14 @@ def with_zone(
 
     # Every row is weighed by its cell, which makes the zone's part of the matrix symmetric.
     volumes = near.measures.volumes
-    weights = near.bonds.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(near.bonds.indptr))
+    one_sided = near.bonds.listed()
+    weights = one_sided.weights * np.repeat(near.measures.scales[~zone[rows]] / unit, np.diff(one_sided.indptr))
     group = Group(
         cell_rows[np.concatenate([starts, links.cells, starts[seam.faces]])],
         np.concatenate([members[ends], np.arange(count, first + len(seam.faces))]),
         np.concatenate([direct, links.conductances, conductances[seam.faces]]) / unit,
     )
-    bonds = replace(near.bonds, weights=weights).among(zone[rows], lambda: [group], blends)
+    bonds = replace(one_sided, weights=weights).among(zone[rows], lambda: [group], blends)
     measures = replace(near.measures, masses=volumes / unit, scales=np.full(len(rows), unit), classical=int(own.sum()))
     homes = np.where(hosts >= 0, cell_rows[hosts], -1)
     supply = accounting.supply_of(model, cells, homes, measures.scales)
@@ -128,7 +129,7 @@ def _given(model: Model, near: Surroundings, held: IndexArray) -> IndexArray:
     if not conditions.is_wall[elements.conditions].all():
         outside = np.flatnonzero(~near.unknown)
         # A one-sided row is too far from every wall to reach past it, so whatever it reaches is collar.
-        reached = np.isin(outside, near.bonds.neighbours)
+        reached = np.isin(outside, near.bonds.listed().neighbours)
         known = outside[reached | ~conditions.is_wall[elements.condition_near(near.points[outside])]]
         given[known] = elements.condition_near(near.points[known], ~conditions.is_wall)
     given[held] = conditions.at(near.points[held])

@@ -43,6 +43,8 @@ class Kernel(ABC):
                 "The horizon must be one number: it cannot be random, or vary with place or direction. For a random "
                 "horizon, solve once for each of several values."
             )
+        if horizon == math.inf:
+            raise InputError("The horizon must be positive and finite. Only a FractionalKernel's may be infinite.")
         self.horizon = checks.positive("The horizon", horizon)
 
     @abstractmethod

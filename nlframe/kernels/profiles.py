@@ -1,10 +1,14 @@
 """The built-in kernels."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
+from nlframe.inheritance import keeps_method
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
 
@@ -94,13 +98,14 @@ class PowerKernel(Kernel):
 class FractionalKernel(Kernel):
     """r**-(d + 2·order), 0 < order < 1: the kernel of the fractional Laplacian, cut off at the horizon.
 
-    It is normalised like every other kernel, not by the fractional Laplacian's constant. The exponent depends on the
-    dimension, so `profile` and `singularity` describe the 1-D case and `in_dimension` gives the others.
+    With a finite horizon it is normalised like every other kernel. With `np.inf`, -L is the fractional Laplacian of
+    this order where a = 1, and the boundary data are one number for all that lies outside. The exponent depends on
+    the dimension, so `profile` and `singularity` describe the 1-D case and `in_dimension` gives the others.
 
     Parameters
     ----------
     horizon : float
-        The distance up to which points interact.
+        The distance up to which points interact, or `np.inf`.
     order : float
         Strictly between 0 and 1.
 
@@ -111,7 +116,10 @@ class FractionalKernel(Kernel):
     """
 
     def __init__(self, horizon: float, order: float) -> None:
-        super().__init__(horizon)
+        if isinstance(horizon, float | np.floating) and horizon == math.inf:
+            self.horizon = math.inf
+        else:
+            super().__init__(horizon)
         self.order = checks.number("FractionalKernel: order", order)
         if not 0 < self.order < 1:
             raise InputError(f"FractionalKernel: order must lie strictly between 0 and 1, not {order!r}.")
@@ -121,7 +129,11 @@ class FractionalKernel(Kernel):
         return r ** -(1 + 2 * self.order)
 
     def in_dimension(self, dim: int) -> NormalisedKernel:
-        return NormalisedKernel(_Steeper(self, dim - 1), dim)
+        if self.horizon < math.inf:
+            return NormalisedKernel(_Steeper(self, dim - 1), dim)
+        if not keeps_method(self, FractionalKernel.profile):
+            raise InputError(f"{type(self).__name__} changes the profile, so it needs a finite horizon.")
+        return _Laplacian(self.order, dim)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(horizon={self.horizon:g}, order={self.order:g})"
@@ -138,3 +150,19 @@ class _Steeper(Kernel):
 
     def profile(self, r: FloatArray) -> FloatArray:
         return self._kernel.profile(r) / r**self._extra
+
+
+class _Laplacian(NormalisedKernel):
+    """Half of the fractional Laplacian's kernel, since L has a factor of 2. It has no units of the horizon."""
+
+    def __init__(self, order: float, dim: int) -> None:
+        self.dim = dim
+        self.horizon = math.inf
+        self.singularity = dim + 2 * order
+        self._scale = 4**order * math.gamma(dim / 2 + order) / (2 * math.pi ** (dim / 2) * abs(math.gamma(-order)))
+
+    def __call__(self, distance: FloatArray) -> FloatArray:
+        return self._scale * np.asarray(distance, dtype=float) ** -self.singularity
+
+    def moment(self, powers: Sequence[int]) -> float:
+        return 0.0 if any(power % 2 for power in powers) else math.inf

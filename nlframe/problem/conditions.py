@@ -13,6 +13,8 @@ from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, not_negative
 from nlframe.problem.names import REST, ByName, by_name
 
+ONE_VALUE_OUTSIDE = "With an infinite horizon, u outside the body is one number, which may depend on xi and t."
+
 
 class Condition(ABC):
     """What holds on a part of the surface. A discretization asks a condition what it adds, and not what it is."""

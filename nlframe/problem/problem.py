@@ -1,5 +1,6 @@
 """`Problem`."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from numbers import Real
@@ -12,7 +13,7 @@ from nlframe.domains.cuts import enters
 from nlframe.errors import InputError, warn
 from nlframe.functions import LINEAR_ONLY, SOLUTION_NAMES, Data, PointFunction
 from nlframe.kernels.base import Kernel
-from nlframe.problem.conditions import Boundary, Conditions
+from nlframe.problem.conditions import ONE_VALUE_OUTSIDE, Boundary, Conditions
 from nlframe.problem.material import Coefficients, Material, Ownership
 from nlframe.problem.model import Model
 from nlframe.problem.sources import Source, Sources
@@ -112,6 +113,8 @@ class Problem:
             initial=None if initial is None else PointFunction("The initial value", initial),
             variables=self.variables,
         )
+        if gamma.horizon == math.inf:
+            _check_infinite_horizon(self._model)
         # A subclass may have set attributes of these names for itself.
         settings = {"capacity": capacity, "reaction": reaction, "cracks": self._model.cracks, "interfaces": interfaces}
         vars(self).update({name: value for name, value in settings.items() if not hasattr(self, name)})
@@ -158,6 +161,17 @@ def _by_point(what: str, given: Coefficients, default: float, domain: Domain, ow
     if not material.local:
         raise InputError(f"The {what} belongs to a point, not to a bond. Give a number, a function or a Diffusivity.")
     return None if material.vanishes else material
+
+
+def _check_infinite_horizon(model: Model) -> None:
+    conditions = model.conditions
+    if len(conditions.names) > 1 or conditions.is_wall.any() or not conditions.is_dirichlet.all():
+        raise InputError(f"{ONE_VALUE_OUTSIDE} Give one such as boundary=0.0, or use a finite horizon.")
+    if model.has_inner_walls or not model.material.local:
+        raise InputError(
+            "With an infinite horizon there can be no cracks, sharp interfaces or two-point coefficients. Give a "
+            "local diffusivity alone, or use a finite horizon."
+        )
 
 
 def _checked_cracks(domain: Domain, given: Crack | Iterable[Crack]) -> tuple[Crack, ...]:

@@ -30,6 +30,7 @@ def summarise(record: Record) -> str:
         "field": "; ".join(r["fields"]),
         "times": record.times is not None
         and f"{counted(len(record.times), 'output')} up to t = {record.times[-1]:g}, {counted(r['steps'], 'step')}",
+        "operator": r.get("operator"),
         "back end": f"{r['backend']}, {r['solver']}",
         "ranks": f"{r['ranks']} ({counted(groups, 'group')} of {r['ranks_per_solve']})",
         "iterations": f"{r['iterations'] / solves:.1f} per solve, at most {r['most_iterations']}; "

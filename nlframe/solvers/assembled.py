@@ -1,29 +1,19 @@
 """The operator with stored entries: a pattern that is built once, and values that are refilled in place."""
 
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import replace
 
-from nlframe.arrays import FloatArray, IndexArray, chunks, noise, ranges
+import numpy as np
+
+from nlframe.arrays import FloatArray, IndexArray, chunks, ranges, unsigned
+from nlframe.coefficients.base import Realise
+from nlframe.discretization import union_find
 from nlframe.discretization.barriers import Barriers
-from nlframe.discretization.bonds import Bonds, check_bond_count
+from nlframe.discretization.bonds import check_bond_count
 from nlframe.discretization.patch import Patch
 from nlframe.discretization.two_point import two_point_coefficients
 from nlframe.problem.model import Model
-from nlframe.solvers import loops
-from nlframe.solvers.loops import unsigned
-from nlframe.solvers.operator import Block, Entries, Operator, RowSample
-
-_BOUNDARY_ODDS = 0.3  # A row at the boundary draws a lot this much lower, and so is sampled more: errors gather there.
-
-
-class _Selection:
-    """The numbered `bonds`, with their `rows`, `ends` and `weights`."""
-
-    def __init__(self, every: Bonds, bonds: IndexArray) -> None:
-        self.bonds = bonds
-        self.rows = every.rows_of(bonds)
-        self.ends = every.neighbours[bonds]
-        self.weights = every.weights_of(bonds)
+from nlframe.solvers import loops, samples
+from nlframe.solvers.operator import Block, Entries, Operator, RowSample, Selection
 
 
 class AssembledOperator(Operator):
@@ -32,14 +22,20 @@ class AssembledOperator(Operator):
     An outer point's value can depend on unknowns, as a mirror image's does. Its bonds are then folded into the matrix.
     """
 
-    def __init__(self, model: Model, patch: Patch) -> None:
+    name = "assembled"
+
+    def __init__(self, model: Model, patch: Patch, diffusivities: Realise | None = None) -> None:
+        """`diffusivities` may stand for a local material at the patch's points."""
         super().__init__(patch)
+        self._listed = patch.bonds.listed()
         self._is_local = model.material.local
-        if self._is_local:
+        if diffusivities is not None:
+            self._material = diffusivities
+        elif self._is_local:
             self._material = model.material.at_points(patch.places)
         else:
-            self._material = two_point_coefficients(model, patch)
-        self._bonds = (unsigned(patch.bonds.indptr), unsigned(patch.bonds.neighbours))
+            self._material = two_point_coefficients(model, replace(patch, bonds=self._listed))
+        self._bonds = (unsigned(self._listed.indptr), unsigned(self._listed.neighbours))
         coupling = patch.closure.values.coupling
         self._coupling = (unsigned(coupling.indptr), unsigned(coupling.indices), np.asarray(coupling.data, float))
         self._lay_out_matrix()
@@ -49,16 +45,16 @@ class AssembledOperator(Operator):
             self._folded_only = self._slots_without_a_bond()
             self._scratch = np.empty(patch.columns, dtype=np.uint32)
         self._barriers = Barriers(model, patch)
-        self._barred = _Selection(patch.bonds, self._barriers.bonds)
+        self._barred = Selection(self._listed, self._barriers.bonds)
         self._barred_rows = np.unique(self._barred.rows)
-        self._slots_of_barred_rows = self._slots[patch.bonds.of_rows(self._barred_rows)]
+        self._slots_of_barred_rows = self._slots[self._listed.of_rows(self._barred_rows)]
         self._last_fill = np.zeros(0), np.zeros(0)
         self.watch(np.zeros(0, dtype=int))
 
     def _lay_out_matrix(self) -> None:
         """Find the pattern, and the slot among the values of each bond and of each row's diagonal."""
         self._indptr = np.zeros((2, self.rows + 1), dtype=np.uint32)
-        self._slots = np.empty(len(self.patch.bonds), dtype=np.uint32)
+        self._slots = np.empty(len(self._listed), dtype=np.uint32)
         self._diagonal_slots = np.empty(self.rows, dtype=np.uint32)
         graph = (*self._bonds, self.patch.columns, *self._coupling[:2])
         no_indices = np.zeros(0, dtype=np.uint32)
@@ -70,10 +66,10 @@ class AssembledOperator(Operator):
 
     def _lay_out_outward_bonds(self) -> None:
         patch = self.patch
-        outward = np.flatnonzero(patch.bonds.neighbours >= patch.columns)
+        outward = np.flatnonzero(self._listed.neighbours >= patch.columns)
         self._values = np.zeros(len(self._indices) + len(outward))
-        indptr = np.searchsorted(outward, patch.bonds.indptr).astype(np.int32)
-        ends = patch.bonds.neighbours[outward] - patch.columns
+        indptr = np.searchsorted(outward, self._listed.indptr).astype(np.int32)
+        ends = self._listed.neighbours[outward] - patch.columns
         values = self._values[len(self._indices) :]
         self._outward = Block(indptr, ends, values).as_csr(len(patch.closure.conditions))
         self._outward_arrays = (unsigned(indptr), unsigned(ends), values)
@@ -87,15 +83,15 @@ class AssembledOperator(Operator):
         return np.flatnonzero(untouched)
 
     def watch(self, bonds: IndexArray) -> None:
-        self._watched = _Selection(self.patch.bonds, bonds)
+        self._watched = Selection(self._listed, bonds)
 
-    def _coefficients(self, chosen: _Selection, material: FloatArray) -> FloatArray:
+    def _coefficients(self, chosen: Selection, material: FloatArray) -> FloatArray:
         """A of some bonds, from the `material` as `loops.refill` takes it."""
         return 2 / (material[chosen.rows] + material[chosen.ends]) if self._is_local else material[chosen.bonds]
 
     def _write_bonds(self, material: FloatArray, barred: FloatArray, values: FloatArray, row_sums: FloatArray) -> None:
         """Write every bond's entry and each row's sum. `barred` are the coefficients of the barriers' bonds."""
-        bonds = self.patch.bonds
+        bonds = self._listed
         weights = (bonds.weights, unsigned(bonds.starts))
         loops.refill(*self._bonds, self._slots, *weights, material, self._is_local, values, row_sums)
         if len(barred):
@@ -124,7 +120,7 @@ class AssembledOperator(Operator):
             self._last_fill = material, barred
         self._values[self._diagonal_slots] = self.row_sums
         self.diagonal = self.row_sums
-        self.extra = 0.0
+        self.extra = self.sinks = 0.0
         if self._is_folded:
             self._values[self._folded_only] = 0
             loops.fold(*self._outward_arrays, *self._coupling, self._indptr, self._indices, self._scratch, self._values)
@@ -159,24 +155,22 @@ class AssembledOperator(Operator):
     def entries(self) -> Entries:
         return Entries(self._block(0), self._block(1))
 
+    def stored(self) -> Operator:
+        return self
+
+    def second_moments(self, x: FloatArray, counted: FloatArray) -> FloatArray:
+        moments = np.zeros((self.rows, x.shape[1], x.shape[1]))
+        loops.second_moments(*self._bonds, self._listed.weights, unsigned(self._listed.starts), x, counted, moments)
+        return moments
+
+    def pieces(self) -> IndexArray:
+        graphs = [(block.indptr, block.indices, block.data) for block in map(self._block, (0, 1))]
+        return union_find.roots_of(np.ones(self.patch.columns, dtype=bool), graphs)
+
     def sample_rows(self, count: int) -> RowSample:
-        rows = np.flatnonzero(np.diff(self._indptr[1]) == 0)  # With no ghost columns, they need no message.
-        if count < len(rows):
-            lots = noise(self.patch.keys[rows]) + 1
-            lots[np.diff(self._outward.indptr)[rows] > 0] *= _BOUNDARY_ODDS
-            rows = np.sort(rows[np.argpartition(lots, count)[:count]])
-        return _StoredRows(self._block(0), rows)
-
-
-class _StoredRows(RowSample):
-    def __init__(self, block: Block, rows: IndexArray) -> None:
+        is_inner = np.diff(self._indptr[1]) == 0
+        rows = samples.drawn_rows(self.patch, is_inner, np.diff(self._outward.indptr) > 0, count)
+        block = self._block(0)
         counts = np.diff(block.indptr)[rows]
-        self.rows = rows
-        self._data = block.data
-        self._entries = ranges(block.indptr[rows], counts)
-        self._indptr = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-        self.columns, indices = np.unique(block.indices[self._entries], return_inverse=True)
-        self._indices = indices.astype(np.int64)
-
-    def multiply(self, vectors: NDArray[np.float32], product: FloatArray) -> None:
-        loops.sampled_product(self._indptr, self._indices, self._data.take(self._entries), vectors, product)
+        entries = ranges(block.indptr[rows], counts)
+        return samples.SampledEntries(rows, counts, block.indices[entries], lambda: block.data.take(entries))

@@ -35,7 +35,7 @@ class Balance:
         self._count = len(model.conditions.names)
         self.length = self._count + 2
         self._rows = patch.bonds.rows_of(self._gauges.bonds)
-        self._ends = patch.bonds.neighbours[self._gauges.bonds]
+        self._ends = patch.bonds.ends_of(self._gauges.bonds)
         self._scales = np.ascontiguousarray(patch.measures.scales)
         self._bond_scales = self._scales[self._rows]
         self._volumes = self._scales * patch.measures.masses
@@ -46,6 +46,8 @@ class Balance:
         self._layer = np.unique(self._rows) if self._gauges.noisy else self._rows[:0]
         self._layer_volumes = self._volumes[self._layer] * patch.spacing / model.horizon
         self._source_sums = remembering(self._sum_source, model.sources.functions)
+        self._conductances: dict[int, FloatArray] = {}  # From each row to each condition, after so many `_refills`.
+        self._refills = 0
         operator.watch(self._gauges.bonds)
 
     def _sum_source(self, xi: FloatArray, t: float) -> tuple[float, float, float]:
@@ -59,12 +61,13 @@ class Balance:
         operator = self._operator
         gauges = self._gauges
         count = self._count
-        differences = self._loads.everywhere(u, xi, t)[self._ends] - u[self._rows]
-        bond_flows = self._bond_scales * operator.watched * differences
+        values = self._loads.everywhere(u, xi, t)
+        bond_flows = self._bond_scales * operator.watched * (values[self._ends] - u[self._rows])
         drawn = gauges.drawn @ bond_flows
+        entering, gross_entering = self._by_points(u, values[self._patch.columns :])
         flux_means, supply_values = self._loads.flux(xi, t)
         made, gross, made_in_layer = self._source_sums(xi, t)
-        gross = gross + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
+        gross = gross + gross_entering + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
         for load in self._further_loads(u, xi, t):
             made += float(self._scales @ load)
             gross = gross + self._scales @ abs(load)
@@ -76,7 +79,7 @@ class Balance:
         made_beside = self._made_beside_walls(u, xi, t, rate)
         corrections = gauges.corrections @ bond_flows if gauges.corrections.nnz else np.zeros(len(drawn))
         by_condition = [
-            np.bincount(gauges.conditions, drawn, count) - np.bincount(self._excess.row, made_beside, count),
+            entering + np.bincount(gauges.conditions, drawn, count) - np.bincount(self._excess.row, made_beside, count),
             gauges.applied @ supply_values - self._unsupplied(supply_values) if len(supply_values) else np.zeros(count),
             np.bincount(gauges.conditions, corrections, count),
         ]
@@ -97,6 +100,24 @@ class Balance:
             flows = flows + self._bypass(xi, t)
         net = max(abs(flows.sum() + made) - round_off, 0)
         return np.concatenate([flows, [net, gross]])
+
+    def _by_points(self, u: FloatArray, outer: FloatArray) -> tuple[FloatArray, float]:
+        """What the rows draw from each condition whose bonds are not listed, and the gross of that."""
+        operator = self._operator
+        if self._refills != self._matrix.refills:
+            self._conductances = {number: operator.load_from(share) for number, share in self._gauges.shares.items()}
+            self._refills = self._matrix.refills
+        entering = np.zeros(self._count)
+        gross = 0.0
+        for number, share in self._gauges.shares.items():
+            values = outer[share > 0]
+            level = values.mean() if len(values) and np.ptp(values) > 0 else values[:1].sum()
+            drawn = self._conductances[number] * (level - u)
+            if (values != level).any():
+                drawn += operator.load_from(share * (outer - level))
+            entering[number] = self._scales @ drawn
+            gross += float(self._scales @ abs(drawn))
+        return entering, gross
 
     def _further_loads(self, u: FloatArray, xi: FloatArray, t: float) -> list[FloatArray]:
         """What the point sources and the reaction add to the source, and what of it loose rows do not get."""

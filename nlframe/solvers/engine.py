@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from nlframe.arrays import FloatArray
+from nlframe.solvers.operator import Entries
 
 Apply = Callable[[FloatArray], FloatArray]
+TOO_SLOW = "DIVERGED_ITS"  # The failure of a Krylov method that has used up its iterations, by PETSc's name.
 
 
 class Breakdown(Exception):
@@ -48,7 +50,7 @@ class Requests:
 class Engine(ABC):
     """An `Operator` as a library's matrix, and Krylov methods on it. Every method is collective.
 
-    `build_inverse` and `solve_directly` need the operator's stored entries. The others work with any operator.
+    `solve_directly` needs the operator's stored entries. The others work with any operator.
     """
 
     name: str
@@ -65,12 +67,17 @@ class Engine(ABC):
         """The matrix times `x`."""
 
     @abstractmethod
-    def iterate(self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool) -> Correction:
-        """Solve from zero until the residual has fallen by `reduction`, in at most `limit` iterations."""
+    def iterate(
+        self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool, rough: bool
+    ) -> Correction:
+        """Solve from zero until the residual has fallen by `reduction`, in at most `limit` iterations.
+
+        With `rough`, the operator is applied roughly.
+        """
 
     @abstractmethod
-    def build_inverse(self, symmetric: bool, exact: bool) -> Inverse:
-        """For the matrix as it is now: multigrid or the user's choice or, if `exact`, a factorisation."""
+    def build_inverse(self, entries: Entries, symmetric: bool, exact: bool) -> Inverse:
+        """For these entries as they are now: multigrid or the user's choice or, if `exact`, a factorisation."""
 
     @abstractmethod
     def solve_directly(self, b: FloatArray) -> tuple[FloatArray, str]:

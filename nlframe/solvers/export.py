@@ -17,7 +17,8 @@ PetscMat: TypeAlias = "PETSc.Mat"
 
 def as_scipy(operator: Operator) -> sparse.csr_array:
     """A copy of this rank's rows, with the columns of the whole matrix and without any extra diagonal."""
-    entries = operator.entries()
+    stored = operator.stored()
+    entries = stored.entries()
     assert entries is not None
     numbers = operator.patch.numbers
     index = np.int32 if operator.size <= np.iinfo(np.int32).max else np.int64
@@ -26,7 +27,7 @@ def as_scipy(operator: Operator) -> sparse.csr_array:
     columns = np.concatenate([block.indices for block in blocks])
     values = np.concatenate([block.data for block in blocks])
     on_diagonal = rows == columns
-    values[on_diagonal] = operator.diagonal[rows[on_diagonal]]
+    values[on_diagonal] = stored.diagonal[rows[on_diagonal]]
     return sparse.csr_array((values, (rows, numbers.astype(index)[columns])), shape=(operator.rows, operator.size))
 
 

@@ -5,9 +5,8 @@ import numpy as np
 from nlframe.arrays import POINT_WIDTH, FloatArray, chunks
 from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import NO_KEY, Patch
+from nlframe.errors import InputError
 from nlframe.problem.model import Model
-from nlframe.solvers import loops
-from nlframe.solvers.loops import unsigned
 from nlframe.solvers.operator import Operator
 
 _UNSEEN = 1e-8  # A direction in which a row's bonds reach so much less far than in another has no flux.
@@ -20,14 +19,15 @@ class FluxField:
     """
 
     def __init__(self, model: Model, operator: Operator) -> None:
+        if model.horizon == np.inf:
+            raise InputError(
+                "flux=True needs a finite horizon: the flux is an integral that need not converge without."
+            )
         patch = operator.patch
-        bonds = patch.bonds
         self._operator = operator
         self._x, self._counted = _bond_ends(model, patch)
         dim = self._x.shape[1]
-        self._inverses = np.zeros((patch.rows, dim, dim))
-        graph = unsigned(bonds.indptr), unsigned(bonds.neighbours)
-        loops.second_moments(*graph, bonds.weights, unsigned(bonds.starts), self._x, self._counted, self._inverses)
+        self._inverses = operator.second_moments(self._x, self._counted)
         for part in chunks(patch.rows, POINT_WIDTH * dim):
             self._inverses[part] = np.linalg.pinv(self._inverses[part], _UNSEEN, hermitian=True)
 

@@ -8,7 +8,7 @@ import numpy as np
 from nlframe.arrays import EPS, FloatArray
 from nlframe.errors import SolveError
 from nlframe.problem.model import Model
-from nlframe.solvers.engine import Breakdown
+from nlframe.solvers.engine import TOO_SLOW, Breakdown
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.preconditioners import Preconditioner, preconditioners_for
 
@@ -17,6 +17,10 @@ _ROUNDS = 4  # Of refinement with one preconditioner, before it counts as stagna
 _FIRST_AIM, _LATER_AIM = 0.9, 0.1
 _WORST_GUESS = 100  # A guess with a larger relative residual is worse than none.
 _MOST_ROUND_OFF = 1e-3  # Of the load. A larger residual is never put down to round-off.
+_ROUGH_REACH = 3e-5  # The reduction that a rough round is first taken to be good for.
+_LEAST_ROUGH_GAIN = 0.03  # A rough operator that gives less is given up.
+_SHORTFALL = 3  # A round that ends so far above its aim has reached its limit.
+_WORTH_A_RESTART = 0.5  # The relative cost below which several rough rounds beat an exact one.
 _POLISHES = 6
 _DEEPEST_POLISH = 1e-6  # Of the residual, in one round.
 
@@ -44,6 +48,7 @@ class LinearSolver:
         self.preconditioner, self._fallbacks = preconditioners_for(model, matrix)
         self._norm = matrix.comm.norm
         self._rtol = rtol
+        self._rough_reach = _ROUGH_REACH
         self._tolerance = min(rtol, matrix.engine.requests.rtol or 1)
         self._noise = EPS * max(2, math.sqrt(matrix.width) / 2)  # In a row's product, relative to its largest term.
 
@@ -72,10 +77,12 @@ class LinearSolver:
         return Solution(u, residual, self._norm(residual), earlier.iterations, earlier.guess_residual)
 
     def _with_retries(self, b: FloatArray, solution: Solution, load: float) -> Solution:
-        solution, failure = self._refine(b, solution, load)
+        solution, failure = self._refine_roughly(b, solution, load)
+        if not failure:
+            solution, failure = self._refine(b, solution, load)
         for fallback in self._fallbacks:
-            if not failure:
-                break
+            if not failure or fallback.is_spent:
+                continue
             failure = self._switch_to(fallback)
             if not failure:
                 solution, failure = self._refine(b, solution, load)
@@ -115,6 +122,32 @@ class LinearSolver:
                 aim = _FIRST_AIM * min(target, wish)
             solution, failure = self._correct(b, solution, aim)
         return solution, failure or "stagnation"
+
+    def _refine_roughly(self, b: FloatArray, solution: Solution, load: float) -> tuple[Solution, str]:
+        """Go as far as pays with the operator applied roughly. Each round ends with a true residual.
+
+        A round that falls short of its aim shows how far one can go. Also returns the preconditioner's failure.
+        """
+        cost = self.matrix.operator.rough_cost
+        while cost < 1 and self._rough_reach < _LEAST_ROUGH_GAIN and solution.size > self._tolerance * load:
+            target = self._target(solution.u, load)
+            aim = _FIRST_AIM * min(target, max(self._wish(b, solution.u, load), _DEEPEST_POLISH * solution.size))
+            nearest = self._rough_reach * solution.size
+            if solution.size <= target or aim < nearest and cost > _WORTH_A_RESTART:
+                break
+            aim = max(aim, nearest)
+            earlier = solution.size
+            self.matrix.is_rough = True
+            try:
+                solution, failure = self._correct(b, solution, aim)
+            finally:
+                self.matrix.is_rough = False
+            if failure:
+                self._rough_reach = self._rough_reach if failure == TOO_SLOW else 1.0
+                return solution, failure if failure == TOO_SLOW else ""
+            if solution.size > _SHORTFALL * aim and solution.size > self._target(solution.u, load):
+                self._rough_reach = solution.size / earlier
+        return solution, ""
 
     def _correct(self, b: FloatArray, solution: Solution, aim: float) -> tuple[Solution, str]:
         """One run of the Krylov method, towards a residual of size `aim`. Also returns its failure, if any."""

@@ -7,7 +7,9 @@ from nlframe.arrays import FloatArray, Mask
 from nlframe.discretization.closure import Values
 from nlframe.discretization.flux_data import FluxData
 from nlframe.discretization.wells import well_loads
+from nlframe.errors import InputError
 from nlframe.functions import remembering
+from nlframe.problem.conditions import ONE_VALUE_OUTSIDE
 from nlframe.problem.model import Model
 from nlframe.solvers.operator import Operator
 
@@ -45,6 +47,10 @@ class Loads:
         values = np.empty(len(self._patch.closure.sites))
         for sites, data in self._site_data:
             values[sites] = data(xi, t)
+        if self._model.horizon == np.inf and np.ptp(values) > 0:
+            raise InputError(
+                f"{ONE_VALUE_OUTSIDE} These boundary data depend on x: drop that, or use a finite horizon."
+            )
         return values
 
     def place_wells(self, cut_off: Mask) -> None:

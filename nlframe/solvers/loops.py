@@ -1,14 +1,9 @@
-"""The compiled loops. Indices of bonds are unsigned, which spares every access a test for a negative one."""
+"""The compiled loops over listed bonds, and over the vectors of first guesses."""
 
 import numpy as np
 
 from nlframe.arrays import FloatArray, IndexArray
 from nlframe.compiled import compiled
-
-
-def unsigned(indices: IndexArray) -> IndexArray:
-    """Indices as the loops take them."""
-    return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
 
 
 @compiled("void(u4[::1], u4[::1], i8, u4[::1], u4[::1], b1, u4[:, ::1], u4[::1], u4[::1], u4[::1])")
@@ -214,26 +209,3 @@ def second_moments(
             for k in range(x.shape[1]):
                 for m in range(x.shape[1]):
                     moments[i, k, m] += weight * (x[j, k] - x[i, k]) * (x[j, m] - x[i, m])
-
-
-@compiled("void(u4[::1], u4[::1], f8[::1], i8[::1])")
-def unite(indptr: IndexArray, indices: IndexArray, values: FloatArray, roots: IndexArray) -> None:
-    """Join the sets of the row and the column of each entry that is not 0. A set's root is its lowest member.
-
-    SciPy's `connected_components` would need two copies of the matrix.
-    """
-    for i in range(len(indptr) - 1):
-        for entry in range(indptr[i], indptr[i + 1]):
-            if values[entry] == 0:
-                continue
-            first = roots[i]
-            second = roots[indices[entry]]
-            while first != roots[first]:
-                roots[first] = roots[roots[first]]
-                first = roots[first]
-            while second != roots[second]:
-                roots[second] = roots[roots[second]]
-                second = roots[second]
-            roots[max(first, second)] = min(first, second)
-    for i in range(len(roots)):
-        roots[i] = roots[roots[i]]

@@ -38,8 +38,8 @@ class Matrix:
         self.width = self.comm.sum(len(operator.patch.bonds)) / operator.size
         """The mean number of bonds in a row."""
         self.statistics = Statistics()
-        self.version = 0
-        """Counts the changes."""
+        self.version = self.refills = 0
+        """These count all changes, and the changes of the material."""
         self.scales = operator.row_sums
         """Each row's size: its sum, its reaction and its inertia."""
         self.inertia: FloatArray | None = None
@@ -47,12 +47,15 @@ class Matrix:
         """What multiplies du/dt in each row."""
         self.reaction: FloatArray | None = None
         """What multiplies u in each row, besides its bonds."""
+        self.is_rough = False
+        """Whether the Krylov method is to apply the operator roughly."""
         self._pins: FloatArray | None = None
         self._inertia_fraction: float | None = None
         self._symmetric: bool | None = None
 
     def refilled(self, may_lose_symmetry: bool, pins: FloatArray | None) -> None:
         """Take note that the operator has been refilled, and has the `reaction` and the `pins` as its sinks."""
+        self.refills += 1
         self._pins = pins
         self._changed(None)
         if may_lose_symmetry and self._symmetric:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlframe.arrays import FloatArray, Stream, noise
 from nlframe.discretization.connectivity import is_floating
-from nlframe.discretization.thin_layers import leapt_layer
+from nlframe.discretization.thin_layers import leapt_layer, may_leap
 from nlframe.problem.model import Model
 from nlframe.solvers.balance import NET, Balance
 from nlframe.solvers.linear import LinearSolver
@@ -47,7 +47,7 @@ class NodeSolver(ABC):
         """How many points in the body are not solved for: those in pores, and those that conduct but are not tied."""
         self.findings: dict[str, str] = {}
         """Warnings by topic, which this group has found so far."""
-        self._layer_checks = 0 if model.sharp or self.patch.grid is None else _LAYER_CHECKS
+        self._layer_checks = _LAYER_CHECKS if may_leap(model, self.patch) else 0
         self._is_filled = False
         self.sample(0)
 

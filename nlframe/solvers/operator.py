@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray
+from nlframe.discretization.bonds import Bonds
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
 
@@ -35,6 +36,16 @@ class Entries:
     ghosts: Block
 
 
+class Selection:
+    """The numbered `bonds`, with their `rows`, `ends` and `weights`."""
+
+    def __init__(self, every: Bonds, bonds: IndexArray) -> None:
+        self.bonds = bonds
+        self.rows = every.rows_of(bonds)
+        self.ends = every.ends_of(bonds)
+        self.weights = every.weights_of(bonds)
+
+
 class RowSample(ABC):
     """A few `rows` of an operator, which reach just the unknowns `columns` of this rank."""
 
@@ -50,8 +61,14 @@ class Operator(ABC):
     """A rank's `rows` of the matrix of -L, each times its mass, which makes it symmetric on every lattice.
 
     The whole matrix has `size` rows. Those count equations, and the patch counts points: so far there is one to each.
-    Only `apply` is collective.
+    Only `refill` and the products are collective.
     """
+
+    name = "the user's"
+    can_store = has_classical = False
+    """Whether it offers `stored` and `classical`."""
+    rough_cost = 1.0
+    """The time of `apply_roughly` over that of `apply`, for the matrix last filled."""
 
     def __init__(self, patch: Patch) -> None:
         self.patch = patch
@@ -60,7 +77,9 @@ class Operator(ABC):
         self.row_sums: FloatArray = np.zeros(self.rows)
         """Σ w·A over each row's bonds."""
         self.diagonal: FloatArray = np.zeros(self.rows)
-        """The diagonal, with any sinks but without `extra`."""
+        """The diagonal, with any sinks but without `extra`. Bonds to a row's own image may be left out of it."""
+        self.sinks: FloatArray | float = 0.0
+        """What `add_sinks` has added since the last refill."""
         self.extra: FloatArray | float = 0.0
         """What has been added to the diagonal since the last refill."""
         self.watched: FloatArray = np.zeros(0)
@@ -78,6 +97,10 @@ class Operator(ABC):
     def apply(self, u: FloatArray) -> FloatArray:
         """The matrix, `extra` included, times u."""
 
+    def apply_roughly(self, u: FloatArray) -> FloatArray:
+        """The same to about single precision, if that is cheaper."""
+        return self.apply(u)
+
     @abstractmethod
     def load_from(self, outer: FloatArray) -> FloatArray:
         """The load that the rows get through their bonds if the outer points have these values."""
@@ -88,12 +111,21 @@ class Operator(ABC):
 
     def add_sinks(self, sinks: FloatArray) -> None:
         """Add these to the `diagonal`, until the next refill."""
+        self.sinks = self.sinks + sinks
         self.diagonal = self.diagonal + sinks
         self.set_extra_diagonal(np.zeros(self.rows))
 
     def first_moments(self, values: FloatArray, x: FloatArray, counted: FloatArray) -> FloatArray:
         """Σ w·A·counted_j·(u_j - u_i)·(x_j - x_i) for each row, (rows, d), from arrays over the patch's points."""
         raise InputError(f"flux=True is not supported by the {type(self).__name__}.")
+
+    def second_moments(self, x: FloatArray, counted: FloatArray) -> FloatArray:
+        """Σ w·counted_j·(x_j - x_i)(x_j - x_i)ᵀ for each row, (rows, d, d)."""
+        raise InputError(f"flux=True is not supported by the {type(self).__name__}.")
+
+    def pieces(self) -> IndexArray:
+        """For each unknown and ghost, the lowest one that this rank's conducting bonds join it to."""
+        raise InputError(f"Pores and reactions are not supported by the {type(self).__name__}.")
 
     def set_extra_diagonal(self, extra: FloatArray) -> None:
         """Make the matrix the last one filled, plus `extra` on its diagonal."""
@@ -102,6 +134,14 @@ class Operator(ABC):
     def entries(self) -> Entries | None:
         """The entries, if they are stored. They are views, which follow every change of the matrix."""
         return None
+
+    def stored(self) -> "Operator":
+        """The matrix as it is now, as an operator with entries. That may cost far more memory. Collective."""
+        raise InputError(f"The {type(self).__name__} cannot give a matrix.")
+
+    def classical(self) -> "Operator":
+        """The same for a matrix that joins nearest neighbours alone, and is like this one for smooth vectors."""
+        raise NotImplementedError
 
     def sample_rows(self, count: int) -> RowSample | None:
         """About so many rows, if a product with just those is cheap. First guesses need them."""

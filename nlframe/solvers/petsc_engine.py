@@ -9,7 +9,7 @@ import numpy as np
 from nlframe.arrays import FloatArray
 from nlframe.errors import InputError, SolveError
 from nlframe.solvers import petsc_options
-from nlframe.solvers.engine import Apply, Breakdown, Correction, Engine, Inverse, Requests
+from nlframe.solvers.engine import TOO_SLOW, Apply, Breakdown, Correction, Engine, Inverse, Requests
 from nlframe.solvers.operator import Entries, Operator
 from nlframe.solvers.petsc_options import Options
 
@@ -27,6 +27,7 @@ _MULTIGRID: Options = {
     "pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
+_OUT_OF_ITERATIONS = -3  # A reason for which petsc4py's versions have different names.
 _DIVERGED = 1e10  # The growth of the residual at which PETSc gives up. At a high contrast CG can pass its default.
 
 
@@ -58,7 +59,8 @@ def _names_a_preconditioner(options: Options) -> bool:
     return any(not name.startswith(("ksp_", "mat_")) for name in options)
 
 
-def _requests_of(options: Options) -> Requests:
+def requests_of(options: Options) -> Requests:
+    """What the user's options ask for."""
     limit, rtol = options.get("ksp_max_it"), options.get("ksp_rtol")
     return Requests(
         any=bool(options),
@@ -82,6 +84,7 @@ class PetscEngine(Engine):
         self._group = operator.patch.comm
         self._comm = petsc_options.communicator(self._group)
         self._shell = _Shell()
+        self._product = _Shell()
         self._stack = ExitStack()
         self._inverses: list[ExitStack] = []
         self._solvers: dict[str, PETSc.KSP] = {}
@@ -94,7 +97,7 @@ class PetscEngine(Engine):
             self._prefix = self._stack.enter_context(petsc_options.in_database(defaults | options))
             with self._blaming_options():
                 self._create()
-            self.requests = _requests_of(options)
+            self.requests = requests_of(options)
         except BaseException:
             self.close()
             raise
@@ -105,6 +108,7 @@ class PetscEngine(Engine):
 
     def _create(self) -> None:
         entries = self._operator.entries()
+        self._is_shell = entries is None
         self._group.check()
         self._matrix = self._own(self._shell_matrix() if entries is None else self._aij_matrix(entries, copy=False))
         self._x, self._y, self._r, self._z = (self._own(self._matrix.createVecRight()) for _ in range(4))
@@ -116,7 +120,7 @@ class PetscEngine(Engine):
 
     def _shell_matrix(self) -> "PETSc.Mat":
         size = (self._operator.rows, self._operator.size)
-        matrix = self._petsc.Mat().createPython((size, size), _Shell(self._operator.apply), self._comm)
+        matrix = self._petsc.Mat().createPython((size, size), self._product, self._comm)
         matrix.setUp()
         return matrix
 
@@ -204,12 +208,17 @@ class PetscEngine(Engine):
         self._matrix.stateIncrease()
 
     def multiply(self, x: FloatArray) -> FloatArray:
+        if self._is_shell:
+            return self._operator.apply(x)
         self._group.check()
         return _on_arrays(self._matrix.mult, self._x, self._y, x)
 
-    def iterate(self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool) -> Correction:
+    def iterate(
+        self, b: FloatArray, precondition: Apply, reduction: float, limit: int, symmetric: bool, rough: bool
+    ) -> Correction:
         self._group.check()
         self._shell.function = precondition
+        self._product.function = self._operator.apply_roughly if rough else self._operator.apply
         with self._blaming_options():
             ksp = self._solver("cg" if symmetric else "fgmres")
             ksp.setTolerances(rtol=reduction, max_it=limit)
@@ -218,12 +227,12 @@ class PetscEngine(Engine):
         reason = ksp.getConvergedReason()
         if reason > 0:
             return Correction(x, ksp.getIterationNumber())
+        if reason == _OUT_OF_ITERATIONS:
+            return Correction(x, ksp.getIterationNumber(), TOO_SLOW)
         names = [name for name, code in vars(self._petsc.KSP.ConvergedReason).items() if code == reason]
         return Correction(x, ksp.getIterationNumber(), names[0] if names else str(reason))
 
-    def build_inverse(self, symmetric: bool, exact: bool) -> Inverse:
-        entries = self._operator.entries()
-        assert entries is not None
+    def build_inverse(self, entries: Entries, symmetric: bool, exact: bool) -> Inverse:
         self._group.check()
         with self._blaming_options(), ExitStack() as stack:
             pc = self._new_pc(self._factorisation if exact else "gamg")
@@ -268,7 +277,7 @@ class PetscEngine(Engine):
     def close(self) -> None:
         while self._inverses:
             self._inverses.pop().close()
-        self._shell.function = None
+        self._shell.function = self._product.function = None
         self._shell.inner = None
         self._stack.close()
         self._petsc.garbage_cleanup(self._comm)

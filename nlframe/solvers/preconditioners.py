@@ -10,6 +10,7 @@ from nlframe.arrays import FloatArray
 from nlframe.problem.model import Model
 from nlframe.solvers.engine import Apply, Correction, Inverse
 from nlframe.solvers.matrix import Matrix
+from nlframe.solvers.operator import Operator
 from nlframe.solvers.sine import SineInverse, sine_inverse
 
 _DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below this.
@@ -19,8 +20,12 @@ _TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is t
 _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
 _STEP_RATIO = 16  # Time steps within this factor share a multigrid hierarchy.
 _POOR_GUESS = 0.1  # From a larger relative residual, a solve takes about as long as from zero.
-_NARROW_BAND = 24  # Bonds a row. Up to this, a factorisation is the fastest in 1-D.
+NARROW_BAND = 24  # Bonds a row. Up to this, a factorisation is the fastest in 1-D.
 _FEW_UNKNOWNS = 64  # So it is in any dimension, up to this many.
+_MOST_TO_STORE = 3e7  # Bonds a rank, about 2 GB, that an operator with no matrix may list as a fallback.
+_CLASSICAL_LIMIT = 200  # Iterations. It needs more only where bonds leap over strong layers.
+_LOOSE_TIE = 1e-7  # Of a row's size.
+_DIAGONAL_WEIGHT = 0.7
 _MOST_TO_FACTORISE = 5e6  # Bonds, as a last resort.
 
 
@@ -30,6 +35,8 @@ class Preconditioner(ABC):
     name: str
     is_exact = False
     """Whether it solves in one application, so that a first guess is of no use."""
+    is_spent = False
+    """Whether it has failed in a way that makes it not worth falling back on."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
@@ -43,7 +50,9 @@ class Preconditioner(ABC):
         engine = self.matrix.engine
         if engine.requests.most_iterations is not None:
             limit = engine.requests.most_iterations
-        return engine.iterate(r, apply, max(reduction, _DEEPEST_REDUCTION), limit, self.matrix.symmetric)
+        return engine.iterate(
+            r, apply, max(reduction, _DEEPEST_REDUCTION), limit, self.matrix.symmetric, self.matrix.is_rough
+        )
 
     def build(self) -> None:  # noqa: B027
         """Build it for the matrix as it is now, if it is of a kind that is built."""
@@ -86,8 +95,9 @@ class Transform(Preconditioner):
 
     name = "sine transform"
 
-    def __init__(self, matrix: Matrix, sine: SineInverse) -> None:
+    def __init__(self, matrix: Matrix, sine: SineInverse, limit: int) -> None:
         super().__init__(matrix)
+        self._limit = limit
         self._sine = sine
         self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction that is not bonds.
 
@@ -102,7 +112,7 @@ class Transform(Preconditioner):
         scale = np.sqrt(typical / matrix.scales)
         before = scale / size
         after = scale * (size / typical)
-        return self._iterate(r, lambda v: after * inverse(before * v), reduction, _TRANSFORM_LIMIT)
+        return self._iterate(r, lambda v: after * inverse(before * v), reduction, self._limit)
 
 
 @dataclass
@@ -124,6 +134,7 @@ class Multigrid(Preconditioner):
 
     name = "jacobi"  # Until one is built.
     _factorises = False
+    _fresh_limit = _FRESH_LIMIT
 
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(matrix)
@@ -133,21 +144,31 @@ class Multigrid(Preconditioner):
         fraction = self.matrix.inertia_fraction
         return math.floor(math.log(fraction, _STEP_RATIO)) if fraction else None
 
+    def _inverse_of(self, operator: Operator) -> Inverse:
+        entries = operator.entries()
+        assert entries is not None
+        return self.matrix.engine.build_inverse(entries, self.matrix.symmetric, self._factorises)
+
+    def _new_inverse(self) -> Inverse:
+        return self._inverse_of(self.matrix.operator.stored())
+
+    def _is_fresh(self) -> bool:
+        built = self._built.get(self._step_class())
+        return built is not None and built.version == self.matrix.version
+
     def build(self) -> None:
         matrix = self.matrix
         old = self._built.pop(self._step_class(), None)
         if old is not None:
             old.inverse.release()
-        inverse = matrix.engine.build_inverse(matrix.symmetric, self._factorises)
+        inverse = self._new_inverse()
         self._built[self._step_class()] = _Built(inverse, matrix.scales, matrix.version)
         self.name = inverse.name
         matrix.statistics.setups += 1
 
     def replace(self, failed: Preconditioner) -> None:
         # If it was fresh already, or is the last resort, suspect conjugate gradients.
-        built = self._built.get(self._step_class())
-        was_fresh = built is not None and built.version == self.matrix.version
-        self.matrix.doubt_symmetry(give_up=was_fresh or self._factorises)
+        self.matrix.doubt_symmetry(give_up=self._is_fresh() or self._factorises)
         super().replace(failed)
 
     def release(self) -> None:
@@ -162,7 +183,7 @@ class Multigrid(Preconditioner):
                 return self._iterate(r, lambda v: v / matrix.scales, reduction, _FRESH_LIMIT)
             self.build()
         built = self._built[self._step_class()]
-        limit = _WEAK_LIMIT if is_users else _FRESH_LIMIT
+        limit = _WEAK_LIMIT if is_users else self._fresh_limit
         if built.version != matrix.version and built.iterations:  # Beyond this, a new set-up is the cheaper way.
             limit = max(2 * built.iterations, built.iterations + _SETUP_COST)
         scale = np.sqrt(built.scales / matrix.scales)
@@ -180,6 +201,47 @@ class KeptFactorisation(Multigrid):
     _factorises = True
 
 
+class ClassicalMultigrid(Multigrid):
+    """Multigrid on the nearest-neighbour matrix N of the same material, for the waves longer than the horizon, plus
+    the inverse diagonal for the shorter ones. For a uniform material the condition number is then about 2.
+    """
+
+    def __init__(self, matrix: Matrix, has_successor: bool) -> None:
+        super().__init__(matrix)
+        self._has_successor = has_successor
+        self._fresh_limit = _CLASSICAL_LIMIT if has_successor else _WEAK_LIMIT
+
+    def _new_inverse(self) -> Inverse:
+        classical = self.matrix.operator.classical()
+        # Long bonds may be all that joins a point or a part to the rest.
+        is_broken = self.matrix.comm.any(len(classical.breaks))
+        ties = np.where(classical.diagonal > 0, _LOOSE_TIE * is_broken, 1) * self.matrix.scales
+        classical.set_extra_diagonal(classical.extra + ties)
+        inverse = self._inverse_of(classical)
+        diagonal = _DIAGONAL_WEIGHT / self.matrix.scales
+        return Inverse(inverse.name, lambda r: inverse.apply(r) + diagonal * r, inverse.release)
+
+    def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
+        correction = super().correct(r, size, reduction)
+        if correction.failure and self._is_fresh() and not self.matrix.is_rough:
+            self.is_spent = self._has_successor
+        return correction
+
+
+def _general_ones(matrix: Matrix) -> list[Preconditioner]:
+    """Those that need no box, from the cheapest to the surest."""
+    operator = matrix.operator
+    bonds = matrix.width * operator.size
+    found: list[Preconditioner] = []
+    if operator.entries() is not None or operator.can_store and bonds < _MOST_TO_STORE * matrix.comm.size:
+        found.append(Multigrid(matrix))
+        if bonds < _MOST_TO_FACTORISE and not matrix.engine.requests.any:
+            found.append(KeptFactorisation(matrix))
+    if operator.has_classical:
+        found.insert(0, ClassicalMultigrid(matrix, has_successor=bool(found)))
+    return found or [Jacobi(matrix)]
+
+
 def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, list[Preconditioner]]:
     """The preconditioner to start with, and those that a solve falls back on, in order, when it fails."""
     operator = matrix.operator
@@ -187,15 +249,11 @@ def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, l
     if requests.no_iteration:
         direct = Direct(matrix)
         return direct, [direct]
-    general: Preconditioner = Jacobi(matrix)
-    fallbacks = [general]
-    if operator.entries() is not None:
-        general = Multigrid(matrix)
-        fallbacks = [general]
-        if matrix.width * operator.size < _MOST_TO_FACTORISE and not requests.any:
-            fallbacks.append(KeptFactorisation(matrix))
-        is_banded = model.domain.dim == 1 and matrix.width <= _NARROW_BAND
-        if matrix.comm.size == 1 and (is_banded or operator.size <= _FEW_UNKNOWNS) and not requests.any:
-            return Direct(matrix), fallbacks
+    fallbacks = _general_ones(matrix)
+    is_cheap = model.domain.dim == 1 and matrix.width <= NARROW_BAND or operator.size <= _FEW_UNKNOWNS
+    if is_cheap and operator.entries() is not None and matrix.comm.size == 1 and not requests.any:
+        return Direct(matrix), fallbacks
     sine = None if requests.preconditioner else sine_inverse(model, operator.patch)
-    return general if sine is None else Transform(matrix, sine), fallbacks
+    if sine is None:
+        return fallbacks[0], fallbacks
+    return Transform(matrix, sine, _TRANSFORM_LIMIT if model.horizon < math.inf else _FRESH_LIMIT), fallbacks

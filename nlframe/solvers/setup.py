@@ -3,24 +3,55 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from nlframe.discretization.barriers import Barriers
+from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
+from nlframe.discretization.whole_space import AllBonds
 from nlframe.problem.model import Model
 from nlframe.solvers import petsc_options
 from nlframe.solvers.assembled import AssembledOperator
+from nlframe.solvers.convolution import ConvolutionOperator
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.solvers.operator import Operator
-from nlframe.solvers.petsc_engine import PetscEngine
+from nlframe.solvers.petsc_engine import PetscEngine, requests_of
 from nlframe.solvers.petsc_options import Options
+from nlframe.solvers.preconditioners import NARROW_BAND
 from nlframe.solvers.scipy_engine import ScipyEngine
 from nlframe.solvers.steady import SteadySolver
+from nlframe.solvers.stencil import StencilOperator
 from nlframe.solvers.stepping import Schedule
 from nlframe.solvers.transient import TransientSolver
 
+FEW_BONDS = 50_000  # With fewer, a stored matrix is as fast, and can always be factorised.
+LONG = 300  # Bonds a row, from which a dozen pairs of FFTs are cheaper than the stencil.
 
-def operator_for(model: Model, patch: Patch) -> Operator:
-    """The operator that suits this problem."""
-    return AssembledOperator(model, patch)
+
+def needs_entries(model: Model, options: Options) -> bool:
+    """Whether the problem or the user's options rule out an operator with no matrix."""
+    requests = requests_of(options)
+    return not model.material.local or requests.preconditioner or requests.no_iteration
+
+
+def operator_for(model: Model, patch: Patch, rtol: float, options: Options) -> Operator:
+    """The operator that suits this problem. Collective."""
+    bonds = patch.bonds
+    count = patch.comm.sum(len(bonds))
+    width = count / patch.unknowns
+    is_banded = model.domain.dim == 1 and width <= NARROW_BAND
+    if (
+        not isinstance(bonds, LatticeBonds | AllBonds)
+        or needs_entries(model, options)
+        or is_banded
+        or count < FEW_BONDS
+    ):
+        return AssembledOperator(model, patch)
+    if isinstance(bonds, AllBonds):
+        return ConvolutionOperator(model, patch, rtol)
+    barriers = Barriers(model, patch, lists_absent=False)
+    if width >= LONG and not patch.comm.any(bonds.irregular.any() or len(barriers.bonds)):
+        return ConvolutionOperator(model, patch, rtol)
+    return StencilOperator(model, patch, barriers)
 
 
 @contextmanager
@@ -29,7 +60,7 @@ def node_solver(
 ) -> Iterator[NodeSolver]:
     """A `NodeSolver` on PETSc if it is there, destroyed on exit by all ranks together. Collective."""
     with patch.comm.guard():
-        operator = operator_for(model, patch)
+        operator = operator_for(model, patch, rtol, options)
     engine = ScipyEngine(operator) if petsc_options.petsc() is None else PetscEngine(operator, options)
     try:
         with patch.comm.guard():

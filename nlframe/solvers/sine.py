@@ -11,7 +11,7 @@ from scipy import fft
 from nlframe.arrays import FloatArray, IndexArray
 from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import Patch
-from nlframe.domains.base import distance_to
+from nlframe.domains.base import diameter, distance_to
 from nlframe.parallel.blocks import Reblocking, slabs
 from nlframe.problem.model import Model
 
@@ -26,6 +26,8 @@ _TRANSFORMS = {
 _DENSE = 200  # Up to this many points, a product with the transform's matrix beats the FFT.
 _DENSE_IF_AWKWARD = 1200  # The same, where the length has a large prime factor.
 _LONGEST_IN_SINGLE = 2000  # Points. Single precision will do until its noise, times the condition number, nears 1.
+_MOST_COSINES = 1e7
+_LONG, _LONG_SPACINGS = 0.03, 6  # Of the body's diameter, and in spacings: a long horizon.
 _ZERO = 1e-15  # A smaller eigenvalue is that of the constant, in a box with a flux all round.
 
 
@@ -58,16 +60,21 @@ class _Axis:
 class SineInverse:
     """The inverse of the stencil's operator plus a shift.
 
-    Across ranks, each axis is transformed on slabs. Collective.
+    Unknowns that do not fill their box are padded with zeros. Across ranks, each axis is transformed on slabs.
+    Collective.
     """
 
-    def __init__(self, patch: Patch, blocks: IndexArray, flux: list[tuple[bool, bool]], between: list[bool]) -> None:
-        assert patch.lattice is not None
+    def __init__(
+        self, patch: Patch, blocks: IndexArray, sites: IndexArray, flux: list[tuple[bool, bool]], between: list[bool]
+    ) -> None:
         comm = patch.comm
         shape = blocks[:, 1].max(axis=0)
         self._dtype: type[np.floating] = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
         self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
+        self._places = None
+        if patch.rows < np.prod(self._own_shape):
+            self._places = np.ravel_multi_index(tuple((sites - blocks[comm.rank, 0]).T), self._own_shape)
         rows = slabs(shape, 0, comm.size)
         columns = slabs(shape, min(1, len(shape) - 1), comm.size)
         if len(shape) == 1:
@@ -80,7 +87,9 @@ class SineInverse:
         path = [blocks, rows, columns, rows, blocks]
         self._moves = [Reblocking(comm, before, after) for before, after in zip(path, path[1:])]
         waves = [axis.frequencies[low:high] for axis, low, high in zip(self._axes, *columns[comm.rank])]
-        self._symbol = _symbol(patch.lattice.stencil, patch.lattice.weights / patch.lattice.weights.sum(), waves)
+        weights = patch.bonds.stencil_table()
+        assert weights is not None
+        self._symbol = _symbol(*weights, waves)
         self._lowest = -comm.max(-self._symbol[self._symbol > _ZERO].min(initial=1.0))
 
     def shifted(self, shift: float) -> Callable[[FloatArray], FloatArray]:
@@ -89,7 +98,12 @@ class SineInverse:
         inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self._dtype)
 
         def apply(r: FloatArray) -> FloatArray:
-            block = self._moves[0](np.array(r, dtype=self._dtype).reshape(self._own_shape))
+            if self._places is None:
+                block = np.array(r, dtype=self._dtype).reshape(self._own_shape)
+            else:
+                block = np.zeros(self._own_shape, dtype=self._dtype)
+                block.ravel()[self._places] = r
+            block = self._moves[0](block)
             for axis in range(1, block.ndim):
                 block = self._axes[axis](block, axis, False)
             block = self._axes[0](self._moves[1](block), 0, False)
@@ -97,25 +111,38 @@ class SineInverse:
             block = self._moves[2](self._axes[0](block, 0, True))
             for axis in range(1, block.ndim):
                 block = self._axes[axis](block, axis, True)
-            return self._moves[3](block).ravel()
+            flat = self._moves[3](block).ravel()
+            return flat if self._places is None else flat[self._places]
 
         return apply
 
 
-def _symbol(stencil: IndexArray, weights: FloatArray, waves: list[FloatArray]) -> FloatArray:
-    """Σ w·(1 - Π cos(θ_k z_k)) for every combination of the axes' frequencies θ."""
-    reach = int(abs(stencil).max())
-    table = np.zeros((reach + 1,) * stencil.shape[1])
-    np.add.at(table, tuple(abs(stencil).T), weights)
+def _symbol(table: FloatArray, total: float, waves: list[FloatArray]) -> FloatArray:
+    """1 - Σ w·Π cos(θ_k z_k) / total, for every combination of the axes' evenly spaced frequencies θ."""
     for frequencies in waves:
-        table = np.tensordot(table, np.cos(np.outer(np.arange(reach + 1), frequencies)), (0, 0))
-    return 1 - table
+        offsets = np.arange(len(table)) - len(table) // 2
+        if len(offsets) * len(frequencies) <= _MOST_COSINES or len(frequencies) < 2:
+            table = np.tensordot(table, np.cos(np.outer(offsets, frequencies)), (0, 0))
+            continue
+        # The frequencies are multiples of half their own step.
+        length = round(4 * np.pi * (len(frequencies) - 1) / np.ptp(frequencies))
+        wrapped = np.zeros((length, *table.shape[1:]))
+        np.add.at(wrapped, offsets % length, table)
+        bins = np.round(frequencies * length / (2 * np.pi)).astype(int)
+        table = np.moveaxis(fft.rfft(wrapped, axis=0).real[bins], 0, -1)
+    return 1 - table / total
+
+
+def _suits_any_shape(model: Model, patch: Patch) -> bool:
+    """Whether the horizon is so long that collar data tie a body of any shape much as they tie its box."""
+    has_collar = model.conditions.is_dirichlet.all() and not model.conditions.is_wall.any()
+    return bool(has_collar) and model.horizon > max(_LONG_SPACINGS * patch.spacing, _LONG * diameter(model.domain))
 
 
 def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
-    """The preconditioner, if the unknowns fill a box. Collective."""
+    """The preconditioner, if the unknowns fill a box or the horizon is long. Collective."""
     lattice = patch.lattice
-    if lattice is None or lattice.weights.sum() <= 0:
+    if lattice is None or lattice.blocks is None or lattice.weights.sum() <= 0:
         return None
     sites = lattice.grid.sites(patch.keys[: patch.rows])
     dim = lattice.grid.dim
@@ -124,7 +151,10 @@ def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
     lower = filled[:, 0].min(axis=0)
     upper = filled[:, 1].max(axis=0)
     if np.prod(upper - lower) != patch.unknowns:
-        return None
+        if not _suits_any_shape(model, patch):
+            return None
+        blocks = np.clip(lattice.blocks, lower, upper) - lower
+        return SineInverse(patch, blocks, sites - lower, [(False, False)] * dim, [False] * dim)
     blocks = np.array([[lower, lower] if block is None else block for block in corners]) - lower
     flux, between = [], []
     for axis in range(dim):
@@ -139,4 +169,4 @@ def sine_inverse(model: Model, patch: Patch) -> SineInverse | None:
             between.append(bool((depths[walls] > 0.25).any()))
         else:
             between.append(bool(depths.mean() < 0.75 and model.conditions.is_wall.any()))
-    return SineInverse(patch, blocks, flux, between)
+    return SineInverse(patch, blocks, sites - lower, flux, between)

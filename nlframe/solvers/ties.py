@@ -3,10 +3,8 @@
 import numpy as np
 
 from nlframe.arrays import Mask, noise
-from nlframe.discretization.connectivity import joined_pieces
+from nlframe.discretization.connectivity import joined_pieces, labels_of
 from nlframe.errors import InputError
-from nlframe.solvers import loops
-from nlframe.solvers.loops import unsigned
 from nlframe.solvers.operator import Operator
 
 _TIE_BREAK = 1e-6  # Of an unknown's count, so that the same one of two equal pieces is the larger on any ranks.
@@ -35,12 +33,7 @@ class Ties:
     def _find(self, anchored: Mask) -> Mask | None:
         patch = self._operator.patch
         comm = patch.comm
-        entries = self._operator.entries()
-        assert entries is not None
-        roots = np.arange(patch.columns, dtype=np.int64)
-        for block in (entries.own, entries.ghosts):
-            loops.unite(unsigned(block.indptr), unsigned(block.indices), block.data, roots)
-        labels = 1 + np.unique(roots, return_inverse=True)[1]
+        labels = 1 + labels_of(self._operator.pieces())
         if not self._floating:
             if not comm.any(anchored.any()):
                 raise InputError(

@@ -9,6 +9,7 @@ from scipy.special import roots_legendre
 from nlframe import checks
 from nlframe.arrays import FloatArray, chunks
 from nlframe.coefficients.base import Coefficient, as_coefficient
+from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, per_point
 from nlframe.kernels.base import Kernel, NormalisedKernel
 
@@ -67,6 +68,8 @@ def manufactured_source(
     array([-2.])
     """
     checks.instance("The kernel", kernel, Kernel, "ConstantKernel(horizon=0.05)")
+    if kernel.horizon == np.inf:
+        raise InputError("manufactured_source integrates over the horizon, so it needs a finite one.")
     points = checks.whole("points", points, 2, 16)
     u = PointFunction("The solution", solution)
     material = as_coefficient("The coefficient", coefficient)

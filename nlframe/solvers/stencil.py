@@ -1,0 +1,193 @@
+"""The operator for a short horizon on a lattice. Only the rows at walls, cracks and interfaces have stored bonds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nlframe.arrays import FloatArray, IndexArray, unsigned
+from nlframe.discretization.barriers import Barriers
+from nlframe.discretization.lattice_bonds import LatticeBonds
+from nlframe.discretization.patch import Patch
+from nlframe.problem.model import Model
+from nlframe.solvers import samples, stencil_loops
+from nlframe.solvers.matrix_free import MatrixFree
+from nlframe.solvers.operator import RowSample, Selection
+from nlframe.solvers.stencil_loops import LONGEST_SPAN, Loops
+
+_LANES = 32  # A span's length is a multiple of this, so that no place is left to a scalar loop.
+_ROUGH_COST = 0.6
+_ROUGH_CONTRAST = 1e5  # Beyond it, single precision would lose the weak bonds beside the strong.
+_LEAST_ROUGH = 2e5  # Bonds. With fewer, single precision saves less than it costs to prepare.
+
+
+@dataclass
+class _Blocks:
+    """For one precision: the loops, the weights of opposite bonds, a over its largest value, and u.
+
+    `tiny` is added to a sum of two a, so that pores divide no 0 by 0. Its square still fits the type.
+    """
+
+    loops: Loops
+    weights: FloatArray
+    tiny: float
+    a: FloatArray
+    u: FloatArray
+    is_filled: bool = False
+
+
+def _spans(places: IndexArray, rows: IndexArray) -> IndexArray:
+    """Stretches of a block that hold these regular rows, as `sum_regular` takes them."""
+    if len(rows) == 0:
+        return np.zeros((0, 4), dtype=np.uint64)
+    places = places[rows].astype(np.int64)
+    is_first = np.diff(places, prepend=-_LANES) >= _LANES
+    offsets = places - places[is_first][np.cumsum(is_first) - 1]
+    is_first |= np.diff(offsets // LONGEST_SPAN, prepend=-1) != 0
+    firsts = np.flatnonzero(is_first)
+    lasts = np.append(firsts[1:], len(rows)) - 1
+    lengths = ((places[lasts] - places[firsts]) // _LANES + 1) * _LANES
+    return np.column_stack([places[firsts], lengths, rows[firsts], rows[lasts] + 1]).astype(np.uint64)
+
+
+class StencilOperator(MatrixFree):
+    """See `Operator`. A block is the rank's window, then some padding, then the ends of the links."""
+
+    name = "stencil"
+
+    def __init__(self, model: Model, patch: Patch, barriers: Barriers) -> None:
+        super().__init__(model, patch)
+        assert isinstance(patch.bonds, LatticeBonds)
+        self._barriers = barriers
+        self._barred = Selection(patch.bonds, barriers.bonds)
+        self._bonds = bonds = patch.bonds.with_irregular(self._barred.rows)
+        places = bonds.places_of_points(len(patch.points))
+        first_link = len(bonds.numbers) + _LANES
+        places[places < 0] = first_link + np.arange(np.count_nonzero(places < 0))
+        self._length = max(first_link, places.max(initial=0) + 1)
+        self._places = unsigned(places)
+        self._spans = _spans(places, np.flatnonzero(~bonds.irregular))
+        pairs = len(bonds.weights) // 2  # A stencil lists the opposite of each offset at the other end.
+        self._jumps = bonds.jumps[pairs:].astype(np.uint64)
+        self._unit = abs(bonds.weights).max()
+        weights = np.column_stack([bonds.weights[pairs:], bonds.weights[pairs - 1 :: -1]]) / self._unit
+        self._double = _Blocks(stencil_loops.DOUBLE, weights, 1e-150, *np.zeros((2, self._length)))
+        single = np.zeros((2, self._length), dtype=np.float32)
+        self._single = _Blocks(stencil_loops.SINGLE, weights.astype(np.float32), 1e-17, *single)
+        others = bonds.others
+        self._listed = (
+            unsigned(np.flatnonzero(bonds.irregular)),
+            unsigned(others.indptr),
+            self._places[others.neighbours],
+        )
+        self._listed_conductances = np.empty(len(others))
+        coupling = patch.closure.values.coupling
+        images = np.flatnonzero(np.diff(coupling.indptr))
+        coupling = coupling[images]
+        self._images = (
+            unsigned(coupling.indptr),
+            unsigned(coupling.indices),
+            np.asarray(coupling.data, dtype=float),
+            self._places[patch.columns + images],
+        )
+        self._no_images = (*self._images[:3], self._images[3][:0])
+        self._is_large = patch.comm.sum(len(bonds)) > _LEAST_ROUGH
+        self._largest = 1.0
+        self._factors = np.zeros(0)
+
+    def _among_listed(self, chosen: Selection) -> IndexArray:
+        """The numbers among the `others` of bonds in irregular rows."""
+        return self._bonds.others.indptr[chosen.rows] + chosen.bonds - self._bonds.indptr[chosen.rows]
+
+    def _conductances(self, chosen: Selection) -> FloatArray:
+        values = super()._conductances(chosen)
+        if len(self._barred.bonds):
+            is_listed = self._bonds.irregular[chosen.rows]
+            values[is_listed] = self._listed_conductances[self._among_listed(chosen)[is_listed]]
+        return values
+
+    def _fill(self, blocks: _Blocks) -> None:
+        blocks.loops.spread(self._conducting, self._places, *self._no_images, 1 / self._largest, blocks.a)
+        blocks.is_filled = True
+
+    def _take_material(self) -> FloatArray:
+        a = self._conducting
+        self._largest = a.max(initial=0) or 1.0
+        self._factors = 2 * self._unit * self._bonds.factors * a[: self.rows]
+        self._fill(self._double)
+        self._single.is_filled = False
+        if self._is_large:
+            low, high = self.patch.comm.extremes(a if a.min(initial=1) > 0 else a[a > 0])
+            self.rough_cost = _ROUGH_COST if high < _ROUGH_CONTRAST * low else 1.0
+        if len(self._listed_conductances):
+            self._fill_listed()
+        return self._sums(self._double, np.ones(self._length), np.zeros(self._length), 1.0)
+
+    def _fill_listed(self) -> None:
+        double = self._double
+        arguments = (self._bonds.others.weights, double.tiny, double.a, self._places, self._largest)
+        stencil_loops.conduct(*self._listed, *arguments, self._listed_conductances)
+        barred = self._barred
+        if len(barred.bonds):
+            with np.errstate(divide="ignore"):
+                plain = 2 / (1 / self._conducting[barred.rows] + 1 / self._conducting[barred.ends])
+            coefficients = self._barriers(self._xi, plain)
+            self._listed_conductances[self._among_listed(barred)] = barred.weights * coefficients
+            self.breaks = np.concatenate([self.breaks, len(self._conducting) + np.flatnonzero(coefficients == 0)])
+
+    def _sums(self, blocks: _Blocks, centres: FloatArray, ends: FloatArray, scale: float) -> FloatArray:
+        """scale·Σ w·A·(centres_i - ends_j) for each row."""
+        sums = np.empty(self.rows)
+        regular = (self._spans, self._jumps, blocks.weights, blocks.tiny, blocks.a)
+        blocks.loops.sum_regular(*regular, centres, ends, self._places, self._factors, scale, sums)
+        if len(self._listed[0]):
+            blocks.loops.sum_listed(*self._listed, self._listed_conductances, centres, ends, self._places, scale, sums)
+        return sums
+
+    def _gathered(self, values: FloatArray) -> FloatArray:
+        centres, ends = np.zeros((2, self._length))
+        self._double.loops.spread(np.ascontiguousarray(values), self._places, *self._no_images, 1.0, ends)
+        return self._sums(self._double, centres, ends, -1.0)
+
+    def _product(self, unknowns: FloatArray, rough: bool) -> FloatArray:
+        blocks = self._double
+        size = 1.0
+        if rough:
+            blocks = self._single
+            size = float(np.sqrt(unknowns @ unknowns)) or 1.0  # Single precision has a narrow range.
+            if not blocks.is_filled:
+                self._fill(blocks)
+        blocks.loops.spread(np.ascontiguousarray(unknowns), self._places, *self._images, 1 / size, blocks.u)
+        return self._sums(blocks, blocks.u, blocks.u, size)
+
+    def pieces(self) -> IndexArray:
+        return self._bonds.pieces(self._conducting_unknowns(), self._listed_conductances)[: self.patch.columns]
+
+    def sample_rows(self, count: int) -> RowSample:
+        patch = self.patch
+        numbers = np.arange(len(patch.points))
+        coupling = patch.closure.values.coupling
+        is_ghostly = (numbers >= self.rows).astype(float)
+        is_ghostly[patch.columns :] = abs(coupling) @ is_ghostly[: patch.columns]
+        at_boundary = self._gathered((numbers >= patch.columns).astype(float)) != 0
+        rows = samples.drawn_rows(patch, self._gathered(is_ghostly) == 0, at_boundary, count)
+        chosen = Selection(patch.bonds, patch.bonds.of_rows(rows))
+        # A bond's end is an unknown, or a combination of them. Each term of it is an entry, and so is the diagonal.
+        is_outer = chosen.ends >= patch.columns
+        terms = sparse.coo_array(coupling[chosen.ends[is_outer] - patch.columns])
+        bonds = np.concatenate([np.flatnonzero(~is_outer), np.flatnonzero(is_outer)[terms.row]])
+        columns = np.concatenate([chosen.ends[~is_outer], terms.col, rows])
+        factors = np.concatenate([-np.ones(len(bonds) - terms.nnz), -terms.data, np.ones(len(rows))])
+        slots = np.concatenate([np.searchsorted(rows, chosen.rows[bonds]), np.arange(len(rows))])
+        sources = np.concatenate([bonds, len(chosen.bonds) + np.arange(len(rows))])
+        order = np.argsort(slots, kind="stable")
+        order = order[columns[order] < self.rows]  # A bond to a ghost conducts nothing, unless pores move.
+        factors, sources = factors[order], sources[order]
+
+        def values() -> FloatArray:
+            diagonal = (
+                self.row_sums[rows] if self._on_diagonal is None else self.row_sums[rows] + self._on_diagonal[rows]
+            )
+            return factors * np.concatenate([self._conductances(chosen), diagonal])[sources]
+
+        return samples.SampledEntries(rows, np.bincount(slots[order], minlength=len(rows)), columns[order], values)
