@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 import nlframe as nl
 
@@ -66,3 +66,27 @@ def line() -> Study:
 
     problem = nl.Problem(_cube(1), nl.ConstantKernel(0.038), a, source=1.0, variables=[stats.uniform(-0.1, 0.2)] * 5)
     return problem, nl.Meshfree(0.01, centered=True), nl.SparseGrid(4)
+
+
+def ball() -> Study:
+    problem = _problem(nl.Ball([0, 0, 0], 1), 1 / 29, _gaussian(3), nl.Dirichlet(0.0, on="surface"))
+    return problem, nl.Meshfree(1 / 29), nl.SparseGrid(2)
+
+
+def long_horizon(divisions: int = 96, sampler: nl.StochasticSampler | None = None) -> Study:
+    field = nl.KarhunenLoeve(_cube(2), nl.GaussianCovariance(1.0, 0.7), modes=20, log=True)
+    problem = nl.Problem(_cube(2), nl.ConstantKernel(0.25), field, source=1.0)
+    return problem, nl.Meshfree(1 / divisions), sampler or nl.MonteCarlo(16)
+
+
+def scan(side: int, sampler: nl.StochasticSampler, interfaces: str = "nonlocal") -> Study:
+    """A flow cell of two random phases with a contrast of 1,000, whose features are some 15 voxels wide."""
+    labels = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(side,) * 3), 4) > 0
+    walls = {"xmin": nl.Dirichlet(1.0, on="surface"), "xmax": nl.Dirichlet(0.0, on="surface"), "rest": nl.Flux(0.0)}
+    kernel = nl.ConstantKernel(2.8 / side)
+    problem = nl.Problem(nl.Voxels(labels, 1 / side), kernel, {0: 1e-3, 1: 1.0}, boundary=walls, interfaces=interfaces)
+    return problem, nl.Meshfree(1 / side, centered=True), sampler
+
+
+def sharp_scan(side: int, sampler: nl.StochasticSampler) -> Study:
+    return scan(side, sampler, "sharp")

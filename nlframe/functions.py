@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nlframe import checks
 from nlframe.arrays import FloatArray, read_only
 from nlframe.errors import InputError
-from nlframe.reductions import ReductionCheck
+from nlframe.reductions import ReductionCheck, may_jump, reads_points
 
 Data = float | Callable[..., ArrayLike]  # A number, or a function of x and perhaps xi and t.
 T = TypeVar("T")
@@ -76,6 +76,9 @@ class PointFunction:
         roles = {*self._positional, *self._keywords.values()}
         self.constant = not callable(data)
         self.vanishes = self.constant and self._data == 0
+        self.is_uniform = not callable(data) or not reads_points(data, 1)
+        """Whether it is known not to depend on x."""
+        self.may_jump = may_jump(data)
         self.random = "xi" in roles
         self.timed = "t" in roles
         self.by_name = "time" in self._keywords or bool({"t", "xi"} & bound_names(data))
@@ -140,6 +143,14 @@ class PointFunction:
     def at(self, x: FloatArray) -> Callable[..., FloatArray]:
         """The values at `x` as a function of (xi, t), evaluated anew only when what they depend on changes."""
         return remembering(lambda xi, t: read_only(self(x, xi, t).copy()), [self])
+
+
+def product_of(first: PointFunction, second: PointFunction) -> PointFunction:
+    """Their product, which depends on xi and t if either does."""
+    product = PointFunction(second.name, lambda x, xi, t: first(x, xi, t) * second(x, xi, t))
+    product.random = first.random or second.random
+    product.timed = first.timed or second.timed
+    return product
 
 
 def remembering(compute: Callable[[FloatArray, float], T], reads: Collection[PointFunction]) -> Callable[..., T]:

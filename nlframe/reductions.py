@@ -1,4 +1,4 @@
-"""Noticing a user's function that reduces over all of its points, as np.linalg.norm(x) without an axis does."""
+"""Looking into a user's function, above all for one that reduces over its points, as np.linalg.norm(x) does."""
 
 import dis
 import functools
@@ -13,6 +13,7 @@ from nlframe.arrays import Array, FloatArray
 from nlframe.errors import InputError, warn
 
 _FIRST_TRIES, _LATER_TRIES = 512, 4  # Single points. A reduction behind a threshold shows at only a few.
+_CHOOSERS = {"where", "select", "piecewise", "heaviside", "sign", "isclose", "contains", "in_region", "searchsorted"}
 _REMEDY = "Give reductions their axis, as in np.linalg.norm(x, axis=1), and take coordinates as x[:, 0]."
 
 
@@ -22,7 +23,7 @@ def _code_of(function: object) -> CodeType | None:
     return getattr(function, "__code__", None)
 
 
-def _reads_points(function: Callable[..., ArrayLike], count: int) -> bool:
+def reads_points(function: Callable[..., ArrayLike], count: int) -> bool:
     """Whether a function may read its first `count` arguments."""
     plain = function.__func__ if inspect.ismethod(function) else function
     first = 1 if inspect.ismethod(function) else 0
@@ -43,7 +44,7 @@ class ReductionCheck:
 
     def __init__(self, name: str, function: object, count: int = 1) -> None:
         self._name = name
-        self._active = callable(function) and _reads_points(function, count)
+        self._active = callable(function) and reads_points(function, count)
         code = _code_of(function)
         self._uses_norm = code is not None and "norm" in code.co_names
         self._last: float | None = None
@@ -93,3 +94,11 @@ class ReductionCheck:
         except Exception:  # It needs all of its points, and so is no such slip.
             self._active = False
             return False
+
+
+def may_jump(function: object) -> bool:
+    """Whether a function's own text compares or chooses, as one that describes a layer does."""
+    code = _code_of(function)
+    if code is None:
+        return False
+    return not _CHOOSERS.isdisjoint(code.co_names) or any(s.opname == "COMPARE_OP" for s in dis.get_instructions(code))

@@ -85,9 +85,11 @@ REFUSALS = {
     r"level 30 in 50 dimensions has \d\.\d\de\+\d+ nodes": lambda: nl.SparseGrid(30).rule(NORMAL * 50),
     r"1\.00e\+50 nodes": lambda: nl.TensorGrid(10).rule(NORMAL * 50),
     r"1e\+18 unknowns.*GB.*memory_limit": lambda: run(kernel=nl.ConstantKernel(3e-9), scheme=nl.Meshfree(1e-9)),
-    r"3\.14e\+06 neighbours.*GB": lambda: run(kernel=nl.ConstantKernel(1.0), scheme=nl.Meshfree(1e-3)),
+    r"3\.14e\+06 neighbours.*GB": lambda: run(
+        kernel=nl.ConstantKernel(1.0), scheme=nl.Meshfree(1e-3), solve={"petsc_options": {"pc_type": "gamg"}}
+    ),
     r"256 unknowns.*GB": lambda: run(
-        kernel=nl.ConstantKernel(1000 / 16), scheme=nl.Meshfree(1 / 16), solve={"memory_limit": 24e9}
+        kernel=nl.ConstantKernel(20_000 / 16), scheme=nl.Meshfree(1 / 16), solve={"memory_limit": 24e9}
     ),
     "the limit is 1e-06 GB": lambda: run(solve={"memory_limit": 1000}),
     "does not divide": lambda: run(solve={"ranks_per_solve": 2}),

@@ -97,3 +97,18 @@ def test_a_body_with_a_free_surface_keeps_its_heat():
 def test_a_bad_film_is_refused(film, message):
     with pytest.raises(nl.InputError, match=message):
         solved(DISK, 0.1, boundary=nl.Robin(film))
+
+
+@pytest.mark.parametrize("h", [0.05, 0.047])
+@pytest.mark.parametrize("width", [0.01, 0.06])
+def test_a_patch_of_film_or_of_ambient_delivers_its_heat(width, h):
+    def patch(x):
+        return 1.0 * (abs(x[:, 1] - 0.513) < width / 2)
+
+    for robin in (
+        nl.Robin(lambda x: 1e-3 * patch(x), 1.0),
+        nl.Robin(1e-3, patch),
+        nl.Robin(lambda x: 1e-3 * patch(x), patch),
+    ):
+        result = solved(UNIT, h, boundary={"xmin": surface(0.0), "xmax": robin, "rest": nl.Flux(0.0)}, points="centred")
+        assert result.flows["xmax"].mean == pytest.approx(1e-3 * width, rel=5e-3)

@@ -92,6 +92,24 @@ def test_no_bond_interpolation_or_cell_crosses(points):
     assert nl.load_result("cracked.npz").interpolate(result.mean, probes) == pytest.approx([1, 0, 1, 0], abs=1e-7)
 
 
+@pytest.mark.parametrize(("resistance", "flow"), [(np.inf, 0), (1.0, 1 / 3)])
+def test_a_crack_between_the_last_point_and_a_film(resistance, flow):
+    walls = flow_cell(2) | {"xmax": nl.Robin(1.0)}
+    result = solved(UNIT, 0.05, boundary=walls, cracks=across(2, 0.98, resistance), points="centred")
+    assert result.flows["xmin"].mean == pytest.approx(flow, abs=1e-7)
+
+
+def test_a_crack_from_corner_to_corner_through_the_points():
+    result = solved(UNIT, 0.05, boundary=flow_cell(2), cracks=nl.Crack([[0, 0], [1, 1]]))
+    assert result.flows["xmin"].mean == pytest.approx(0, abs=1e-7)
+
+
+def test_the_joint_of_two_contacts_counts_once():
+    halves = [nl.Crack([[0.43, end], [0.43, 0.525]], 1.0) for end in (0, 1)]
+    result = solved(UNIT, 0.05, boundary=flow_cell(2), cracks=halves, points="centred")
+    assert result.flows["xmin"].mean == pytest.approx(0.5)
+
+
 LOOP = nl.Crack([[0.31, 0.31], [0.69, 0.31], [0.69, 0.69], [0.31, 0.69], [0.31, 0.31]])
 
 
@@ -102,6 +120,7 @@ def test_an_island_is_reported_and_acts_as_a_hole(points):
     hole = solved(UNIT - nl.Box([0.31, 0.31], [0.69, 0.69]), 0.02, boundary=flow_cell(2))
     assert result.flows["xmin"].mean == pytest.approx(hole.flows["xmin"].mean, rel=0.04)
     assert not result.interior[(abs(result.points - 0.5) < 0.18).all(axis=1)].any()
+    assert result.interpolate(result.mean, [[0.5, 0.5], [0.325, 0.5]]).tolist() == [0, 0]
 
 
 def test_a_heated_island_has_no_steady_state_but_warms_up_in_time():

@@ -75,3 +75,35 @@ def test_sharp_interfaces_need_a_local_diffusivity():
 
     with pytest.raises(nl.InputError, match="needs a local diffusivity"):
         solved(UNIT, H, TwoPoint(), interfaces="sharp")
+
+
+@pytest.mark.parametrize("value", [1e-6, 1e-8, 1e-10])
+def test_the_level_of_a_core_in_a_poor_conductor(value):
+    def shell(x):
+        return np.where(abs(abs(x - 0.5).max(axis=1) - 0.2) < 0.05, value, 1.0)
+
+    result = solved(UNIT, 1 / 80, shell, boundary=flow_cell(2), interfaces="sharp", points="centred")
+    assert result.interpolate(result.mean, [[0.5, 0.5]]) == pytest.approx(0.5, abs=1e-3)  # By symmetry.
+
+
+def test_a_contrast_beyond_round_off_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="contrast of over"):
+        solved(UNIT, H, boundary=flow_cell(2), cracks=nl.Crack([[0.4, 0.2], [0.4, 0.8]], 1e16))
+
+
+def test_a_coating_between_a_cloud_and_its_wall():
+    result = solved(UNIT, H, layer(0, 1 - H / 5, 1, 0.01), boundary=flow_cell(2), interfaces="sharp", points="cloud")
+    assert result.flows["xmin"].mean == pytest.approx(1 / (1 + 99 * H / 5), rel=1e-3)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_layer_that_holds_no_point_is_warned_of(dim):
+    with pytest.warns(nl.NlframeWarning, match="leap over it"):
+        solved(cube(dim), H, layer(0, 0.49, 0.4, 1e-4), boundary=flow_cell(dim), points="centred")
+
+
+def test_a_cell_that_is_nearly_all_pore_takes_no_load():
+    data = {"source": 1.0, "boundary": flow_cell(2) | {"xmin": surface(0.0)}, "interfaces": "sharp"}
+    with pytest.warns(nl.NlframeWarning, match="falls on pores"):
+        result = solved(UNIT, 0.05, lambda x: 1.0 * (x[:, 1] < 0.701), points="centred", **data)
+    assert result.mean[result.interior].max() == pytest.approx(1 / 8, rel=0.01)

@@ -53,6 +53,13 @@ def test_a_well_beside_a_crack_feeds_its_own_side():
     assert [result.flows[name].mean for name in ("xmin", "xmax")] == pytest.approx([-1, 0], abs=1e-7)
 
 
+@pytest.mark.parametrize("value", [1e-6, 0])
+def test_a_well_beside_a_barrier_feeds_its_own_side(value):
+    data = {"source": nl.PointSource([0.505, 0.5], 1.0), "boundary": flow_cell(2), "interfaces": "sharp"}
+    result = solved(UNIT, 0.05, lambda x: np.where(abs(x[:, 0] - 0.52) < 0.01, value, 1), points="centred", **data)
+    assert result.flows["xmin"].mean == pytest.approx(-1, abs=1e-3)
+
+
 def test_sources_by_region():
     result = solved(HALVES, 0.05, source={0: 2.0, "rest": lambda x: x[:, 1]}, points="centred", boundary=surface(0))
     assert result.flows["rest"].mean == pytest.approx(-1.25)
@@ -100,6 +107,7 @@ def test_a_random_field_as_capacity_brings_its_variables():
         (lambda: {"source": nl.PointSource([0.5, 0.5], np.nan)}, "rate"),
         (lambda: {"source": [1.0, 2.0, 3.0]}, "not an array"),
         (lambda: {"source": nl.PointSource([0.8, 0.5], 1), "coefficient": {0: 1, 1: 0}}, "in a pore"),
+        (lambda: {"source": nl.PointSource([0.99, 0.5], 1), "cracks": nl.Crack([[0.98, 0], [0.98, 1]])}, "shut in"),
         (lambda: {"capacity": 0}, "capacity must be positive.*steady"),
         (lambda: {"capacity": lambda x: 0 * x[:, 0]}, "capacity is 0 at"),
         (lambda: {"reaction": -1}, "reaction must be positive or 0"),

@@ -112,3 +112,11 @@ def test_bad_images_are_refused():
         nl.Voxels([[0.5, 1]])
     with pytest.raises(nl.InputError, match="use read_voxels"):
         nl.Voxels("photo.png")
+
+
+@pytest.mark.parametrize(("entries", "message"), [("images=4", "2 of its 4"), ("images=2\nchannels=2", "channels")])
+def test_an_imagej_file_that_is_no_plain_stack_is_refused(entries, message):
+    first, second = pages(LABELS.astype(np.uint8))
+    first.save("a.tif", description=f"ImageJ=1.53\n{entries}\n", save_all=True, append_images=[second])
+    with pytest.raises(nl.InputError, match=message):
+        nl.read_voxels("a.tif")

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths
+from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths, sum_by, unit_vectors
 from nlframe.discretization import films
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.sharp import sharp_coefficients
-from nlframe.domains.cuts import Cuts
+from nlframe.domains.cuts import Cuts, Hits
 from nlframe.errors import warn
 from nlframe.functions import check_not_negative
 from nlframe.problem.model import Model
@@ -44,6 +44,8 @@ class Barriers:
         self._add_films()
         self._add_free_surfaces()
         self.bonds = np.unique(np.concatenate([np.zeros(0, dtype=int), *(bonds for bonds, _ in self._edits)]))
+        self.is_inner = ~self._to_film[patch.bonds.ends_of(self.bonds)]
+        """Which of the `bonds` do not pass a film."""
         self._edits = [(np.searchsorted(self.bonds, bonds), edit) for bonds, edit in self._edits if len(bonds)]
 
     def __call__(self, xi: FloatArray, coefficients: FloatArray) -> FloatArray:
@@ -87,30 +89,47 @@ class Barriers:
         edit = sharp_coefficients(self._model, *self._lines(bonds, x), patch.spacing, steps, patch.obstacles.moving)
         self._edits.append((bonds, edit))
 
-    def _add_cracks(self, cuts: Cuts) -> None:
-        """A face that a bond crosses has the fraction |cos| of its area on the crack, whose resistance is in series."""
-        patch = self._patch
-        rows = self._rows_near(cuts.outline.centroids, self._model.horizon + _LONGEST_BOND * patch.spacing)
-        near = patch.bonds.of_rows(rows[patch.bonds.is_irregular[rows]])
-        near = near[~self._to_film[patch.bonds.ends_of(near)]]
-        in_body = np.concatenate([patch.places[: patch.columns], patch.points[patch.columns :]])
-        hits = cuts.hits(*self._lines(near, in_body))
-        bonds, labels = np.unique(near[hits.segments], return_inverse=True)
-        spans = hits.cosines * lengths(np.subtract(*self._lines(bonds, patch.points)))[labels]
+    def _crossed(self, hits: Hits, spans: FloatArray) -> tuple[IndexArray, Callable[[FloatArray], FloatArray]]:
+        """The segments that have `hits`, and the sum over those of resistance / (span·cos), as a function of xi.
+
+        A face that a segment crosses has the fraction |cos| of its area on the crack.
+        """
+        segments, labels = np.unique(hits.segments, return_inverse=True)
+        divisors = hits.cosines * spans[hits.segments]
         contacts = []
         for number, crack in enumerate(self._model.cracks):
             here = np.flatnonzero(hits.cracks == number)
             if crack.contact is not None and len(here):
                 contacts.append((here, crack.contact.name, crack.contact.at(hits.places[here])))
 
-        def edit(xi: FloatArray, coefficients: FloatArray) -> FloatArray:
+        def in_series(xi: FloatArray) -> FloatArray:
             resistances = np.full(len(labels), np.inf)
             for here, name, resistance in contacts:
                 resistances[here] = check_not_negative(name, resistance(xi), hits.places[here])
-            with np.errstate(divide="ignore"):
-                return 1 / (1 / coefficients + np.bincount(labels, resistances / spans, len(bonds)))
+            return sum_by(labels, resistances / divisors, len(segments))
 
-        self._edits.append((bonds, edit))
+        return segments, in_series
+
+    def _add_in_series(self, bonds: IndexArray, hits: Hits, spans: FloatArray) -> None:
+        segments, in_series = self._crossed(hits, spans)
+
+        def edit(xi: FloatArray, coefficients: FloatArray) -> FloatArray:
+            with np.errstate(divide="ignore"):
+                return 1 / (1 / coefficients + in_series(xi))
+
+        self._edits.append((bonds[segments], edit))
+
+    def _add_cracks(self, cuts: Cuts) -> None:
+        patch = self._patch
+        rows = self._rows_near(cuts.outline.centroids, self._model.horizon + _LONGEST_BOND * patch.spacing)
+        near = patch.bonds.of_rows(rows[patch.bonds.is_irregular[rows]])
+        near = near[~self._to_film[patch.bonds.ends_of(near)]]
+        x = np.concatenate([patch.places[: patch.columns], patch.points[patch.columns :]])
+        starts, ends = self._lines(near, x)
+        # A link that ends just where a crack meets the wall has no side of its own, and counts as crossing.
+        is_link = patch.keys[patch.bonds.ends_of(near)] == NO_KEY
+        starts[is_link] += _SHALLOW * patch.spacing * unit_vectors(starts[is_link] - ends[is_link])
+        self._add_in_series(near, cuts.hits(starts, ends), lengths(np.subtract(*self._lines(near, patch.points))))
 
     def _add_films(self) -> None:
         patch = self._patch
@@ -120,9 +139,13 @@ class Barriers:
         bonds = self._bonds_to(self._to_film)
         outer = patch.bonds.ends_of(bonds) - patch.columns
         numbers = np.searchsorted(found.outer, outer)
-        film_at = films.films_at(self._model, found.feet[numbers], patch.closure.conditions[outer])
+        feet = found.feet[numbers]
+        film_at = films.film_coefficients(self._model, patch.surface.cells, feet, found.elements[numbers])
         depths = found.depths[numbers]
         self._edits.append((bonds, lambda xi, plain: films.transmittances(film_at(xi), plain, depths, patch.spacing)))
+        if patch.obstacles.cuts is not None:  # One may lie between a point and its wall.
+            hits = patch.obstacles.cuts.hits(patch.places[patch.bonds.rows_of(bonds)], feet)
+            self._add_in_series(bonds, hits, np.ones(len(bonds)))
 
     def _add_free_surfaces(self) -> None:
         """Bonds that come back across a gap are absent, as are those that end beyond a free surface."""

@@ -38,11 +38,16 @@ class Supply:
 
 @dataclass(frozen=True)
 class Films:
-    """The numbered `outer` points lie behind a film at the `feet`. The points that reach them lie `depths` deep."""
+    """The numbered `outer` points lie behind a film at the `feet`. The points that reach them lie `depths` deep.
+
+    Each stands for one of the wall's `elements`, and has its ambient value at one of the closure's `sites`.
+    """
 
     outer: IndexArray
     feet: FloatArray
     depths: FloatArray
+    elements: IndexArray
+    sites: IndexArray
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,8 @@ def close_by_network(
     nothing = sparse.csr_array((len(outer), len(x)))
     middles = (cells.points[links.cells] + links.ends) / 2
     filmed = np.flatnonzero(conditions.has_film[links.conditions])
+    film_sites = len(own) + np.searchsorted(link, filmed)
+    films = Films(count + filmed, links.sites[filmed, 0], links.depths[filmed], links.elements[filmed], film_sites)
     return Closure(
         values=Values(nothing, data),
         shown=Values(selection(copying, copied, nothing.shape), data),
@@ -128,7 +135,7 @@ def close_by_network(
         for_show=np.concatenate([for_show, np.ones(len(middles), dtype=bool)]),
         images=np.concatenate([images, middles]),
         supply=supply,
-        films=Films(count + filmed, links.sites[filmed, 0], links.depths[filmed]) if len(filmed) else None,
+        films=films if len(filmed) else None,
     )
 
 

@@ -9,12 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, dot, lengths, sum_by, unit_vectors
+from nlframe.coefficients.base import Realise
 from nlframe.discretization.cells import Cells
+from nlframe.discretization.flux_data import WallMeans
 from nlframe.discretization.links import Links
 from nlframe.discretization.patch import Patch
 from nlframe.discretization.walls import SLIVER, nearest_of
 from nlframe.domains.base import distance_to
-from nlframe.functions import check_not_negative
+from nlframe.functions import PointFunction, check_not_negative, product_of, remembering
 from nlframe.problem.model import Model
 
 _INSET = 1e-3  # Spacings. A link ends so near to its cell's place, and so has that cell's material.
@@ -44,7 +46,7 @@ def film_links(model: Model, cells: Cells, places: FloatArray, homes: IndexArray
     ends = places[owners] - _INSET * spacing * normals
     factors = np.tile([1.0, 0.0], (len(chosen), 1))
     sites = np.stack([feet, feet], axis=1)
-    return Links(owners, ends, elements.areas[chosen], elements.conditions[chosen], sites, factors, depths)
+    return Links(owners, ends, elements.areas[chosen], elements.conditions[chosen], sites, factors, depths, chosen)
 
 
 def films_at(model: Model, x: FloatArray, conditions: IndexArray) -> Callable[[FloatArray], FloatArray]:
@@ -58,6 +60,65 @@ def films_at(model: Model, x: FloatArray, conditions: IndexArray) -> Callable[[F
         return values
 
     return films
+
+
+def _where_rough(cells: Cells, number: int, function: PointFunction) -> Callable[..., tuple[FloatArray, float]]:
+    """As a function of (xi, t): the means over the elements, and the share, from 0 to 1, that is to be taken of them.
+
+    Smooth data are read at the feet, which keeps the second order. The change is gradual, as for a flux.
+    """
+    integrate = WallMeans(cells, number, function)
+
+    def means_and_share(xi: FloatArray, t: float) -> tuple[FloatArray, float]:
+        means = integrate(xi, t)
+        return means, float(np.clip(integrate.roughness(means, xi, t) - 1, 0, 1))
+
+    return remembering(means_and_share, [function])
+
+
+def film_coefficients(model: Model, cells: Cells, feet: FloatArray, elements: IndexArray) -> Realise:
+    """Those of the links to these elements, as a function of xi."""
+    numbers = cells.elements.conditions[elements]
+    at_feet = films_at(model, feet, numbers)
+    varying = [
+        (numbers == k, _where_rough(cells, k, film))
+        for k, film in model.conditions.films.items()
+        if not film.is_uniform and k in numbers
+    ]
+
+    def coefficients(xi: FloatArray) -> FloatArray:
+        values = at_feet(xi)
+        for here, find in varying:
+            means, share = find(xi, 0.0)
+            values[here] += share * (np.maximum(means[elements[here]], 0) - values[here])
+        return values
+
+    return coefficients
+
+
+class RoughAmbients:
+    """Replaces ambient values that vary within a wall's elements by their means, weighted by the film coefficient."""
+
+    def __init__(self, model: Model, patch: Patch) -> None:
+        self._films = patch.closure.films
+        self._parts = []
+        cells = patch.surface.cells
+        for number, film in model.conditions.films.items():
+            ambient = model.conditions.data[number]
+            if self._films is None or ambient.is_uniform:
+                continue
+            here = cells.elements.conditions[self._films.elements] == number
+            if here.any():
+                finders = [_where_rough(cells, number, function) for function in (film, product_of(film, ambient))]
+                self._parts.append((self._films.sites[here], self._films.elements[here], *finders))
+
+    def replace(self, values: FloatArray, xi: FloatArray, t: float) -> None:
+        """Change the `values` at the closure's sites."""
+        for sites, elements, of_film, of_product in self._parts:
+            films = of_film(xi, t)[0][elements]
+            products, share = of_product(xi, t)
+            means = np.divide(products[elements], films, out=values[sites], where=films > 0)
+            values[sites] += share * (means - values[sites])
 
 
 def transmittances(films: FloatArray, diffusivities: FloatArray, depths: FloatArray, spacing: float) -> FloatArray:

@@ -68,8 +68,9 @@ def differ(first: FloatArray, second: FloatArray) -> Mask:
 class Tracer:
     """Sees the material as it is at some `nodes`: by default a typical one and, if it is random, two extreme ones."""
 
-    def __init__(self, model: Model, spacing: float, nodes: FloatArray | None = None) -> None:
+    def __init__(self, model: Model, spacing: float, nodes: FloatArray | None = None, samples: int = 0) -> None:
         self._model = model
+        self._samples = samples or SAMPLES[model.domain.dim]
         self._tolerance = surface_tolerance(model.domain, spacing)
         if nodes is None:
             nodes = typical_node(model.variables)[None]
@@ -97,7 +98,7 @@ class Tracer:
     def jumps(self, starts: FloatArray, ends: FloatArray, margin: float = 0.0) -> Jumps:
         """The jumps on the lines from `starts` to `ends`, but for the fraction `margin` at each end."""
         dim = starts.shape[1]
-        steps = np.clip(np.linspace(0, 1, SAMPLES[dim] + 1), margin, 1 - margin)
+        steps = np.clip(np.linspace(0, 1, self._samples + 1), margin, 1 - margin)
         width = 1 + len(self.nodes)
         found = [(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, width)), np.zeros((0, width)))]
         for part in chunks(len(starts), len(steps) * POINT_WIDTH / 4):

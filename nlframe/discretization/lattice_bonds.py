@@ -191,12 +191,12 @@ class LatticeBonds(Bonds):
             np.count_nonzero(~self.irregular) if is_negative(self.weights).any() else 0
         )
 
-    def pieces(self, conducts: Mask, others: FloatArray | None = None) -> IndexArray:
-        """`others` are the conductances of those bonds, if some may be 0.
+    def pieces(self, conducts: Mask, roots: IndexArray | None = None) -> IndexArray:
+        """With `roots`, the `others` have been gone through, and have given those.
 
         Two pieces come nearest at their edges, so a row that is surrounded needs only its nearest neighbours.
         """
-        roots = union_find.roots_of(conducts, [(self.others.indptr, self.others.neighbours, others)])
+        roots = self.others.pieces(conducts) if roots is None else roots
         places = self.places[~self.irregular & conducts[self.numbers[self.places]]]
         is_regular = np.zeros(len(self.numbers), dtype=bool)
         is_regular[places] = True

@@ -53,7 +53,7 @@ class Links:
     """Links from the points of `cells` to `ends`, where u = Σ factors·g(sites) by the numbered `conditions`.
 
     `sites` (m, 2, d) are on the surface. The second is needed only by a link that ends just past its wall's edge.
-    A link through a film has the `depths` of its cell's point below the wall.
+    A link through a film has the `depths` of its cell's point below the wall, and the number of its wall's `elements`.
     """
 
     cells: IndexArray
@@ -63,13 +63,14 @@ class Links:
     sites: FloatArray
     factors: FloatArray
     depths: FloatArray
+    elements: IndexArray
 
     @classmethod
     def direct(cls, cells: IndexArray, ends: FloatArray, conductances: FloatArray, conditions: IndexArray) -> "Links":
         """Links whose data are read at their ends."""
         sites = np.stack([ends, ends], axis=1)
         factors = np.tile([1.0, 0.0], (len(ends), 1))
-        return cls(cells, ends, conductances, conditions, sites, factors, np.zeros(len(ends)))
+        return cls(cells, ends, conductances, conditions, sites, factors, np.zeros(len(ends)), np.full(len(ends), -1))
 
     def take(self, chosen: Mask) -> "Links":
         """Some of them."""

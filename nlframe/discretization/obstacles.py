@@ -15,6 +15,7 @@ from nlframe.parallel.communicator import Communicator
 from nlframe.problem.model import Model
 
 _ON_FACE = 1e-3  # Steps. An interface so near the face between two cells is in both.
+_GRAZING = 1e-4  # Steps. A line that only touches a round grain finds a layer so thin.
 _ALIGNED = 1e-6  # Steps.
 _MOST_THIN = 0.5  # The fraction of the layers found that may be thinner than a sample's step, as at a wedge's tip.
 
@@ -94,7 +95,7 @@ def _report_unresolved(
 ) -> None:
     """Warn of layers that the samples meet only by luck, and of regions that they never meet."""
     least = 1 / SAMPLES[model.domain.dim]
-    is_thin = widths < (1 - _ON_FACE) * least
+    is_thin = (widths < (1 - _ON_FACE) * least) & (widths > _GRAZING)
     thin, total = comm.sum(np.array([np.count_nonzero(is_thin), len(widths)]))
     firsts = [place for found in comm.allgather(places[is_thin][:1]) for place in found]
     if thin > _MOST_THIN * total:
@@ -119,7 +120,9 @@ def in_cloud(model: Model, cells: Cells, spacing: float) -> tuple[Obstacles, Flo
         middles = cuts.outline.centroids
         places.append(middles[distance_to(model.domain, middles) < model.horizon])
     if model.sharp:
-        starts, ends = cells.points[cells.pairs[cells.areas > 0].T]
+        elements = cells.elements
+        between = cells.points[cells.pairs[cells.areas > 0].T]
+        starts, ends = np.concatenate([between, [cells.points[elements.cells], elements.points]], axis=1)
         jumps = Tracer(model, spacing).jumps(starts, ends).inner()
         moving = jumps.moving
         places.append(cells.points if moving else jumps.places(starts, ends))

@@ -6,12 +6,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import TINIEST, FloatArray, IndexArray
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, spread
+from nlframe.discretization.interfaces import Tracer
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.weights import TOLERANCE
+from nlframe.domains.grid import Grid
 from nlframe.problem.model import Model
 
 _CONTRAST = 9.9
+_LINES, _SAMPLES = {1: 1, 2: 4, 3: 5}, 8  # Along each axis, and the places looked at in each spacing of them.
 _LONGEST = 12.5  # Spacings. With a longer horizon, leaping is what the user is after.
 # Leapt points are a layer, and not the cap of a round grain or a fluke of a rough field, if so many touch each other.
 _LEAST_POINTS = {1: 1, 2: 6, 3: 25}
@@ -35,12 +38,37 @@ def leapt_layer(patch: Patch, horizon: float, diffusivities: FloatArray) -> str 
         points = points[np.lexsort(points.T[::-1])]
         layer = _largest_cluster(grid.sites_at(points))
         if len(layer) >= _LEAST_POINTS[grid.dim]:
-            return (
-                f"Near {checks.place(points[layer[len(layer) // 2]])} a layer of high contrast is thinner than the "
-                "horizon, so bonds leap over it and it has far less effect than in the classical equation. For the "
-                'classical effect, pass interfaces="sharp" to the Problem, or use a horizon below the thickness.'
-            )
+            return _message(points[layer[len(layer) // 2]])
     return None
+
+
+def _message(place: FloatArray) -> str:
+    return (
+        f"Near {checks.place(place)} a layer of high contrast is thinner than the horizon, so bonds leap over it and "
+        'it has far less effect than in the classical equation. For the classical effect, pass interfaces="sharp" to '
+        "the Problem, or use a horizon below the thickness."
+    )
+
+
+def unseen_layer(model: Model, grid: Grid, xi: FloatArray) -> str | None:
+    """The same warning for a layer that holds no point. It is looked for on a few lines of the lattice, at this xi."""
+    if not model.material.local or not any(part.may_jump for part in model.material.parts):
+        return None
+    through = (np.array(grid.shape) * (0.1 + 0.8 * spread(_LINES[grid.dim], grid.dim))).astype(int)
+    starts, ends = [], []
+    for axis, unit in enumerate(np.eye(grid.dim, dtype=int)):
+        sites = np.concatenate(through[:, None] * (1 - unit) + np.arange(grid.shape[axis])[:, None] * unit)
+        starts.append(grid.positions(sites))
+        ends.append(grid.positions(sites + unit))
+    lines = np.concatenate(starts), np.concatenate(ends)
+    try:
+        with np.errstate(all="ignore"):
+            jumps = Tracer(model, grid.spacing, xi[None], samples=_SAMPLES).jumps(*lines).inner()
+    except Exception:  # A function need not be defined between the points.
+        return None
+    layers = jumps.layers()
+    layers = layers[abs(jumps.after[layers, 1] - jumps.before[layers, 1]) > np.log(_CONTRAST)]
+    return _message(jumps.places(*lines)[layers[0]]) if len(layers) >= min(grid.dim, 2) else None
 
 
 def _largest_cluster(sites: IndexArray) -> IndexArray:

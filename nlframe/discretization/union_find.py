@@ -10,9 +10,9 @@ from nlframe.compiled import compiled
 Edges = tuple[IndexArray, IndexArray, FloatArray | None]  # In CSR form. An edge whose value is 0 does not count.
 
 
-def roots_of(conducts: Mask, graphs: Iterable[Edges], roots: IndexArray | None = None) -> IndexArray:
-    """For each vertex the lowest one that it is joined to, by way of vertices that conduct, or by earlier `roots`."""
-    roots = np.arange(len(conducts), dtype=np.int64) if roots is None else roots
+def roots_of(conducts: Mask, graphs: Iterable[Edges]) -> IndexArray:
+    """For each vertex the lowest one that it is joined to, by way of vertices that conduct."""
+    roots = np.arange(len(conducts), dtype=np.int64)
     for indptr, ends, values in graphs:
         rows = np.arange(len(indptr) - 1, dtype=np.int64)
         unite(rows, indptr, ends, conducts, roots, values)

@@ -7,11 +7,13 @@ from scipy.spatial import KDTree
 from nlframe import checks, fitting
 from nlframe.arrays import FloatArray, IndexArray, Mask
 from nlframe.discretization.closure import selection
+from nlframe.discretization.interfaces import Tracer
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
 from nlframe.problem.model import Model
 
 _CANDIDATES = 32  # Of each rank's points: more than an interpolation looks at.
+_MARGIN = 1e-4  # Of the way to a source. A source on an interface feeds both sides.
 _SHORT = 1e-6  # Of the way to a source. One on a wall must count as on this side of it.
 
 
@@ -51,10 +53,25 @@ def _shares(model: Model, patch: Patch, usable: Mask) -> tuple[IndexArray, Float
     outline = patch.surface.cells.walls.outline
     cuts = patch.obstacles.cuts
 
-    def separated(x: FloatArray, places: FloatArray) -> Mask:
+    def walled_off(x: FloatArray, places: FloatArray) -> Mask:
         is_hidden = outline.separates(x, places + _SHORT * (places - x))
-        is_hidden |= model.material.regions_at(x) != model.material.regions_at(places)
         return is_hidden if cuts is None else is_hidden | cuts.separates(x, places)
 
-    numbers, shares = fitting.interpolation(KDTree(points[order]), positions, separated)
+    def separated(x: FloatArray, places: FloatArray) -> Mask:
+        is_hidden = walled_off(x, places) | (model.material.regions_at(x) != model.material.regions_at(places))
+        if model.material.local:
+            is_hidden[Tracer(model, patch.spacing).jumps(x, places, _MARGIN).inner().lines] = True
+        return is_hidden
+
+    tree = KDTree(points[order])
+    numbers, shares = fitting.interpolation(tree, positions, separated)
+    is_alone = walled_off(tree.data[numbers[:, 0]], positions)
+    if is_alone.any():  # No point is in its own material either.
+        numbers[is_alone], shares[is_alone] = fitting.interpolation(tree, positions[is_alone], walled_off)
+        is_alone = walled_off(tree.data[numbers[:, 0]], positions)
+    if is_alone.any() and cuts is not None:
+        raise InputError(
+            f"The PointSource at {checks.place(positions[np.argmax(is_alone)])} is shut in by cracks and walls, with "
+            "no point on its side of them. Use a finer spacing, or move it."
+        )
     return rows[order][numbers], shares

@@ -18,6 +18,7 @@ from nlframe.domains.surface import facet_normals
 # In spacings. Points are shifted a little, so that one on a crack lies on one side of it. Pieces reach a little farther
 # than that, so that nothing slips between two of them, and crossings that are closer still are one.
 _SHIFT, _TOLERANCE, _SAME_CROSSING = 1e-5, 1e-5, 1e-3
+_ONE_SHEET = 0.7  # Cracks that meet at under 45° are taken to abut, and their joint to count once.
 _AT_SURFACE = 0.05  # Spacings. A crack that ends so near the surface is meant to reach it.
 _MOST_PIECES = 1 << 20  # A crack that needs more to be found inside lies on the surface.
 
@@ -68,16 +69,18 @@ class Cuts:
         """Where the segments from `starts` to `ends`, both (n, d), cross."""
         near = self.near(starts, ends)
         crossings = self.outline.crossings(starts[near] + self._shift, ends[near] + self._shift)
-        order = np.lexsort((crossings.along, self.owners[crossings.pieces], crossings.segments))
+        order = np.lexsort((crossings.along, crossings.segments))
         segments = near[crossings.segments[order]]
         pieces = crossings.pieces[order]
         along = crossings.along[order]
         arms = ends[segments] - starts[segments]
         is_new = np.ones(len(segments), dtype=bool)
-        is_new[1:] = (np.diff(segments) != 0) | (np.diff(self.owners[pieces]) != 0)
+        normals = self.outline.normals[pieces]
+        is_another = (np.diff(self.owners[pieces]) != 0) & (abs(dot(normals[1:], normals[:-1])) < _ONE_SHEET)
+        is_new[1:] = (np.diff(segments) != 0) | is_another
         is_new[1:] |= np.diff(along) * lengths(arms[1:]) > _SAME_CROSSING * self.outline.spacing
         places = starts[segments] + along[:, None] * arms
-        cosines = abs(dot(unit_vectors(arms), self.outline.normals[pieces]))
+        cosines = abs(dot(unit_vectors(arms), normals))
         return Hits(segments[is_new], self.owners[pieces[is_new]], places[is_new], cosines[is_new])
 
     def separates(self, starts: FloatArray, ends: FloatArray) -> Mask:

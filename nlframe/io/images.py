@@ -1,5 +1,6 @@
 """Reading labels from pictures, stacks of pictures, and arrays."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 _LOSSY = ("jpeg", "tiff_jpeg", "webp", "JPEG", "WEBP")
+_DESCRIPTION = 270  # A TIFF tag.
 _VTK_OWN = ("vtkGhostType", "vtkValidPointMask")
 
 
@@ -39,11 +41,24 @@ def _read_pictures(path: Path) -> Array:
         with Image.open(path) as file:
             if file.format in _LOSSY or file.info.get("compression") in _LOSSY:
                 raise InputError(f"{path} is compressed with loss, which blurs its labels. Save it without loss.")
+            description = str(getattr(file, "tag_v2", {}).get(_DESCRIPTION, ""))
             pages = [_labels_of(path, page) for page in ImageSequence.Iterator(file)]
+    _check_imagej(path, description, len(pages))
     if len({page.shape for page in pages}) > 1:
         raise InputError(f"{path} has pages of different sizes. Export it without thumbnails or pyramid levels.")
     stack = np.array(pages)[:, ::-1].T
     return stack[:, :, 0] if len(pages) == 1 else stack
+
+
+def _check_imagej(path: Path, description: str, pages: int) -> None:
+    """ImageJ says in words what its pages are, and lists only the first of a very large stack."""
+    if not description.startswith("ImageJ"):
+        return
+    counts = {name: int(value) for name, value in re.findall(r"^(\w+)=(\d+)$", description, re.MULTILINE)}
+    if counts.get("images", pages) != pages:
+        raise InputError(f"{path} lists {pages} of its {counts['images']} pictures. Convert it to a .npy file.")
+    if counts.get("channels", 1) > 1 or min(counts.get("slices", 1), counts.get("frames", 1)) > 1:
+        raise InputError(f"{path} has several channels or times. Export one of them alone.")
 
 
 def _labels_of(path: Path, page: "Image") -> Array:

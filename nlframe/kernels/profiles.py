@@ -153,7 +153,7 @@ class _Steeper(Kernel):
 
 
 class _Laplacian(NormalisedKernel):
-    """Half of the fractional Laplacian's kernel, since L has a factor of 2. It has no units of the horizon."""
+    """Half of the fractional Laplacian's kernel, since L has a factor of 2. Its unit of length is 1."""
 
     def __init__(self, order: float, dim: int) -> None:
         self.dim = dim
@@ -161,8 +161,11 @@ class _Laplacian(NormalisedKernel):
         self.singularity = dim + 2 * order
         self._scale = 4**order * math.gamma(dim / 2 + order) / (2 * math.pi ** (dim / 2) * abs(math.gamma(-order)))
 
+    def unit_values(self, r: FloatArray) -> FloatArray:
+        return self._scale * r**-self.singularity
+
     def __call__(self, distance: FloatArray) -> FloatArray:
-        return self._scale * np.asarray(distance, dtype=float) ** -self.singularity
+        return self.unit_values(np.asarray(distance, dtype=float))
 
     def moment(self, powers: Sequence[int]) -> float:
         return 0.0 if any(power % 2 for power in powers) else math.inf

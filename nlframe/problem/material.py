@@ -13,7 +13,7 @@ from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, per_point
 from nlframe.problem.names import REST, ByName, by_name, region_numbers
-from nlframe.reductions import ReductionCheck
+from nlframe.reductions import ReductionCheck, may_jump
 from nlframe.samplers.variables import Distribution, as_tuple
 
 Coefficients = Coefficient | Data | ByName[Coefficient | Data]
@@ -67,6 +67,14 @@ class Part:
         """Whether it is known to have no jump."""
         function = self.traits.function
         return self.traits.centred or function is not None and function.constant
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the user's text suggests a jump."""
+        function = self.traits.function
+        return (
+            function.may_jump if function else not self.is_smooth and may_jump(getattr(self.coefficient, "local", None))
+        )
 
     def checked(self, values: FloatArray, x: FloatArray) -> FloatArray:
         """Its values at the points `x`, if they are positive and finite, or exactly 0 where that is allowed."""

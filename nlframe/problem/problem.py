@@ -182,7 +182,9 @@ def _checked_cracks(domain: Domain, given: Crack | Iterable[Crack]) -> tuple[Cra
             raise InputError(f"{crack!r} is not {domain.dim}-D, as the domain is. Give one coordinate an axis.")
         if not enters(crack, domain):
             extent = " to ".join(map(checks.place, bounds_of(domain)))
-            raise InputError(f"{crack!r} lies outside the body, which spans {extent}. Move it, and check its units.")
+            raise InputError(
+                f"{crack!r} lies on or outside the body, which spans {extent}. Move it, and check its units."
+            )
     return cracks
 
 

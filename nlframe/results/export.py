@@ -22,7 +22,7 @@ from nlframe.results.record import Record
 Separated = Callable[[FloatArray, FloatArray], Mask]
 
 _FAR_CORNER = {1: 1, 2: 2, 3: 6}  # Of a lattice cell, from its first.
-_OFF_THE_CRACK = 1e-3  # Spacings.
+_OFF_THE_CRACK, _BESIDE = 1e-3, 1.5  # Spacings.
 
 
 def _cuts(record: Record) -> Cuts | None:
@@ -79,9 +79,18 @@ class Interpolator:
     def __init__(self, record: Record, x: FloatArray) -> None:
         real = np.flatnonzero(~record.reflected)
         tree = KDTree(record.points[real])
-        numbers, self._factors = fitting.interpolation(tree, x, gap_test(record))
+        separated = gap_test(record)
+        numbers, self._factors = fitting.interpolation(tree, x, separated)
         self._numbers = real[numbers]
-        far = tree.query(x)[0] > 2 * record.report["horizon"]
+        distances = tree.query(x)[0]
+        far = distances > 2 * record.report["horizon"]
+        if record.left_out is not None:  # Pores and islands show 0, but not the solid's edge, to within a cell.
+            is_void = record.left_out[KDTree(record.points).query(x)[1]]
+            is_apart = distances > _BESIDE * record.report["spacing"]
+            if separated is not None:
+                is_apart[is_void] |= separated(tree.data[numbers[is_void, 0]], x[is_void])
+            self._factors[is_void & is_apart] = 0
+            far &= ~is_void
         if far.any():
             raise InputError(
                 f"The result has no points near {checks.place(x[np.argmax(far)])}. Ask for places in the domain that "

@@ -126,16 +126,16 @@ class Balance:
         found = [
             loads.wells(xi, t),
             None if reaction is None else -reaction * u,
-            None if loads.loose is None else -loads.made(xi, t) * loads.loose,
+            None if loads.unfed is None else -loads.made(xi, t) * loads.unfed,
         ]
         return [load for load in found if load is not None]
 
     def _unsupplied(self, supply_values: FloatArray) -> FloatArray | float:
         """The part of each condition's flux that falls on loose rows, and so does not flow."""
-        if self._loads.loose is None:
+        if self._loads.unfed is None:
             return 0.0
         supply = self._patch.closure.supply
-        areas = (self._scales * self._loads.loose) @ supply.matrix
+        areas = (self._scales * self._loads.unfed) @ supply.matrix
         conditions = self._patch.surface.cells.elements.conditions[supply.elements]
         return sum_by(conditions, areas * supply_values, self._count)
 
@@ -147,8 +147,8 @@ class Balance:
             density = density - rate[rows] / self._excess_masses
         if self._matrix.reaction is not None:
             density = density - self._matrix.reaction[rows] * u[rows] / self._excess_masses
-        if self._loads.loose is not None:
-            density = density * ~self._loads.loose[rows]
+        if self._loads.unfed is not None:
+            density = density * ~self._loads.unfed[rows]
         return density * self._excess.data
 
     def _reconciled(self, flows: FloatArray, estimates: FloatArray, made: float, doubt: float) -> FloatArray:

@@ -9,12 +9,11 @@ from nlframe.discretization.patch import Patch
 from nlframe.discretization.whole_space import AllBonds
 from nlframe.problem.model import Model
 from nlframe.solvers import expansion
-from nlframe.solvers.matrix_free import MatrixFree
+from nlframe.solvers.matrix_free import ROUGH_CONTRAST, MatrixFree
 
 _MARGIN = 0.01  # The error of each bond, as a fraction of rtol.
 _MOST_ERROR, _LEAST_ERROR = 1e-10, 1e-16  # The first keeps a checkpoint's checksums those of the exact matrix.
 _ROUGH_ERROR = 1e-4
-_ROUGH_CONTRAST = 1e5  # Beyond it, single precision would lose the weak bonds beside the strong.
 _PHASE_SAMPLE = 4096  # Points that show cheaply whether the material has many values.
 
 
@@ -52,7 +51,7 @@ class ConvolutionOperator(MatrixFree):
         comm = self.patch.comm
         a = self._conducting[: self._reached]
         a = a if a.min(initial=1) > 0 else a[a > 0]
-        low, high = comm.extremes(a)
+        low, high = self._note_contrast(a)
         if not high > 0:
             low = high = 1.0
         poles = expansion.poles_for(low, high, self._error)
@@ -63,7 +62,7 @@ class ConvolutionOperator(MatrixFree):
         self._unit = high
         self._poles = tuple(pole / high for pole in poles)
         self._rough_poles = tuple(pole / high for pole in rough)
-        self.rough_cost = len(rough) / len(poles) / 2 if high < _ROUGH_CONTRAST * low else 1.0
+        self.rough_cost = len(rough) / len(poles) / 2 if self.contrast < ROUGH_CONTRAST else 1.0
 
     def _block(self, box: Box, dtype: type[np.floating]) -> FloatArray:
         """a in one of the boxes, over its largest value."""

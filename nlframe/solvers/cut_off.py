@@ -43,10 +43,10 @@ def count(operator: Operator, rows: Mask, floating: bool, findings: dict[str, st
 
 def check_loads(operator: Operator, loads: Loads, xi: FloatArray, gross: float, findings: dict[str, str]) -> None:
     """Refuse a load that has nowhere to go. One that is small against the `gross` flow, or in pores, is only noted."""
-    assert loads.loose is not None
+    assert loads.unfed is not None
     patch = operator.patch
     sizes = abs(loads.made(xi, 0.0)) + abs(patch.closure.supply.matrix @ loads.flux(xi, 0.0)[1])
-    lost = patch.measures.scales * sizes * loads.loose
+    lost = patch.measures.scales * sizes * loads.unfed
     on_islands = lost * ~_pores(operator)
     lost_on_islands, lost_in_all = patch.comm.sum(np.array([on_islands.sum(), lost.sum()]))
     if lost_on_islands > _MOST_LOST * gross:

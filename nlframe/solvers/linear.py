@@ -21,6 +21,7 @@ _ROUGH_REACH = 3e-5  # The reduction that a rough round is first taken to be goo
 _LEAST_ROUGH_GAIN = 0.03  # A rough operator that gives less is given up.
 _SHORTFALL = 3  # A round that ends so far above its aim has reached its limit.
 _WORTH_A_RESTART = 0.5  # The relative cost below which several rough rounds beat an exact one.
+_HARMLESS_CONTRAST = 1e3  # It can cost u so many times rtol.
 _POLISHES = 6
 _DEEPEST_POLISH = 1e-6  # Of the residual, in one round.
 
@@ -172,16 +173,19 @@ class LinearSolver:
 
         Dirichlet data load a row by their whole value, of which only the difference from u is a flow, and so does the
         last time step. With a large offset, beside a good conductor, or where a wall nearly meets a point, that is a
-        tiny part.
+        tiny part. And the level of a part that a poor conductor encloses shows in the residual only over the contrast.
         """
         matrix = self.matrix
+        tolerance = self._tolerance
+        if matrix.inertia is None:
+            tolerance *= min(1, _HARMLESS_CONTRAST / matrix.operator.contrast)
         if self.anchoring is None and matrix.inertia is None:
-            return self._tolerance * load
+            return tolerance * load
         if self.anchoring is not None:
             b = b - self.anchoring * u
         if matrix.inertia is not None:
             b = b - matrix.inertia * (matrix.comm.sum(u.sum()) / matrix.operator.size)
-        return self._tolerance * min(load, self._norm(b))
+        return tolerance * min(load, self._norm(b))
 
     def _significant(self, solution: Solution) -> FloatArray:
         """The residual of the rows in which it stands out from their own round-off."""
@@ -210,6 +214,11 @@ class LinearSolver:
             left = self._significant(trial)
             earlier_size = size
             size = self._norm(left)
+            if correction.failure == TOO_SLOW and self.preconditioner not in self._fallbacks:
+                self._switch_to(self._fallbacks[0])
+                left = self._significant(solution)
+                size = earlier_size
+                continue
             if not size < earlier_size:
                 break
             solution = trial

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from nlframe.arrays import FloatArray, Mask
 from nlframe.discretization.closure import Values
+from nlframe.discretization.films import RoughAmbients
 from nlframe.discretization.flux_data import FluxData
 from nlframe.discretization.wells import well_loads
 from nlframe.errors import InputError
@@ -17,7 +18,8 @@ from nlframe.solvers.operator import Operator
 class Loads:
     """`source`, `dirichlet` and `flux` give those data at (xi, t).
 
-    Rows that are `loose` get no load. Only `place_wells`, `everywhere` and `shown` are collective.
+    Rows that are `loose` get no load. The `unfed` ones, which are those and pores, get no source or flux.
+    Only `place_wells`, `everywhere` and `shown` are collective.
     """
 
     def __init__(self, model: Model, operator: Operator) -> None:
@@ -32,6 +34,7 @@ class Loads:
             holds and not data.vanishes for holds, data in zip(conditions.holds, conditions.data)
         )
         self.loose: Mask | None = None
+        self.unfed: Mask | None = None
         self.source = model.sources.density_at(patch.places[: patch.rows])
         self._wells: sparse.csr_array | None = None
         self._rates = remembering(model.sources.rates, model.sources.functions)
@@ -40,13 +43,15 @@ class Loads:
         for number in np.unique(closure.site_conditions):
             sites = np.flatnonzero(closure.site_conditions == number)
             self._site_data.append((sites, conditions.data[number].at(closure.sites[sites])))
-        self.dirichlet = remembering(self._read_dirichlet, conditions.data)
+        self._ambients = RoughAmbients(model, patch)
+        self.dirichlet = remembering(self._read_dirichlet, [*conditions.data, *conditions.films.values()])
         self._unit_data = closure.values.data @ np.ones(len(closure.sites))
 
     def _read_dirichlet(self, xi: FloatArray, t: float) -> FloatArray:
         values = np.empty(len(self._patch.closure.sites))
         for sites, data in self._site_data:
             values[sites] = data(xi, t)
+        self._ambients.replace(values, xi, t)
         if self._model.horizon == np.inf and np.ptp(values) > 0:
             raise InputError(
                 f"{ONE_VALUE_OUTSIDE} These boundary data depend on x: drop that, or use a finite horizon."
@@ -77,12 +82,16 @@ class Loads:
         closure = self._patch.closure
         data = self.dirichlet(xi, t) - offset
         _, fluxes = self.flux(xi, t)
-        parts = [self.made(xi, t)]
+        parts = [self.without_unfed(self.made(xi, t))]
         if data.any():
-            parts.append(self._operator.load_from(closure.values.data @ data))
+            parts.append(self.without_loose(self._operator.load_from(closure.values.data @ data)))
         if fluxes.any():
-            parts.append(closure.supply.matrix @ fluxes)
-        return [self.without_loose(part) for part in parts]
+            parts.append(self.without_unfed(closure.supply.matrix @ fluxes))
+        return parts
+
+    def without_unfed(self, values: FloatArray) -> FloatArray:
+        """Values by row, with 0 in the unfed rows."""
+        return values if self.unfed is None else np.where(self.unfed, 0, values)
 
     def without_loose(self, values: FloatArray) -> FloatArray:
         """Values by row, with 0 in the loose rows."""

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, IndexArray, Mask
+from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 from nlframe.solvers.assembled import AssembledOperator
 from nlframe.solvers.operator import Operator, Selection
 
+ROUGH_CONTRAST = 1e5  # Beyond it, single precision would lose the weak bonds beside the strong.
 _MOST_KEPT = 200_000  # Rows. A larger classical matrix is made anew each time, which saves its memory.
 
 
@@ -44,10 +45,15 @@ class MatrixFree(Operator):
     def _product(self, unknowns: FloatArray, rough: bool) -> FloatArray:
         """Σ w·A·(u_i - u_j) for each row, from u at the unknowns and ghosts, and boundary data of 0."""
 
+    def _coefficients(self, chosen: Selection) -> FloatArray:
+        """The material's A for some bonds."""
+        here = self._conducting[chosen.rows]
+        there = self._conducting[chosen.ends]
+        return 2 * here * there / (here + there + TINIEST)
+
     def _conductances(self, chosen: Selection) -> FloatArray:
-        """w·A of some bonds."""
-        with np.errstate(divide="ignore"):
-            return 2 * chosen.weights / (1 / self._conducting[chosen.rows] + 1 / self._conducting[chosen.ends])
+        """Their w·A."""
+        return chosen.weights * self._coefficients(chosen)
 
     def watch(self, bonds: IndexArray) -> None:
         self._watched = Selection(self.patch.bonds, bonds)

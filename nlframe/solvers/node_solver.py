@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, Stream, noise
+from nlframe.arrays import FloatArray, Mask, Stream, noise
 from nlframe.discretization.connectivity import is_floating
-from nlframe.discretization.thin_layers import leapt_layer, may_leap
+from nlframe.discretization.thin_layers import leapt_layer, may_leap, unseen_layer
 from nlframe.problem.model import Model
 from nlframe.solvers.balance import NET, Balance
 from nlframe.solvers.linear import LinearSolver
@@ -90,7 +90,8 @@ class NodeSolver(ABC):
             matrix.reaction = masses * self._reaction(xi)
             self.operator.add_sinks(matrix.reaction)
         pins = self._pin_loose_rows()
-        self._look_for_layers()
+        self.loads.unfed = self._unfed_rows()
+        self._look_for_layers(xi)
         self._refilled()
         self.linear.anchoring = self.loads.anchoring() if self.loads.has_dirichlet_load else None
         matrix.refilled(not self.model.material.local, pins)
@@ -115,11 +116,27 @@ class NodeSolver(ABC):
         self.operator.add_sinks(pins)
         return pins
 
-    def _look_for_layers(self) -> None:
+    def _unfed_rows(self) -> Mask | None:
+        """At a sharp interface a cell conducts a little though its point lies in a pore. A whole cell's load would
+        swamp it, unless it has a capacity too.
+        """
+        loose = self.loads.loose
+        if not self.model.sharp or self.model.initial is not None or self.operator.diffusivities is None:
+            return loose
+        in_pores = self.operator.diffusivities[: self.operator.rows] == 0
+        if self.matrix.reaction is not None:
+            in_pores &= self.matrix.reaction == 0
+        if not self.patch.comm.any(in_pores.any()):
+            return loose
+        return in_pores if loose is None else loose | in_pores
+
+    def _look_for_layers(self, xi: FloatArray) -> None:
         if self._layer_checks == 0 or self.operator.diffusivities is None:
             return
-        self._layer_checks -= 1
         message = leapt_layer(self.patch, self.model.horizon, self.operator.diffusivities)
+        if message is None and self._layer_checks == _LAYER_CHECKS and self.patch.grid is not None:
+            message = unseen_layer(self.model, self.patch.grid, xi)
+        self._layer_checks -= 1
         if message is not None:
             self.findings["layer"] = message
             self._layer_checks = 0

@@ -86,6 +86,8 @@ class Operator(ABC):
         """The conductances w·A of the bonds that `watch` named."""
         self.diffusivities: FloatArray | None = None
         """The material at the patch's points, if it is local."""
+        self.contrast = 1.0
+        """The largest coefficient on any rank over the least that is not 0. Films do not count."""
         self.breaks: IndexArray = np.zeros(0, dtype=int)
         """Numbers that name what conducts nothing. They are the same for as long as the same bonds are broken."""
 
@@ -108,6 +110,13 @@ class Operator(ABC):
     @abstractmethod
     def watch(self, bonds: IndexArray) -> None:
         """Keep the conductances of the numbered bonds in `watched`, from the next refill on."""
+
+    def _note_contrast(self, *coefficients: FloatArray) -> tuple[float, float]:
+        """Set the `contrast` from all of these, and return their least and largest values but for 0. Collective."""
+        least = min(a.min(initial=np.inf) or a[a > 0].min(initial=np.inf) for a in coefficients)
+        negated, high = self.patch.comm.max(np.array([-least, max(a.max(initial=0) for a in coefficients)]))
+        self.contrast = max(float(high / -negated), 1.0)
+        return float(-negated), float(high)
 
     def add_sinks(self, sinks: FloatArray) -> None:
         """Add these to the `diagonal`, until the next refill."""

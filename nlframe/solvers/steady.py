@@ -18,6 +18,7 @@ from nlframe.solvers.linear import Solution
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.node_solver import NodeSolver
 
+_MOST_CONTRAST = 2e12
 _FAIR_MASS = 0.1  # Of the largest: a row with less is too loosely tied to its neighbours to hold the spring.
 # The imbalance of flux data that quadrature can explain: so many spacings over the diameter, and no more than this.
 _IMBALANCE_SPACINGS, _MOST_IMBALANCE = 4, 0.1
@@ -60,16 +61,16 @@ class SteadySolver(NodeSolver):
         for xi in nodes:
             with suppress(Exception), self.patch.comm.guard():  # The solve will meet it, and can say at which node.
                 self.fill(xi)
-                found.append(np.zeros(self.patch.rows, dtype=bool) if self.loads.loose is None else self.loads.loose)
+                found.append(np.zeros(self.patch.rows, dtype=bool) if self.loads.unfed is None else self.loads.unfed)
         return np.all(found, axis=0) if found else np.zeros(self.patch.rows, dtype=bool)
 
     @property
     def _masses(self) -> FloatArray:
-        return self.loads.without_loose(self.patch.measures.masses)
+        return self.loads.without_unfed(self.patch.measures.masses)
 
     @property
     def _volumes(self) -> FloatArray:
-        return self.loads.without_loose(self.patch.measures.volumes)
+        return self.loads.without_unfed(self.patch.measures.volumes)
 
     def _first_fair_row(self) -> FloatArray:
         """1 at the row with the lowest key among those that hold a fair part of a cell, and 0 at the others."""
@@ -81,6 +82,12 @@ class SteadySolver(NodeSolver):
         return (keys == lowest).astype(float)
 
     def _refilled(self) -> None:
+        if self.operator.contrast > _MOST_CONTRAST:
+            self.findings["contrast"] = (
+                f"The coefficient, with any cracks, has a contrast of over {_MOST_CONTRAST:g}. Round-off then decides "
+                "the level of a part that the poor conductor encloses, and the flow through it. For no conduction, use "
+                "exactly 0, or a crack with no resistance given."
+            )
         if self.floating:
             self._spring = self._first_fair_row()
             self.operator.set_extra_diagonal(self._spring * self.operator.row_sums)
@@ -118,9 +125,9 @@ class SteadySolver(NodeSolver):
             u = self._level + self._solve_for(self.loads.total(xi, offset=self._level))
         u = self.loads.without_loose(u)
         reading = self._reading(u, xi, 0.0)
-        if self.loads.loose is not None:
+        if self.loads.unfed is not None:
             cut_off.check_loads(self.operator, self.loads, xi, reading[GROSS], self.findings)
-            cut_off.note_shown(self.patch, self.loads.loose, self.findings)
+            cut_off.note_shown(self.patch, self.loads.unfed, self.findings)
         return self.loads.shown(u, xi)[None], reading[:, None]
 
     def _solve_for(self, b: FloatArray) -> FloatArray:

@@ -6,18 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray, unsigned
+from nlframe.discretization import union_find
 from nlframe.discretization.barriers import Barriers
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 from nlframe.solvers import samples, stencil_loops
-from nlframe.solvers.matrix_free import MatrixFree
+from nlframe.solvers.matrix_free import ROUGH_CONTRAST, MatrixFree
 from nlframe.solvers.operator import RowSample, Selection
 from nlframe.solvers.stencil_loops import LONGEST_SPAN, Loops
 
 _LANES = 32  # A span's length is a multiple of this, so that no place is left to a scalar loop.
 _ROUGH_COST = 0.6
-_ROUGH_CONTRAST = 1e5  # Beyond it, single precision would lose the weak bonds beside the strong.
 _LEAST_ROUGH = 2e5  # Bonds. With fewer, single precision saves less than it costs to prepare.
 
 
@@ -116,24 +116,23 @@ class StencilOperator(MatrixFree):
         self._factors = 2 * self._unit * self._bonds.factors * a[: self.rows]
         self._fill(self._double)
         self._single.is_filled = False
-        if self._is_large:
-            low, high = self.patch.comm.extremes(a if a.min(initial=1) > 0 else a[a > 0])
-            self.rough_cost = _ROUGH_COST if high < _ROUGH_CONTRAST * low else 1.0
-        if len(self._listed_conductances):
-            self._fill_listed()
+        self._note_contrast(a, self._fill_listed())
+        self.rough_cost = _ROUGH_COST if self._is_large and self.contrast < ROUGH_CONTRAST else 1.0
         return self._sums(self._double, np.ones(self._length), np.zeros(self._length), 1.0)
 
-    def _fill_listed(self) -> None:
+    def _fill_listed(self) -> FloatArray:
+        """Returns the coefficients of the barriers within the body."""
         double = self._double
-        arguments = (self._bonds.others.weights, double.tiny, double.a, self._places, self._largest)
-        stencil_loops.conduct(*self._listed, *arguments, self._listed_conductances)
+        if len(self._listed_conductances):
+            arguments = (self._bonds.others.weights, double.tiny, double.a, self._places, self._largest)
+            stencil_loops.conduct(*self._listed, *arguments, self._listed_conductances)
         barred = self._barred
-        if len(barred.bonds):
-            with np.errstate(divide="ignore"):
-                plain = 2 / (1 / self._conducting[barred.rows] + 1 / self._conducting[barred.ends])
-            coefficients = self._barriers(self._xi, plain)
-            self._listed_conductances[self._among_listed(barred)] = barred.weights * coefficients
-            self.breaks = np.concatenate([self.breaks, len(self._conducting) + np.flatnonzero(coefficients == 0)])
+        if len(barred.bonds) == 0:
+            return np.zeros(0)
+        coefficients = self._barriers(self._xi, self._coefficients(barred))
+        self._listed_conductances[self._among_listed(barred)] = barred.weights * coefficients
+        self.breaks = np.concatenate([self.breaks, len(self._conducting) + np.flatnonzero(coefficients == 0)])
+        return coefficients[self._barriers.is_inner]
 
     def _sums(self, blocks: _Blocks, centres: FloatArray, ends: FloatArray, scale: float) -> FloatArray:
         """scale·Σ w·A·(centres_i - ends_j) for each row."""
@@ -161,7 +160,10 @@ class StencilOperator(MatrixFree):
         return self._sums(blocks, blocks.u, blocks.u, size)
 
     def pieces(self) -> IndexArray:
-        return self._bonds.pieces(self._conducting_unknowns(), self._listed_conductances)[: self.patch.columns]
+        others = self._bonds.others
+        is_unknown = np.arange(len(self.patch.points)) < self.patch.columns
+        roots = union_find.roots_of(is_unknown, [(others.indptr, others.neighbours, self._listed_conductances)])
+        return self._bonds.pieces(self._conducting_unknowns(), roots)[: self.patch.columns]
 
     def sample_rows(self, count: int) -> RowSample:
         patch = self.patch

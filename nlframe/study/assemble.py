@@ -1,5 +1,6 @@
 """`assemble`."""
 
+import functools
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Literal
@@ -87,4 +88,7 @@ def assemble(
             world.check()
             team = Team(world, group=world, across=Communicator())
             with resources.one_thread("solve"):
-                return System(Assembly(job, team, stack), stack, outer, has_times)
+                check_room = functools.partial(
+                    groups.check_memory, size, world.size, 0, -world.max(-memory), assembled=True
+                )
+                return System(Assembly(job, team, stack), stack, outer, has_times, check_room)

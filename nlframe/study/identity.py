@@ -19,6 +19,7 @@ from nlframe.study.assembly import Assembly
 from nlframe.study.corrections import refusal
 
 _PROBE_TIMES = 97  # At which loads that depend on time are compared. A prime, to miss no period.
+_MATRIX = "coefficient, kernel or discretization"
 _IMPLIED: dict[str, object] = {"choice of flux": False, "capacity": False}  # Before version 3.
 
 
@@ -97,9 +98,7 @@ def _effects(solver: NodeSolver, xi: FloatArray) -> dict[str, FloatArray]:
         source += weight * first
         boundary += weight * sum(others)
     return {
-        "coefficient, kernel or discretization": solver.matrix.multiply(
-            noise(solver.patch.keys[:rows], Stream.MATRIX_PROBE)
-        ),
+        _MATRIX: solver.matrix.multiply(noise(solver.patch.keys[:rows], Stream.MATRIX_PROBE)),
         "source": source,
         "boundary data": boundary,
         "initial value": solver.initial(xi),
@@ -116,7 +115,8 @@ def check_same_study(stored: Identity, current: Identity, folder: object, correc
     if changed and correction is not None:
         raise refusal(folder, f"{correction}. It differs from this study in the {changed[0]}")
     if changed:
+        what = f"{_MATRIX}, or in a crack, film or reaction" if changed[0] == _MATRIX else changed[0]
         raise InputError(
-            f"The checkpoint in {folder} belongs to a different study: it differs in the {changed[0]}. It was left "
+            f"The checkpoint in {folder} belongs to a different study: it differs in the {what}. It was left "
             "untouched. Restore the script to resume it, or give another folder."
         )

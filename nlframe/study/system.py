@@ -4,7 +4,7 @@ import atexit
 import time
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Literal, Self, overload
@@ -64,8 +64,14 @@ class System:
     masses: FloatArray
     size: int
 
-    def __init__(self, assembly: Assembly, stack: ExitStack, outer: Communicator, has_times: bool) -> None:
-        """Collective. The `stack` frees the assembly. `outer` is the user's communicator."""
+    def __init__(
+        self, assembly: Assembly, stack: ExitStack, outer: Communicator, has_times: bool, check_room: Callable[[], None]
+    ) -> None:
+        """Collective. The `stack` frees the assembly. `outer` is the user's communicator.
+
+        `check_room` refuses to store a matrix that would not fit.
+        """
+        self._check_room = check_room
         patch = assembly.solver.patch
         self.unknowns = read_only(patch.points[: patch.rows])
         self.point_numbers = read_only(assembly.layout.numbers_of_unknowns())
@@ -125,6 +131,8 @@ class System:
             if petsc and petsc_options.petsc() is None:
                 raise InputError(f"petsc=True needs PETSc, but {petsc_options.absence()}. Leave it out for SciPy's.")
             node = self._checked(xi)
+            if solver.operator.entries() is None:
+                self._check_room()
             with naming_node(node), self._world.guard():
                 solver.fill(node)
                 rows = export.as_scipy(solver.operator)
