@@ -3,11 +3,11 @@
 import functools
 import itertools
 from abc import abstractmethod
-from dataclasses import replace
 
 import numpy as np
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask
+from nlframe.coefficients.base import Realise
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
@@ -15,22 +15,20 @@ from nlframe.solvers.assembled import AssembledOperator
 from nlframe.solvers.operator import Operator, Selection
 
 ROUGH_CONTRAST = 1e5  # Beyond it, single precision would lose the weak bonds beside the strong.
-_MOST_KEPT = 200_000  # Rows. A larger classical matrix is made anew each time, which saves its memory.
 
 
 class MatrixFree(Operator):
     """An operator for a local diffusivity on a lattice. A subclass sums over the bonds, and all else follows."""
 
-    def __init__(self, model: Model, patch: Patch) -> None:
+    def __init__(self, model: Model, patch: Patch, diffusivities: Realise | None = None) -> None:
+        """`diffusivities` may stand for the material at the patch's points."""
         super().__init__(patch)
         self.can_store = True
-        self.has_classical = isinstance(patch.bonds, LatticeBonds)
         self._model = model
-        self._material = model.material.at_points(patch.places)
+        self._material = diffusivities or model.material.at_points(patch.places)
         self._xi = np.zeros(0)
         self._conducting = np.zeros(0)  # The diffusivities, with 0 beyond a free surface.
         self._on_diagonal: FloatArray | None = None
-        self._kept_classical: Operator | None = None
         self._watched = Selection(patch.bonds, np.zeros(0, dtype=int))
 
     @abstractmethod
@@ -128,14 +126,13 @@ class MatrixFree(Operator):
     def pieces(self) -> IndexArray:
         return self.patch.bonds.pieces(self._conducting_unknowns())[: self.patch.columns]
 
-    def _with_entries(self, patch: Patch) -> Operator:
-        def diffusivities(xi: FloatArray) -> FloatArray:
-            assert self.diffusivities is not None
-            return self.diffusivities
+    def present_diffusivities(self, xi: FloatArray) -> FloatArray:
+        """Those last filled, whatever xi is: the material of an operator that follows this one."""
+        assert self.diffusivities is not None
+        return self.diffusivities
 
-        return AssembledOperator(self._model, patch, diffusivities)
-
-    def _as_now(self, other: Operator) -> Operator:
+    def follow(self, other: Operator) -> Operator:
+        """Give another operator on the same points this one's xi, sinks and extra diagonal. Collective."""
         other.refill(self._xi)
         other.add_sinks(self.sinks + np.zeros(self.rows))
         other.set_extra_diagonal(self.extra + np.zeros(self.rows))
@@ -143,15 +140,7 @@ class MatrixFree(Operator):
 
     @functools.cached_property
     def _stored(self) -> Operator:
-        return self._with_entries(self.patch)
+        return AssembledOperator(self._model, self.patch, self.present_diffusivities)
 
     def stored(self) -> Operator:
-        return self._as_now(self._stored)
-
-    def classical(self) -> Operator:
-        bonds = self.patch.bonds
-        assert isinstance(bonds, LatticeBonds)
-        operator = self._kept_classical or self._with_entries(replace(self.patch, bonds=bonds.handed_down()))
-        if self.size <= _MOST_KEPT * self.patch.comm.size:
-            self._kept_classical = operator
-        return self._as_now(operator)
+        return self.follow(self._stored)

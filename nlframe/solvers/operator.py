@@ -65,8 +65,8 @@ class Operator(ABC):
     """
 
     name = "the user's"
-    can_store = has_classical = False
-    """Whether it offers `stored` and `classical`."""
+    can_store = False
+    """Whether it offers `stored`."""
     rough_cost = 1.0
     """The time of `apply_roughly` over that of `apply`, for the matrix last filled."""
 
@@ -147,10 +147,6 @@ class Operator(ABC):
     def stored(self) -> "Operator":
         """The matrix as it is now, as an operator with entries. That may cost far more memory. Collective."""
         raise InputError(f"The {type(self).__name__} cannot give a matrix.")
-
-    def classical(self) -> "Operator":
-        """The same for a matrix that joins nearest neighbours alone, and is like this one for smooth vectors."""
-        raise NotImplementedError
 
     def sample_rows(self, count: int) -> RowSample | None:
         """About so many rows, if a product with just those is cheap. First guesses need them."""

@@ -8,15 +8,17 @@ import numpy as np
 
 from nlframe.arrays import FloatArray
 from nlframe.problem.model import Model
-from nlframe.solvers.engine import Apply, Correction, Inverse
+from nlframe.solvers.engine import TOO_SLOW, Apply, Correction, Inverse
+from nlframe.solvers.geometric import Cycle
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.operator import Operator
 from nlframe.solvers.sine import SineInverse, sine_inverse
+from nlframe.solvers.stencil import Classical
 
 _DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below this.
 _FRESH_LIMIT = 600  # Iterations, with multigrid that was built for this very matrix.
 _WEAK_LIMIT = 10_000  # With a preconditioner that may be as weak as Jacobi.
-_TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet.
+_TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet; geometric sooner.
 _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
 _STEP_RATIO = 16  # Time steps within this factor share a multigrid hierarchy.
 _POOR_GUESS = 0.1  # From a larger relative residual, a solve takes about as long as from zero.
@@ -24,8 +26,9 @@ NARROW_BAND = 24  # Bonds a row. Up to this, a factorisation is the fastest in 1
 _FEW_UNKNOWNS = 64  # So it is in any dimension, up to this many.
 _MOST_TO_STORE = 3e7  # Bonds a rank, about 2 GB, that an operator with no matrix may list as a fallback.
 _CLASSICAL_LIMIT = 200  # Iterations. It needs more only where bonds leap over strong layers.
+_MOST_REDUNDANT = 4  # Ranks that may each do all of a geometric cycle.
 _LOOSE_TIE = 1e-7  # Of a row's size.
-_DIAGONAL_WEIGHT = 0.7
+_DIAGONAL_WEIGHT = 0.85  # Measured: from 0.7 to 1 it makes little difference.
 _MOST_TO_FACTORISE = 5e6  # Bonds, as a last resort.
 
 
@@ -204,31 +207,38 @@ class KeptFactorisation(Multigrid):
 class ClassicalMultigrid(Multigrid):
     """Multigrid on the nearest-neighbour matrix N of the same material, for the waves longer than the horizon, plus
     the inverse diagonal for the shorter ones. For a uniform material the condition number is then about 2.
+
+    It is `geometric` or algebraic. Once it fails though fresh, it leaves all further solves to its successor.
     """
 
-    def __init__(self, matrix: Matrix, has_successor: bool) -> None:
+    def __init__(self, matrix: Matrix, classical: Classical, geometric: bool, has_successor: bool) -> None:
         super().__init__(matrix)
+        self._classical = classical
+        self._is_geometric = geometric
         self._has_successor = has_successor
         self._fresh_limit = _CLASSICAL_LIMIT if has_successor else _WEAK_LIMIT
 
     def _new_inverse(self) -> Inverse:
-        classical = self.matrix.operator.classical()
+        classical = self._classical()
         # Long bonds may be all that joins a point or a part to the rest.
         is_broken = self.matrix.comm.any(len(classical.breaks))
         ties = np.where(classical.diagonal > 0, _LOOSE_TIE * is_broken, 1) * self.matrix.scales
-        classical.set_extra_diagonal(classical.extra + ties)
-        inverse = self._inverse_of(classical)
+        if self._is_geometric:
+            inverse = Inverse("geometric multigrid", Cycle(classical, ties))
+        else:
+            classical.set_extra_diagonal(classical.extra + ties)
+            inverse = self._inverse_of(classical.stored())
         diagonal = _DIAGONAL_WEIGHT / self.matrix.scales
         return Inverse(inverse.name, lambda r: inverse.apply(r) + diagonal * r, inverse.release)
 
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         correction = super().correct(r, size, reduction)
-        if correction.failure and self._is_fresh() and not self.matrix.is_rough:
+        if correction.failure and self._is_fresh() and (correction.failure == TOO_SLOW or not self.matrix.is_rough):
             self.is_spent = self._has_successor
         return correction
 
 
-def _general_ones(matrix: Matrix) -> list[Preconditioner]:
+def _general_ones(model: Model, matrix: Matrix) -> list[Preconditioner]:
     """Those that need no box, from the cheapest to the surest."""
     operator = matrix.operator
     bonds = matrix.width * operator.size
@@ -237,8 +247,11 @@ def _general_ones(matrix: Matrix) -> list[Preconditioner]:
         found.append(Multigrid(matrix))
         if bonds < _MOST_TO_FACTORISE and not matrix.engine.requests.any:
             found.append(KeptFactorisation(matrix))
-    if operator.has_classical:
-        found.insert(0, ClassicalMultigrid(matrix, has_successor=bool(found)))
+    classical = Classical.of(model, operator)
+    if classical is not None:
+        found.insert(0, ClassicalMultigrid(matrix, classical, geometric=False, has_successor=bool(found)))
+        if matrix.comm.size <= _MOST_REDUNDANT:
+            found.insert(0, ClassicalMultigrid(matrix, classical, geometric=True, has_successor=True))
     return found or [Jacobi(matrix)]
 
 
@@ -249,11 +262,12 @@ def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, l
     if requests.no_iteration:
         direct = Direct(matrix)
         return direct, [direct]
-    fallbacks = _general_ones(matrix)
+    fallbacks = _general_ones(model, matrix)
     is_cheap = model.domain.dim == 1 and matrix.width <= NARROW_BAND or operator.size <= _FEW_UNKNOWNS
     if is_cheap and operator.entries() is not None and matrix.comm.size == 1 and not requests.any:
         return Direct(matrix), fallbacks
     sine = None if requests.preconditioner else sine_inverse(model, operator.patch)
     if sine is None:
         return fallbacks[0], fallbacks
-    return Transform(matrix, sine, _TRANSFORM_LIMIT if model.horizon < math.inf else _FRESH_LIMIT), fallbacks
+    limit = _TRANSFORM_LIMIT if operator.entries() is not None else _TRANSFORM_LIMIT // 3
+    return Transform(matrix, sine, limit if model.horizon < math.inf else _WEAK_LIMIT), fallbacks

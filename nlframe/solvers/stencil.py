@@ -1,11 +1,13 @@
 """The operator for a short horizon on a lattice. Only the rows at walls, cracks and interfaces have stored bonds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray, unsigned
+from nlframe.coefficients.base import Realise
 from nlframe.discretization import union_find
 from nlframe.discretization.barriers import Barriers
 from nlframe.discretization.lattice_bonds import LatticeBonds
@@ -13,10 +15,11 @@ from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 from nlframe.solvers import samples, stencil_loops
 from nlframe.solvers.matrix_free import ROUGH_CONTRAST, MatrixFree
-from nlframe.solvers.operator import RowSample, Selection
+from nlframe.solvers.operator import Operator, RowSample, Selection
 from nlframe.solvers.stencil_loops import LONGEST_SPAN, Loops
 
 _LANES = 32  # A span's length is a multiple of this, so that no place is left to a scalar loop.
+_MOST_KEPT = 200_000  # Rows. A larger classical operator is made anew each time, which saves its memory.
 _ROUGH_COST = 0.6
 _LEAST_ROUGH = 2e5  # Bonds. With fewer, single precision saves less than it costs to prepare.
 
@@ -55,8 +58,8 @@ class StencilOperator(MatrixFree):
 
     name = "stencil"
 
-    def __init__(self, model: Model, patch: Patch, barriers: Barriers) -> None:
-        super().__init__(model, patch)
+    def __init__(self, model: Model, patch: Patch, barriers: Barriers, diffusivities: Realise | None = None) -> None:
+        super().__init__(model, patch, diffusivities)
         assert isinstance(patch.bonds, LatticeBonds)
         self._barriers = barriers
         self._barred = Selection(patch.bonds, barriers.bonds)
@@ -193,3 +196,30 @@ class StencilOperator(MatrixFree):
             return factors * np.concatenate([self._conductances(chosen), diagonal])[sources]
 
         return samples.SampledEntries(rows, np.bincount(slots[order], minlength=len(rows)), columns[order], values)
+
+
+class Classical:
+    """Gives, for an operator on a lattice, the one that joins nearest neighbours alone and is like it for smooth u."""
+
+    def __init__(self, model: Model, operator: MatrixFree) -> None:
+        self._model = model
+        self._operator = operator
+        self._kept: StencilOperator | None = None
+
+    @classmethod
+    def of(cls, model: Model, operator: Operator) -> "Classical | None":
+        """None if the operator has no such counterpart."""
+        is_suited = isinstance(operator, MatrixFree) and isinstance(operator.patch.bonds, LatticeBonds)
+        return cls(model, cast(MatrixFree, operator)) if is_suited else None
+
+    def __call__(self) -> Operator:
+        """It, for the operator as it is now. Collective."""
+        operator = self._operator
+        classical = self._kept
+        if classical is None:
+            patch = replace(operator.patch, bonds=cast(LatticeBonds, operator.patch.bonds).handed_down())
+            barriers = Barriers(self._model, patch, lists_absent=False)
+            classical = StencilOperator(self._model, patch, barriers, operator.present_diffusivities)
+        if operator.size <= _MOST_KEPT * operator.patch.comm.size:
+            self._kept = classical
+        return operator.follow(classical)

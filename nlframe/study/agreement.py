@@ -68,7 +68,9 @@ def _profile(job: Job) -> dict[str, Checksum | None]:
 
     return {
         "domain": checksum([*np.ravel(bounds_of(model.domain)), *inside.ravel()]),
-        "kernel": checksum([model.horizon, *model.gamma.unit_values(np.array([0.3, 0.7]))]),
+        "kernel": checksum(
+            [model.horizon if model.horizon < np.inf else 0, *model.gamma.unit_values(np.array([0.3, 0.7]))]
+        ),
         "discretization": checksum([value for value in settings if isinstance(value, int | float)]),
         "points": checksum(np.concatenate([np.zeros(0), *(cloud.points.ravel() for cloud in clouds)])),
         "sampler": checksum([*checksum(plan.nodes), *checksum(plan.weights), *xi]),
