@@ -142,6 +142,9 @@ class PointFunction:
 
     def at(self, x: FloatArray) -> Callable[..., FloatArray]:
         """The values at `x` as a function of (xi, t), evaluated anew only when what they depend on changes."""
+        if not callable(self._data):
+            constant = np.broadcast_to(self._data, len(x))
+            return lambda xi, t=0.0: constant
         return remembering(lambda xi, t: read_only(self(x, xi, t).copy()), [self])
 
 

@@ -16,6 +16,7 @@ from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, chunks, read_only, tensor_points
 from nlframe.coefficients.base import Diffusivity, Realise, Traits
 from nlframe.coefficients.covariances import Covariance
+from nlframe.coefficients.separable import mode_sums
 from nlframe.coefficients.spectra import spectrum_of
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
@@ -187,13 +188,25 @@ class KarhunenLoeve(Diffusivity):
         factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), TINIEST))[:, None]
         return np.log(mean) - variance / 2, factors
 
-    def _realise(self, x: FloatArray) -> Callable[[FloatArray], FloatArray]:
+    def _combination(self, x: FloatArray) -> Realise:
+        """The Gaussian field at `x`, as a function of xi."""
+        tables = self._spectrum.tables
+        if tables is not None and self._std is None and keeps_method(self, KarhunenLoeve.eigenfunctions):
+            sums = mode_sums(x, tables, self._spectrum.functions)
+            if sums is not None:
+                level = self._mean.at(x)(np.zeros(0))
+                roots = np.sqrt(self.eigenvalues)
+                return lambda xi: level + sums(roots * xi)
         mean, factors = self._expansion(x)
         if self.modes < 16:
             factors = np.asfortranarray(factors)  # BLAS is slow along short rows.
+        return lambda xi: mean + factors @ xi
+
+    def _realise(self, x: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        combine = self._combination(x)
 
         def realisation(xi: FloatArray) -> FloatArray:
-            values = mean + factors @ xi
+            values = combine(xi)
             if self.log:
                 with np.errstate(over="ignore"):
                     np.exp(values, out=values)

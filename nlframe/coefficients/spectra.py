@@ -28,7 +28,8 @@ class Spectrum:
     """Eigenvalues in falling order, the sum of all (the total variance), and the eigenfunctions (n, modes) at x.
 
     `kept` is the share of the variance that these modes have. They are `corrected` if those of evenly spread points
-    did not have what their eigenvalues promised.
+    did not have what their eigenvalues promised. If each mode is a product, `tables` gives their factors (n, modes)
+    along an axis, at some coordinates.
     """
 
     values: FloatArray
@@ -36,6 +37,7 @@ class Spectrum:
     functions: Callable[[FloatArray], FloatArray]
     kept: float
     corrected: bool = False
+    tables: Callable[[int, FloatArray], FloatArray] | None = None
 
 
 def spectrum_of(
@@ -237,4 +239,8 @@ def _separable(box: Domain, covariance: Stationary, modes: int | None, energy: f
                 found[part] *= table[inverse[part]]
         return found
 
-    return Spectrum(values[:count], total, functions, min(float(values[:count].sum() / total), 1.0))
+    def tables(axis: int, coordinates: FloatArray) -> FloatArray:
+        return lines[axis](coordinates[:, None])[:, numbers[axis]]
+
+    energy = min(float(values[:count].sum() / total), 1.0)
+    return Spectrum(values[:count], total, functions, energy, tables=tables if len(lines) > 1 else None)

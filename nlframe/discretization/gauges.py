@@ -160,11 +160,12 @@ def _flux_books(model: Model, patch: Patch, reach: float) -> tuple[sparse.csr_ar
         areas = patch.measures.scales @ supply.matrix
         return selection(conditions[supply.elements], terms, (count, len(terms)), areas)
 
-    if len(surface.places) and len(supplying):
+    is_loaded = any(not model.conditions.data[number].vanishes for number in np.unique(elements.conditions[supplying]))
+    if len(surface.places) and is_loaded:
         outlets = surface.conditions[nearest_of(surface.places, elements.points, patch.spacing)]
         # Heat that reaches no row, though no outlet is near, is lost, and must show as an imbalance.
         reached = patch.comm.sum(np.bincount(supply.elements, minlength=len(elements))) > 0
-        reached |= KDTree(surface.places).query(elements.points)[0] < reach
+        reached |= KDTree(surface.places).query(elements.points, distance_upper_bound=reach)[0] < reach
         leaving = integrals(outlets) @ sparse.diags_array(reached.astype(float))
         return integrals(elements.conditions) - leaving, applied(outlets)
     # With no outlet, a lattice's flows are what it applies. Fitted images apply the flux only roughly.

@@ -6,7 +6,8 @@ only the fraction of its weight that the least open edge of its rectangle lets t
 unit edges, which a wall can cut. Handing down all of the stencil gives the classical scheme.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,44 +44,51 @@ def near_walls(fractions: FloatArray, stencil: IndexArray) -> Mask:
 
 
 def row_weights(
-    fractions: FloatArray, passable: FloatArray, rows: IndexArray, stencil: IndexArray, weights: FloatArray
+    fractions: FloatArray, passable: FloatArray, places: IndexArray, stencil: IndexArray, weights: FloatArray
 ) -> Iterable[Part]:
-    """The weights of the bonds of the sites `rows` (n, d), part by part.
+    """The weights of the bonds of the rows at these flat `places`, part by part.
 
     Each part is the column of the stencil whose bond gets it, the column that it comes from, and a weight for each row.
     `fractions[axis]` is the open fraction of the unit edge from each site to the next along that axis, and
     `passable[axis]` the fraction that long bonds may take.
     """
+    shape = fractions.shape[1:]
+    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
     units = np.eye(stencil.shape[1], dtype=int)
     columns = {offset: column for column, offset in enumerate(map(tuple, stencil.tolist()))}
+
+    def at(block: FloatArray, shift: IndexArray) -> FloatArray:
+        return block.take(places + shift @ strides, mode="clip")
+
     for sides in np.unique(abs(stencil), axis=0):
         least = _least_open(passable, sides)
         for column in np.flatnonzero((abs(stencil) == sides).all(axis=1)).tolist():
             offset = stencil[column]
             weight = weights[column]
-            yield column, column, weight * least[tuple((rows + np.minimum(offset, 0)).T)]
+            corner = np.minimum(offset, 0)
+            kept = at(least, corner)
+            yield column, column, weight * kept
             for axis in np.flatnonzero(offset):
                 # The row's edge along this axis lies in the sides of the bonds that start up to so many steps back.
                 step = np.sign(offset[axis]) * units[axis]
-                opening = fractions[axis][tuple((rows + np.minimum(step, 0)).T)]
-                handed = np.zeros(len(rows))
-                for back in range(abs(offset[axis])):
-                    handed += opening - least[tuple(np.maximum(rows - back * step + np.minimum(offset, 0), 0).T)]
+                opening = at(fractions[axis], np.minimum(step, 0))
+                handed = opening - kept
+                for back in range(1, abs(offset[axis])):
+                    handed += opening - at(least, corner - back * step)
                 yield columns[tuple(step.tolist())], column, weight * abs(offset[axis]) * handed
 
 
-def by_column(parts: Iterable[Part], stencil: IndexArray) -> list[Column]:
-    """The sum of the parts. Only a unit edge gets more than one, so the others' zeros are dropped at once."""
+def by_column(parts: Iterable[Part], stencil: IndexArray) -> Iterator[tuple[int, Column]]:
+    """The sum of the parts for each numbered column. Only a unit edge gets more than one, so those come last."""
     is_unit = abs(stencil).sum(axis=1) == 1
     sums: dict[int, FloatArray] = {}
-    columns = {}
     for taker, _, weights in parts:
         if is_unit[taker]:
             sums[taker] = sums.get(taker, 0) + weights
         else:
-            columns[taker] = _nonzero(weights)
-    columns |= {taker: _nonzero(weights) for taker, weights in sums.items()}
-    return [columns[taker] for taker in range(len(stencil))]
+            yield taker, _nonzero(weights)
+    for taker, weights in sums.items():
+        yield taker, _nonzero(weights)
 
 
 def _nonzero(weights: FloatArray) -> Column:

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial import KDTree
 
-from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, lengths, sum_by
+from nlframe.arrays import EPS, TINIEST, FloatArray, IndexArray, Mask, lengths, sum_by
 from nlframe.discretization.closure import Closure, Supply, Values, selection
 from nlframe.discretization.contacts import Contacts, contacts_of
 from nlframe.discretization.images import images_of
@@ -177,7 +177,11 @@ def _with_gains(model: Model, comm: Communicator, near: Surroundings, supply: Su
     """
     elements = near.surface.cells.elements
     applied = comm.sum(sum_by(supply.elements, near.measures.scales @ supply.matrix, len(elements)))
-    apart = KDTree(near.surface.places).query(elements.points[supply.elements])[0] > model.horizon
+    apart = np.isinf(
+        KDTree(near.surface.places).query(
+            elements.points[supply.elements], distance_upper_bound=model.horizon * (1 + EPS)
+        )[0]
+    )
     gains = elements.areas[supply.elements] / np.maximum(applied[supply.elements], TINIEST)
     return replace(supply, gains=np.where(apart & (gains < _MOST_GAIN), gains, 1))
 

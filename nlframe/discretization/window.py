@@ -29,6 +29,7 @@ from nlframe.problem.model import Model
 
 _FACETS_PER_CELL = {1: 16, 2: 16, 3: 2}  # Along each axis, on a curved wall. Collar data need only its volume: 1.
 _CUT_CELLS = "walls that cannot be mirrored exactly are now cut cells, which conserve"
+_MOST_HELD = 2e7  # Bonds at walls. More are worked out twice, and not held twice.
 _BOUNDS_SLACK = 1e-3  # Spacings by which a body may reach beyond its bounds.
 
 
@@ -284,17 +285,16 @@ class Window:
         disturbed[link_rows] = True
         rows = np.flatnonzero(disturbed)
         places = self._rows[rows]
-        local = self._model.material.local
-        parts = long_bonds.row_weights(fractions, passable, self._sites(places) - self._corner, stencil, weights)
-        if not local:
-            parts = list(parts)
-        columns = long_bonds.by_column(parts, stencil)
+        parts = functools.partial(long_bonds.row_weights, fractions, passable, places, stencil, weights)
+        columns: list[long_bonds.Column] = []
         blends = None
-        if not local:
+        if not self._model.material.local or len(rows) * len(stencil) < _MOST_HELD:
+            columns = [column for _, column in sorted(long_bonds.by_column(parts(), stencil), key=lambda pair: pair[0])]
+        if not self._model.material.local:
             arms = links.ends - self._exact[self._numbers[self._rows[link_rows]]]
             offsets = stencil * grid.steps
             first = sum(len(column.rows) for column in columns)
-            blends = handed_down(columns, parts, offsets)
+            blends = handed_down(columns, list(parts()), offsets)
             blends = blends.joined(classical(first + np.arange(len(arms)), arms, offsets, weights))
         # A rule that is not exact for quadratics conducts this much more, and so must its links. A film does not.
         gain = float(np.mean(long_bonds.unit_weights(stencil, weights) * grid.steps**2))
@@ -304,8 +304,8 @@ class Window:
         linked = Group(link_rows, link_ends, gains * links.conductances / grid.cell_volume)
 
         def groups() -> Iterator[Group]:
-            for jump, column in zip(self._jumps, columns):
-                yield Group(rows[column.rows], self._numbers[places[column.rows] + jump], column.weights)
+            for number, column in enumerate(columns) if columns else long_bonds.by_column(parts(), stencil):
+                yield Group(rows[column.rows], self._numbers[places[column.rows] + self._jumps[number]], column.weights)
             yield linked
 
         def unit_groups() -> Iterator[Group]:

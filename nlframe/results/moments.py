@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from nlframe.arrays import TINIEST, FloatArray
 from nlframe.parallel.communicator import Communicator
@@ -43,9 +44,10 @@ class Moments:
         np.subtract(values, self.shift, out=powers[0])
         for power in range(1, len(powers)):
             np.multiply(powers[power - 1], powers[0], out=powers[power])
+        self.sums = np.ascontiguousarray(self.sums, dtype=float)
         for sums, weight in zip(self.sums, weights.tolist()):
-            if weight:
-                sums += weight * powers
+            if weight and sums.size:
+                blas.daxpy(powers.ravel(), sums.reshape(-1), a=weight)  # In place, and with no temporary.
         self.totals += weights
 
     def about(self, shift: FloatArray) -> FloatArray:

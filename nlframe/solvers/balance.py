@@ -38,13 +38,14 @@ class Balance:
         self._ends = patch.bonds.ends_of(self._gauges.bonds)
         self._scales = np.ascontiguousarray(patch.measures.scales)
         self._bond_scales = self._scales[self._rows]
-        self._volumes = self._scales * patch.measures.masses
         self._supply_areas = abs(self._scales @ patch.closure.supply.matrix)
         self._excess = patch.measures.excess.tocoo()
         self._excess_masses = np.maximum(patch.measures.masses[self._excess.col], _LEAST_MASS)
         # A noisy gauge is unsure of where it stands to within a spacing, and so of the heat that is made there.
         self._layer = np.unique(self._rows) if self._gauges.noisy else self._rows[:0]
-        self._layer_volumes = self._volumes[self._layer] * patch.spacing / model.horizon
+        self._layer_volumes = (
+            self._scales[self._layer] * patch.measures.masses[self._layer] * patch.spacing / model.horizon
+        )
         self._source_sums = remembering(self._sum_source, model.sources.functions)
         self._conductances: dict[int, FloatArray] = {}  # From each row to each condition, after so many `_refills`.
         self._refills = 0
@@ -54,7 +55,8 @@ class Balance:
         """The heat that this rank's rows make, its gross, and the gross of that in the noisy gauges' layer."""
         source = self._loads.source(xi, t)
         in_layer = self._layer_volumes @ abs(source[self._layer])
-        return float(self._volumes @ source), float(self._volumes @ abs(source)), float(in_layer)
+        made = self._patch.measures.masses * source
+        return float(self._scales @ made), float(self._scales @ abs(made)), float(in_layer)
 
     def __call__(self, u: FloatArray, xi: FloatArray, t: float = 0.0, rate: FloatArray | None = None) -> FloatArray:
         """The reading for the matrix last filled. `rate` is storage·du/dt, if u changes in time."""
@@ -83,7 +85,8 @@ class Balance:
             gauges.applied @ supply_values - self._unsupplied(supply_values) if len(supply_values) else np.zeros(count),
             np.bincount(gauges.conditions, corrections, count),
         ]
-        round_off = _ROUND_OFF * (self._scales @ abs(diagonal * u))
+        sizes = diagonal * u
+        round_off = _ROUND_OFF * (self._scales @ np.abs(sizes, out=sizes))
         scalars = [made + made_beside.sum(), gross, round_off, corrections @ corrections, made_in_layer]
 
         # One message sums all of these over the ranks.

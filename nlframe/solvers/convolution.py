@@ -31,6 +31,7 @@ class ConvolutionOperator(MatrixFree):
         assert patch.grid is not None and isinstance(bonds, LatticeBonds | AllBonds)
         self._error = min(max(_MARGIN * rtol, _LEAST_ERROR), _MOST_ERROR)
         table, self._total = bonds.stencil_table()
+        self.is_symmetric = all(np.allclose(table, np.flip(table, axis), 1e-12, 0) for axis in range(table.ndim))
         self._outward = bonds.outward if isinstance(bonds, AllBonds) else None
         self._masses = bonds.factors if isinstance(bonds, LatticeBonds) else 1.0
         self._reached = len(patch.points) if self._outward is None else patch.columns

@@ -11,11 +11,25 @@ from nlframe.solvers.linear import Solution
 from nlframe.solvers.operator import Operator
 
 _LEAST_VECTORS, _MOST_VECTORS = 4, 64
-_MOST_BYTES = 128e6
+_MOST_BYTES = 48e6
 _ROWS_PER_VECTOR = 4  # In the sample. With under half as many, the fit is not to be trusted.
 _QR_BLOCK = 16
+_LEAST_PIVOT = 1e-8  # Of its column's square. Below it, the normal equations lose too much.
+_SMALL_FACTOR = 3e-3  # Of the largest.
 _TRIALS = 8  # Solves on which a full basis is judged.
 _WORTHWHILE = 0.05  # The relative residual of a guess that saves as much as it costs.
+
+
+def _least_squares(equations: FloatArray) -> FloatArray | None:
+    """The factors of all but the last column that come nearest to that one. The normal equations are tried first."""
+    gram = equations.T @ equations
+    triangle, factors, failed = linalg.lapack.dposv(gram[:-1, :-1], gram[:-1, -1])
+    if not failed and (np.diag(triangle) ** 2 > _LEAST_PIVOT * np.diag(gram)[:-1]).all():
+        return factors
+    count = equations.shape[1] - 1
+    triangle = linalg.lapack.dgeqrt(min(_QR_BLOCK, count + 1), equations)[0]
+    factors, failed = linalg.lapack.dtrtrs(triangle[:count, :count], triangle[:count, count])
+    return None if failed else factors
 
 
 class Guesser:
@@ -50,15 +64,25 @@ class Guesser:
         sample.multiply(self._sampled_basis, equations)
         equations[:, count] = b[sample.rows]
         sizes = self._operator.row_sums[sample.rows]
-        equations = self._comm.concatenate(equations.T / np.where(sizes == 0, np.inf, sizes)).T  # A pore says nothing.
-        triangle = linalg.lapack.dgeqrt(min(_QR_BLOCK, count + 1), equations, overwrite_a=True)[0]
-        factors, failed = linalg.lapack.dtrtrs(triangle[:count, :count], triangle[:count, count])
+        equations *= 1 / np.where(sizes == 0, np.inf, sizes)[:, None]  # A pore says nothing.
+        equations = self._comm.concatenate(equations.T).T
+        unit = abs(equations[:, count]).max() or 1.0  # Its square must fit a float.
+        equations[:, count] /= unit
+        factors = _least_squares(equations)
         if self._comm.size > 1:
-            factors, failed = self._comm.broadcast((factors, failed))
-        if failed or not np.isfinite(factors).all():
+            factors = self._comm.broadcast(factors)
+        if factors is None or not np.isfinite(factors).all():
             return None
+        factors *= unit
+        # The later vectors have small factors, and single precision will do for those.
+        large = np.flatnonzero(abs(factors) >= _SMALL_FACTOR * abs(factors).max())[-1] + 1
         guess = np.zeros(len(b))
-        loops.combine(factors, self._basis, guess)
+        if large < count:
+            unit = abs(factors[large:]).max() or 1.0
+            np.multiply(
+                (factors[large:] / unit).astype(np.float32) @ self._basis[large:count], unit, out=guess, dtype=float
+            )
+        loops.combine(factors[:large], self._basis, guess)
         return guess
 
     def learn(self, guess: FloatArray | None, solution: Solution) -> None:

@@ -58,6 +58,11 @@ class LinearSolver:
         """The method and the preconditioner in use."""
         return f"{self.matrix.engine.method} + {self.preconditioner.name}"
 
+    def release(self) -> None:
+        """Free the preconditioners' memory. They are built again if they are needed."""
+        for preconditioner in (self.preconditioner, *self._fallbacks):
+            preconditioner.release()
+
     def solve(self, b: FloatArray, guess: FloatArray | None = None) -> Solution:
         """The solution of A u = b."""
         load = self._norm(b)

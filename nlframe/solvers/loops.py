@@ -144,11 +144,18 @@ def sampled_product(
         row = product[i]
         for k in range(width):
             row[k] = 0.0
-        for entry in range(indptr[i], indptr[i + 1]):
-            value = values[entry]
-            vector = basis[columns[entry]]
+        last = indptr[i + 1] - 1
+        for entry in range(indptr[i], last + 1, 4):  # Four entries a pass; those past the end count as 0.
+            p = values[entry]
+            q = values[min(entry + 1, last)] * (entry + 1 <= last)
+            r = values[min(entry + 2, last)] * (entry + 2 <= last)
+            s = values[min(entry + 3, last)] * (entry + 3 <= last)
+            a = columns[entry]
+            b = columns[min(entry + 1, last)]
+            c = columns[min(entry + 2, last)]
+            d = columns[min(entry + 3, last)]
             for k in range(width):
-                row[k] += value * vector[k]
+                row[k] += p * basis[a, k] + q * basis[b, k] + r * basis[c, k] + s * basis[d, k]
 
 
 @compiled("void(f8[::1], f4[:, ::1], f8[::1])")

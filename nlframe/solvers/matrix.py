@@ -37,6 +37,7 @@ class Matrix:
         self.multiply = engine.multiply
         self.width = self.comm.sum(len(operator.patch.bonds)) / operator.size
         """The mean number of bonds in a row."""
+        self._has_entries = operator.entries() is not None
         self.statistics = Statistics()
         self.version = self.refills = 0
         """These count all changes, and the changes of the material."""
@@ -72,10 +73,12 @@ class Matrix:
         self.version += 1
         self.inertia = inertia
         self._inertia_fraction = None
-        self.scales = abs(self.operator.row_sums)
+        self.scales = self.operator.row_sums
+        if self._has_entries:  # Its row sums change in place, and a cloud's can be negative.
+            self.scales = abs(self.scales)
         for further in (self.reaction, self._pins, inertia):
             if further is not None:
-                self.scales += further
+                self.scales = self.scales + further
 
     @property
     def diagonal_fraction(self) -> float:
@@ -96,6 +99,8 @@ class Matrix:
     @property
     def symmetric(self) -> bool:
         """Whether the matrix is symmetric, by a test with two random vectors."""
+        if self._symmetric is None and self.operator.is_symmetric:
+            self._symmetric = True
         if self._symmetric is None:
             keys = self.operator.patch.keys[: self.operator.rows]
             x, y = (

@@ -145,6 +145,10 @@ class NodeSolver(ABC):
         """The set-up that needs the whole solver. Call it once, before anything else."""
         self.loads.place_wells(np.zeros(self.patch.rows, dtype=bool))
 
+    def release(self) -> None:
+        """Free what only makes further solves faster."""
+        self.linear.release()
+
     def _refilled(self) -> None:  # noqa: B027
         """Called after each refill of the operator."""
 

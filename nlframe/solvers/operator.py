@@ -67,6 +67,8 @@ class Operator(ABC):
     name = "the user's"
     can_store = False
     """Whether it offers `stored`."""
+    is_symmetric = False
+    """Whether it is known to be. If not, that is tested."""
     rough_cost = 1.0
     """The time of `apply_roughly` over that of `apply`, for the matrix last filled."""
 

@@ -111,7 +111,7 @@ class PetscEngine(Engine):
         self._is_shell = entries is None
         self._group.check()
         self._matrix = self._own(self._shell_matrix() if entries is None else self._aij_matrix(entries, copy=False))
-        self._x, self._y, self._r, self._z = (self._own(self._matrix.createVecRight()) for _ in range(4))
+        self._x, self._y = (self._own(self._matrix.createVecRight()) for _ in range(2))
         if entries is not None:
             self._check_sharing(entries)
         if self._options:  # A wrong one shall fail now, and not at the first node.
@@ -242,6 +242,11 @@ class PetscEngine(Engine):
             stack.callback(snapshot.destroy)
             if symmetric:  # Spares GAMG a transpose and a sum, a third of its set-up.
                 snapshot.setOption(self._petsc.Mat.Option.SYMMETRIC, True)
+            elif not exact and not self.requests.any:  # GMRES needs no symmetric cycle, and half of one will do.
+                pc.setMGType(self._petsc.PC.MGType.KASKADE)
+            source, target = snapshot.createVecs()
+            stack.callback(source.destroy)
+            stack.callback(target.destroy)
             pc.setOperators(snapshot, snapshot)
             pc.setUp()
             owned = stack.pop_all()
@@ -253,7 +258,7 @@ class PetscEngine(Engine):
             self._inverses.remove(owned)
             owned.close()
 
-        return Inverse(pc.getType(), lambda r: _on_arrays(pc.apply, self._r, self._z, r), release)
+        return Inverse(pc.getType(), lambda r: _on_arrays(pc.apply, source, target, r), release)
 
     def solve_directly(self, b: FloatArray) -> tuple[FloatArray, str]:
         self._group.check()

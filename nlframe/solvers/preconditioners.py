@@ -19,6 +19,7 @@ _DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below
 _FRESH_LIMIT = 600  # Iterations, with multigrid that was built for this very matrix.
 _WEAK_LIMIT = 10_000  # With a preconditioner that may be as weak as Jacobi.
 _TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet; geometric sooner.
+_SINGLE_CONTRAST = 1e12  # Up to this, the scaling fits the range of single precision.
 _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.
 _STEP_RATIO = 16  # Time steps within this factor share a multigrid hierarchy.
 _POOR_GUESS = 0.1  # From a larger relative residual, a solve takes about as long as from zero.
@@ -104,6 +105,9 @@ class Transform(Preconditioner):
         self._sine = sine
         self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction that is not bonds.
 
+    def release(self) -> None:
+        self._inverses = {}
+
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         matrix = self.matrix
         fraction = matrix.diagonal_fraction
@@ -112,10 +116,19 @@ class Transform(Preconditioner):
         inverse = self._inverses[fraction]
         # Bring the numbers to order 1, whatever the units: single precision has a narrow range.
         typical = matrix.comm.max(matrix.scales.max(initial=0))
-        scale = np.sqrt(typical / matrix.scales)
-        before = scale / size
-        after = scale * (size / typical)
-        return self._iterate(r, lambda v: after * inverse(before * v), reduction, self._limit)
+        scale = np.sqrt(
+            (typical / matrix.scales).astype(
+                self._sine.dtype if matrix.operator.contrast < _SINGLE_CONTRAST else np.float64
+            )
+        )
+
+        def apply(v: FloatArray) -> FloatArray:
+            scaled = np.multiply(v, 1 / size, out=np.empty(len(v), scale.dtype))
+            scaled *= scale
+            answer = inverse(scaled) * scale
+            return np.multiply(answer, size / typical, dtype=np.float64)
+
+        return self._iterate(r, apply, reduction, self._limit)
 
 
 @dataclass

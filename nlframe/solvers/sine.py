@@ -23,7 +23,7 @@ _TRANSFORMS = {
     (False, True): ("dst", 3, 4, 0.5),
     (True, False): ("dct", 3, 4, 0.5),
 }
-_DENSE = 200  # Up to this many points, a product with the transform's matrix beats the FFT.
+_DENSE = 100  # Up to this many points, a product with the transform's matrix beats the FFT.
 _DENSE_IF_AWKWARD = 1200  # The same, where the length has a large prime factor.
 _LONGEST_IN_SINGLE = 2000  # Points. Single precision will do until its noise, times the condition number, nears 1.
 _MOST_COSINES = 1e7
@@ -44,7 +44,8 @@ class _Axis:
         self._matrices = None
         if count <= _DENSE or count <= _DENSE_IF_AWKWARD and fft.next_fast_len(period) != period:
             matrix = self(np.eye(count), 0, False).astype(dtype)
-            self._matrices = np.ascontiguousarray(matrix), np.ascontiguousarray(matrix.T)
+            matrix = np.ascontiguousarray(matrix)
+            self._matrices = matrix, matrix if self._type in (1, 4) else np.ascontiguousarray(matrix.T)  # Symmetric.
 
     def __call__(self, block: FloatArray, axis: int, inverse: bool) -> FloatArray:
         if block.size == 0:
@@ -69,8 +70,8 @@ class SineInverse:
     ) -> None:
         comm = patch.comm
         shape = blocks[:, 1].max(axis=0)
-        self._dtype: type[np.floating] = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
-        self._axes = [_Axis(int(n), walls, halfway, self._dtype) for n, walls, halfway in zip(shape, flux, between)]
+        self.dtype: type[np.floating] = np.float32 if shape.max() <= _LONGEST_IN_SINGLE else np.float64
+        self._axes = [_Axis(int(n), walls, halfway, self.dtype) for n, walls, halfway in zip(shape, flux, between)]
         self._own_shape = tuple(blocks[comm.rank, 1] - blocks[comm.rank, 0])
         self._places = None
         if patch.rows < np.prod(self._own_shape):
@@ -89,19 +90,22 @@ class SineInverse:
         waves = [axis.frequencies[low:high] for axis, low, high in zip(self._axes, *columns[comm.rank])]
         weights = patch.bonds.stencil_table()
         assert weights is not None
-        self._symbol = _symbol(*weights, waves)
-        self._lowest = -comm.max(-self._symbol[self._symbol > _ZERO].min(initial=1.0))
+        self._symbol: FloatArray = _symbol(*weights, waves).astype(self.dtype)
+        self._lowest = -comm.max(-float(self._symbol[self._symbol > _ZERO].min(initial=1.0)))
 
     def shifted(self, shift: float) -> Callable[[FloatArray], FloatArray]:
-        """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's."""
+        """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's.
+
+        It may overwrite its argument.
+        """
         eigenvalues = (1 - shift) * self._symbol + shift
-        inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self._dtype)
+        inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self.dtype)
 
         def apply(r: FloatArray) -> FloatArray:
             if self._places is None:
-                block = np.array(r, dtype=self._dtype).reshape(self._own_shape)
+                block = np.asarray(r, dtype=self.dtype).reshape(self._own_shape)
             else:
-                block = np.zeros(self._own_shape, dtype=self._dtype)
+                block = np.zeros(self._own_shape, dtype=self.dtype)
                 block.ravel()[self._places] = r
             block = self._moves[0](block)
             for axis in range(1, block.ndim):

@@ -51,6 +51,10 @@ class SteadySolver(NodeSolver):
             measures = replace(measures, interior=measures.interior & ~left_out, volumes=volumes, left_out=left_out)
             self.patch = replace(self.patch, measures=measures)
 
+    def release(self) -> None:
+        super().release()
+        self._guesser = self._last = None
+
     def _always_loose(self) -> Mask:
         """The rows that are loose at a typical node and, if that may matter, at two extreme ones."""
         model = self.model
