@@ -87,7 +87,7 @@ for page, pictures in PAGES.items():
         for name in pictures:
             shutil.copy(f"{name}.png", IMAGES)
 
-for name in ("cracked_plate", "aquifer", "microstructure"):
+for name in ("cracked_plate", "aquifer", "microstructure", "fractional"):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"))
         shutil.copy(f"{name}.png", IMAGES)

@@ -101,6 +101,16 @@ def test_microstructure():
     )  # Maxwell
 
 
+@pytest.mark.slow
+def test_fractional():
+    found = example("fractional")
+    uniform, result = found["uniform"], found["result"]
+    assert uniform.mean.max() == pytest.approx(2 / np.pi, rel=5e-3)
+    # The mean of ∫ f u lies between what the means of a and of 1 / a give, and its spread is below that of 1 / a.
+    assert np.exp(-0.125) < (result.mean @ result.volumes) / (uniform.mean @ uniform.volumes) < np.exp(0.125)
+    assert 0.5 < result.std.max() / result.mean.max() / np.sqrt(np.expm1(0.25)) < 1
+
+
 def test_fit():
     found = example("fit")
     assert (abs(found["fit"].x - found["truth"]) < 3 * found["uncertainty"]).all()

@@ -14,6 +14,11 @@ def table_of(stencil: IndexArray, weights: FloatArray) -> FloatArray:
     return table
 
 
+def is_even(table: FloatArray) -> bool:
+    """Whether the weights are the same for an offset's reflections in the axes. Any walls then keep the symmetry."""
+    return all(np.allclose(table, np.flip(table, axis), rtol=1e-12, atol=0) for axis in range(table.ndim))
+
+
 class Box:
     """The smallest block that holds these `sites`: its lowest `corner`, its `shape`, and the sites' flat `places`."""
 

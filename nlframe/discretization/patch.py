@@ -168,7 +168,9 @@ class Patch:
     @property
     def own(self) -> IndexArray:
         """The numbers of the points that this rank reports."""
-        return np.concatenate([np.arange(self.rows), self.columns + np.arange(self.own_collar)])
+        own = np.arange(self.rows + self.own_collar)
+        own[self.rows :] += self.columns - self.rows
+        return own
 
     def negative_fraction(self) -> float:
         """The fraction of all rows that have a negative weight. Collective."""

@@ -1,5 +1,6 @@
 """The cores and memory that a rank may count on."""
 
+import ctypes
 import functools
 import math
 import os
@@ -58,3 +59,9 @@ def memory_per_rank(comm: Communicator) -> float:
     """Bytes for each rank on the most crowded host. Collective."""
     hosts = comm.allgather(socket.gethostname())
     return -comm.max(-host_memory() / hosts.count(hosts[comm.rank]))
+
+
+def return_free_memory() -> None:
+    """Hand the holes in glibc's heap back to the system. They seldom fit the arrays of a job's next stage."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

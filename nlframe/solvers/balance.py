@@ -107,7 +107,7 @@ class Balance:
     def _by_points(self, u: FloatArray, outer: FloatArray) -> tuple[FloatArray, float]:
         """What the rows draw from each condition whose bonds are not listed, and the gross of that."""
         operator = self._operator
-        if self._refills != self._matrix.refills:
+        if self._gauges.shares and self._refills != self._matrix.refills:
             self._conductances = {number: operator.load_from(share) for number, share in self._gauges.shares.items()}
             self._refills = self._matrix.refills
         entering = np.zeros(self._count)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlframe.arrays import FloatArray
-from nlframe.discretization.convolver import Box, Convolver
+from nlframe.discretization.convolver import Box, Convolver, is_even
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
 from nlframe.discretization.whole_space import AllBonds
@@ -31,7 +31,7 @@ class ConvolutionOperator(MatrixFree):
         assert patch.grid is not None and isinstance(bonds, LatticeBonds | AllBonds)
         self._error = min(max(_MARGIN * rtol, _LEAST_ERROR), _MOST_ERROR)
         table, self._total = bonds.stencil_table()
-        self.is_symmetric = all(np.allclose(table, np.flip(table, axis), 1e-12, 0) for axis in range(table.ndim))
+        self.is_symmetric = is_even(table)
         self._outward = bonds.outward if isinstance(bonds, AllBonds) else None
         self._masses = bonds.factors if isinstance(bonds, LatticeBonds) else 1.0
         self._reached = len(patch.points) if self._outward is None else patch.columns
@@ -46,6 +46,11 @@ class ConvolutionOperator(MatrixFree):
         self._rough_poles: tuple[float, ...] = (1.0,)
         self._rough_sums: FloatArray | None = None
         self._blocks: dict[tuple[int, type], FloatArray] = {}
+
+    def release(self) -> None:
+        super().release()
+        self._blocks.clear()
+        self._rough_sums = None
 
     def _choose_poles(self) -> None:
         """All ranks take the same. A material of a few phases has its own values as poles, and no error."""

@@ -87,5 +87,8 @@ class Engine(ABC):
         """The user's options that nothing has read."""
         return []
 
+    def release(self) -> None:  # noqa: B027
+        """Free the Krylov methods' vectors."""
+
     def close(self) -> None:  # noqa: B027
         """Free what the garbage collector must not."""

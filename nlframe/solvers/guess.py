@@ -1,5 +1,6 @@
 """First guesses from earlier solutions."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import linalg
 from nlframe.arrays import FloatArray
 from nlframe.solvers import loops
 from nlframe.solvers.linear import Solution
-from nlframe.solvers.operator import Operator
+from nlframe.solvers.operator import Operator, RowSample
 
 _LEAST_VECTORS, _MOST_VECTORS = 4, 64
 _MOST_BYTES = 48e6
@@ -47,19 +48,31 @@ class Guesser:
         vector_bytes = np.dtype(np.float32).itemsize * self._comm.max(operator.rows)
         capacity = int(np.clip(_MOST_BYTES / vector_bytes, _LEAST_VECTORS, _MOST_VECTORS))
         self._basis = np.empty((capacity, operator.rows), dtype=np.float32)
-        self._count = 0
+        self._count = self._sampled_count = 0
         self._trials: list[float] = []
-        self._sample = operator.sample_rows(math.ceil(_ROWS_PER_VECTOR * capacity * operator.rows / operator.size))
-        if self._sample is not None:
-            self._sampled_basis = np.zeros((len(self._sample.columns), capacity), dtype=np.float32)
-            if self._comm.sum(len(self._sample.rows)) < _ROWS_PER_VECTOR / 2 * capacity:
-                self._sample = None
+        self._is_dropped = False
+
+    @functools.cached_property
+    def _sample(self) -> RowSample | None:
+        """It is drawn when first needed, which a single solve never does."""
+        operator = self._operator
+        capacity = len(self._basis)
+        sample = operator.sample_rows(math.ceil(_ROWS_PER_VECTOR * capacity * operator.rows / operator.size))
+        if sample is None or self._comm.sum(len(sample.rows)) < _ROWS_PER_VECTOR / 2 * capacity:
+            self._is_dropped = True
+            return None
+        self._sampled_basis = np.zeros((len(sample.columns), capacity), dtype=np.float32)
+        return sample
 
     def guess(self, b: FloatArray) -> FloatArray | None:
         """A guess for the matrix as it is now and this right-hand side, or None."""
-        sample, count = self._sample, self._count
-        if sample is None or count == 0:
+        count = self._count
+        sample = None if count == 0 or self._is_dropped else self._sample
+        if sample is None:
             return None
+        for number in range(self._sampled_count, count):
+            self._sampled_basis[:, number] = self._basis[number, sample.columns]
+        self._sampled_count = count
         equations = np.empty((len(sample.rows), count + 1))
         sample.multiply(self._sampled_basis, equations)
         equations[:, count] = b[sample.rows]
@@ -87,7 +100,7 @@ class Guesser:
 
     def learn(self, guess: FloatArray | None, solution: Solution) -> None:
         """Take in a solution, and the guess that it came from."""
-        if self._sample is None:
+        if self._is_dropped:
             return
         if self._count == len(self._basis):
             self._judge(solution.guess_residual)
@@ -96,11 +109,10 @@ class Guesser:
             length = self._comm.norm(added)
             if length > 0:
                 self._basis[self._count] = added / length
-                self._sampled_basis[:, self._count] = self._basis[self._count, self._sample.columns]
                 self._count += 1
 
     def _judge(self, guess_residual: float) -> None:
         if len(self._trials) < _TRIALS:
             self._trials.append(guess_residual)
             if len(self._trials) == _TRIALS and not np.median(self._trials) < _WORTHWHILE:
-                self._sample = None
+                self._is_dropped = True

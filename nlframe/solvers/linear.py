@@ -62,6 +62,7 @@ class LinearSolver:
         """Free the preconditioners' memory. They are built again if they are needed."""
         for preconditioner in (self.preconditioner, *self._fallbacks):
             preconditioner.release()
+        self.matrix.engine.release()
 
     def solve(self, b: FloatArray, guess: FloatArray | None = None) -> Solution:
         """The solution of A u = b."""

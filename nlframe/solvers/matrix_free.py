@@ -69,6 +69,11 @@ class MatrixFree(Operator):
         self.extra = self.sinks = 0.0
         self._on_diagonal = None
 
+    def release(self) -> None:
+        self.diffusivities = None
+        self._conducting = np.zeros(0)
+        vars(self).pop("_stored", None)
+
     def set_extra_diagonal(self, extra: FloatArray) -> None:
         super().set_extra_diagonal(extra)
         self._on_diagonal = self.sinks + extra

@@ -148,6 +148,8 @@ class NodeSolver(ABC):
     def release(self) -> None:
         """Free what only makes further solves faster."""
         self.linear.release()
+        self.operator.release()
+        self._is_filled = False
 
     def _refilled(self) -> None:  # noqa: B027
         """Called after each refill of the operator."""

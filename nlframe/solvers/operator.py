@@ -138,6 +138,9 @@ class Operator(ABC):
         """For each unknown and ghost, the lowest one that this rank's conducting bonds join it to."""
         raise InputError(f"Pores and reactions are not supported by the {type(self).__name__}.")
 
+    def release(self) -> None:  # noqa: B027
+        """Free what the next refill can make again."""
+
     def set_extra_diagonal(self, extra: FloatArray) -> None:
         """Make the matrix the last one filled, plus `extra` on its diagonal."""
         self.extra = extra

@@ -279,6 +279,11 @@ class PetscEngine(Engine):
         used = self._group.max([petsc_options.was_used(self._prefix + name) for name in self._options])
         return [name for name, flag in zip(self._options, used) if not flag]
 
+    def release(self) -> None:
+        self._group.check()
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
+
     def close(self) -> None:
         while self._inverses:
             self._inverses.pop().close()

@@ -39,6 +39,8 @@ class Preconditioner(ABC):
     name: str
     is_exact = False
     """Whether it solves in one application, so that a first guess is of no use."""
+    is_built = False
+    """Whether it is built for one matrix, and kept for others."""
     is_spent = False
     """Whether it has failed in a way that makes it not worth falling back on."""
 
@@ -149,6 +151,7 @@ class Multigrid(Preconditioner):
     """
 
     name = "jacobi"  # Until one is built.
+    is_built = True
     _factorises = False
     _fresh_limit = _FRESH_LIMIT
 

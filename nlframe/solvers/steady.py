@@ -104,7 +104,7 @@ class SteadySolver(NodeSolver):
         """Build the preconditioner for the typical material, where that is known; the first node may be an odd one."""
         self._has_started = True
         material = self.model.material
-        if material.centred:
+        if material.centred and self.linear.preconditioner.is_built:
             typical = xi.copy()
             for part in material.parts:
                 if part.traits.random:
@@ -132,7 +132,7 @@ class SteadySolver(NodeSolver):
         if self.loads.unfed is not None:
             cut_off.check_loads(self.operator, self.loads, xi, reading[GROSS], self.findings)
             cut_off.note_shown(self.patch, self.loads.unfed, self.findings)
-        return self.loads.shown(u, xi)[None], reading[:, None]
+        return self.loads.shown(u, xi)[None], reading[:, None].copy()
 
     def _solve_for(self, b: FloatArray) -> FloatArray:
         if self.linear.preconditioner.is_exact:

@@ -1,5 +1,6 @@
 """The operator for a short horizon on a lattice. Only the rows at walls, cracks and interfaces have stored bonds."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -10,6 +11,7 @@ from nlframe.arrays import FloatArray, IndexArray, unsigned
 from nlframe.coefficients.base import Realise
 from nlframe.discretization import union_find
 from nlframe.discretization.barriers import Barriers
+from nlframe.discretization.convolver import is_even
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
@@ -36,7 +38,6 @@ class _Blocks:
     tiny: float
     a: FloatArray
     u: FloatArray
-    is_filled: bool = False
 
 
 def _spans(places: IndexArray, rows: IndexArray) -> IndexArray:
@@ -54,7 +55,7 @@ def _spans(places: IndexArray, rows: IndexArray) -> IndexArray:
 
 
 class StencilOperator(MatrixFree):
-    """See `Operator`. A block is the rank's window, then some padding, then the ends of the links."""
+    """See `Operator`. A block is the rank's window, and then some padding."""
 
     name = "stencil"
 
@@ -65,26 +66,26 @@ class StencilOperator(MatrixFree):
         self._barred = Selection(patch.bonds, barriers.bonds)
         self._bonds = bonds = patch.bonds.with_irregular(self._barred.rows)
         places = bonds.places_of_points(len(patch.points))
-        first_link = len(bonds.numbers) + _LANES
-        places[places < 0] = first_link + np.arange(np.count_nonzero(places < 0))
-        self._length = max(first_link, places.max(initial=0) + 1)
+        self._length = len(bonds.numbers) + _LANES
+        places[places < 0] = self._length - 1  # The ends of links, which no regular row reaches.
         self._places = unsigned(places)
         self._spans = _spans(places, np.flatnonzero(~bonds.irregular))
         pairs = len(bonds.weights) // 2  # A stencil lists the opposite of each offset at the other end.
         self._jumps = bonds.jumps[pairs:].astype(np.uint64)
+        self.is_symmetric = is_even(bonds.stencil_table()[0])
         self._unit = abs(bonds.weights).max()
-        weights = np.column_stack([bonds.weights[pairs:], bonds.weights[pairs - 1 :: -1]]) / self._unit
-        self._double = _Blocks(stencil_loops.DOUBLE, weights, 1e-150, *np.zeros((2, self._length)))
-        single = np.zeros((2, self._length), dtype=np.float32)
-        self._single = _Blocks(stencil_loops.SINGLE, weights.astype(np.float32), 1e-17, *single)
+        self._weights = np.column_stack([bonds.weights[pairs:], bonds.weights[pairs - 1 :: -1]]) / self._unit
+        self._factors = np.zeros(0)
+        self._has_single = False
+        self._by_point = np.zeros(len(patch.points) if bonds.irregular.any() else 0)
         others = bonds.others
         self._listed = (
             unsigned(np.flatnonzero(bonds.irregular)),
             unsigned(others.indptr),
-            self._places[others.neighbours],
+            unsigned(others.neighbours),
         )
         self._listed_conductances = np.empty(len(others))
-        coupling = patch.closure.values.coupling
+        self._coupling = coupling = patch.closure.values.coupling
         images = np.flatnonzero(np.diff(coupling.indptr))
         coupling = coupling[images]
         self._images = (
@@ -96,7 +97,24 @@ class StencilOperator(MatrixFree):
         self._no_images = (*self._images[:3], self._images[3][:0])
         self._is_large = patch.comm.sum(len(bonds)) > _LEAST_ROUGH
         self._largest = 1.0
+
+    def _new_blocks(self, loops: Loops, dtype: type[np.floating], tiny: float) -> _Blocks:
+        a, u = np.zeros((2, self._length), dtype=dtype)
+        return _Blocks(loops, self._weights.astype(dtype), tiny, a, u)
+
+    @functools.cached_property
+    def _double(self) -> _Blocks:
+        return self._new_blocks(stencil_loops.DOUBLE, np.float64, 1e-150)
+
+    @functools.cached_property
+    def _single(self) -> _Blocks:
+        return self._new_blocks(stencil_loops.SINGLE, np.float32, 1e-17)
+
+    def release(self) -> None:
+        super().release()
         self._factors = np.zeros(0)
+        for name in ("_double", "_single"):
+            vars(self).pop(name, None)
 
     def _among_listed(self, chosen: Selection) -> IndexArray:
         """The numbers among the `others` of bonds in irregular rows."""
@@ -111,24 +129,26 @@ class StencilOperator(MatrixFree):
 
     def _fill(self, blocks: _Blocks) -> None:
         blocks.loops.spread(self._conducting, self._places, *self._no_images, 1 / self._largest, blocks.a)
-        blocks.is_filled = True
 
     def _take_material(self) -> FloatArray:
         a = self._conducting
         self._largest = a.max(initial=0) or 1.0
         self._factors = 2 * self._unit * self._bonds.factors * a[: self.rows]
         self._fill(self._double)
-        self._single.is_filled = False
+        self._has_single = False
         self._note_contrast(a, self._fill_listed())
         self.rough_cost = _ROUGH_COST if self._is_large and self.contrast < ROUGH_CONTRAST else 1.0
-        return self._sums(self._double, np.ones(self._length), np.zeros(self._length), 1.0)
+        sums = self._regular_sums(self._double, np.zeros(self._length), np.ones(self._length), -1.0)
+        if len(self._listed[0]):
+            self._sum_listed(0.0, np.full(len(a), -1.0), sums)
+        return sums
 
     def _fill_listed(self) -> FloatArray:
         """Returns the coefficients of the barriers within the body."""
-        double = self._double
         if len(self._listed_conductances):
-            arguments = (self._bonds.others.weights, double.tiny, double.a, self._places, self._largest)
-            stencil_loops.conduct(*self._listed, *arguments, self._listed_conductances)
+            with np.errstate(divide="ignore"):
+                resistivities = 1 / self._conducting
+            stencil_loops.conduct(*self._listed, self._bonds.others.weights, resistivities, self._listed_conductances)
         barred = self._barred
         if len(barred.bonds) == 0:
             return np.zeros(0)
@@ -137,19 +157,23 @@ class StencilOperator(MatrixFree):
         self.breaks = np.concatenate([self.breaks, len(self._conducting) + np.flatnonzero(coefficients == 0)])
         return coefficients[self._barriers.is_inner]
 
-    def _sums(self, blocks: _Blocks, centres: FloatArray, ends: FloatArray, scale: float) -> FloatArray:
-        """scale·Σ w·A·(centres_i - ends_j) for each row."""
+    def _regular_sums(self, blocks: _Blocks, centres: FloatArray, ends: FloatArray, scale: float) -> FloatArray:
+        """scale·Σ w·A·(centres_i - ends_j) for each regular row."""
         sums = np.empty(self.rows)
         regular = (self._spans, self._jumps, blocks.weights, blocks.tiny, blocks.a)
         blocks.loops.sum_regular(*regular, centres, ends, self._places, self._factors, scale, sums)
-        if len(self._listed[0]):
-            blocks.loops.sum_listed(*self._listed, self._listed_conductances, centres, ends, self._places, scale, sums)
         return sums
 
+    def _sum_listed(self, own: float, values: FloatArray, sums: FloatArray) -> None:
+        stencil_loops.sum_listed(*self._listed, self._listed_conductances, own, values, sums)
+
     def _gathered(self, values: FloatArray) -> FloatArray:
-        centres, ends = np.zeros((2, self._length))
+        ends = np.zeros(self._length)
         self._double.loops.spread(np.ascontiguousarray(values), self._places, *self._no_images, 1.0, ends)
-        return self._sums(self._double, centres, ends, -1.0)
+        sums = self._regular_sums(self._double, np.zeros(self._length), ends, -1.0)
+        if len(self._listed[0]):
+            self._sum_listed(0.0, -values, sums)
+        return sums
 
     def _product(self, unknowns: FloatArray, rough: bool) -> FloatArray:
         blocks = self._double
@@ -157,10 +181,17 @@ class StencilOperator(MatrixFree):
         if rough:
             blocks = self._single
             size = float(np.sqrt(unknowns @ unknowns)) or 1.0  # Single precision has a narrow range.
-            if not blocks.is_filled:
+            if not self._has_single:
                 self._fill(blocks)
+                self._has_single = True
         blocks.loops.spread(np.ascontiguousarray(unknowns), self._places, *self._images, 1 / size, blocks.u)
-        return self._sums(blocks, blocks.u, blocks.u, size)
+        sums = self._regular_sums(blocks, blocks.u, blocks.u, size)
+        if len(self._listed[0]):
+            self._by_point[: len(unknowns)] = unknowns
+            if self._coupling.nnz:
+                self._by_point[len(unknowns) :] = self._coupling @ unknowns
+            self._sum_listed(1.0, self._by_point, sums)
+        return sums
 
     def pieces(self) -> IndexArray:
         others = self._bonds.others
@@ -170,12 +201,12 @@ class StencilOperator(MatrixFree):
 
     def sample_rows(self, count: int) -> RowSample:
         patch = self.patch
-        numbers = np.arange(len(patch.points))
-        coupling = patch.closure.values.coupling
-        is_ghostly = (numbers >= self.rows).astype(float)
-        is_ghostly[patch.columns :] = abs(coupling) @ is_ghostly[: patch.columns]
-        at_boundary = self._gathered((numbers >= patch.columns).astype(float)) != 0
-        rows = samples.drawn_rows(patch, self._gathered(is_ghostly) == 0, at_boundary, count)
+        coupling = self._coupling
+        is_inner = np.ones(self.rows, dtype=bool)
+        if patch.columns > self.rows:
+            is_ghost = (np.arange(patch.columns) >= self.rows).astype(float)
+            is_inner = self._gathered(np.concatenate([is_ghost, abs(coupling) @ is_ghost])) == 0
+        rows = samples.drawn_rows(patch, is_inner, self.load_from(np.ones(coupling.shape[0])) != 0, count)
         chosen = Selection(patch.bonds, patch.bonds.of_rows(rows))
         # A bond's end is an unknown, or a combination of them. Each term of it is an entry, and so is the diagonal.
         is_outer = chosen.ends >= patch.columns

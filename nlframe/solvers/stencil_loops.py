@@ -73,44 +73,39 @@ def _sum_regular(
             sums[row] = scale * factors[row] * work[places[row] - start]
 
 
-def _sum_listed(
+@compiled(f"void(u4[::1], u4[::1], u4[::1], f8[::1], f8, {_READ}, f8[::1])")
+def sum_listed(
     rows: IndexArray,
     indptr: IndexArray,
-    targets: IndexArray,
+    ends: IndexArray,
     conductances: FloatArray,
-    centres: FloatArray,
-    ends: FloatArray,
-    places: IndexArray,
-    scale: float,
+    own: float,
+    values: FloatArray,
     sums: FloatArray,
 ) -> None:
-    """The same for the irregular `rows`, whose bonds lead to the places `targets`."""
+    """sums_i = Σ conductance·(own·values_i - values_j) for the irregular `rows`, from values by point."""
     for row in rows:
-        centre = centres[places[row]]
+        centre = own * values[row]
         total = 0.0
         for bond in range(indptr[row], indptr[row + 1]):
-            total += conductances[bond] * (centre - ends[targets[bond]])
-        sums[row] = scale * total
+            total += conductances[bond] * (centre - values[ends[bond]])
+        sums[row] = total
 
 
-@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], f8, f8[::1], u4[::1], f8, f8[::1])")
+@compiled("void(u4[::1], u4[::1], u4[::1], f8[::1], f8[::1], f8[::1])")
 def conduct(
     rows: IndexArray,
     indptr: IndexArray,
-    targets: IndexArray,
+    ends: IndexArray,
     weights: FloatArray,
-    tiny: float,
-    a: FloatArray,
-    places: IndexArray,
-    scale: float,
+    resistivities: FloatArray,
     conductances: FloatArray,
 ) -> None:
-    """scale·w·A for the bonds of the irregular `rows`."""
+    """w·A for the bonds of the irregular `rows`, from 1/a by point."""
     for row in rows:
-        here = a[places[row]]
+        here = resistivities[row]
         for bond in range(indptr[row], indptr[row + 1]):
-            there = a[targets[bond]]
-            conductances[bond] = 2 * scale * weights[bond] * (here * there / (here + there + tiny))
+            conductances[bond] = 2 * weights[bond] / (here + resistivities[ends[bond]])
 
 
 class Loops:
@@ -121,8 +116,6 @@ class Loops:
         self.spread = compiled(f"void({_READ}, u4[::1], u4[::1], u4[::1], f8[::1], u4[::1], f8, {block})")(_spread)
         stencil = f"u8[:, ::1], u8[::1], {real}[:, ::1], {real}, {block}"
         self.sum_regular = compiled(f"void({stencil}, {block}, {block}, u4[::1], f8[::1], f8, f8[::1])")(_sum_regular)
-        listed = "u4[::1], u4[::1], u4[::1], f8[::1]"
-        self.sum_listed = compiled(f"void({listed}, {block}, {block}, u4[::1], f8, f8[::1])")(_sum_listed)
 
 
 DOUBLE, SINGLE = Loops("f8"), Loops("f4")

@@ -11,6 +11,7 @@ from nlframe.arrays import FloatArray
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.patch import Patch, Size
 from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError, warn
+from nlframe.parallel import resources
 from nlframe.parallel.communicator import Communicator
 from nlframe.problem.problem import Problem
 from nlframe.solvers.flux import FluxField
@@ -21,6 +22,8 @@ from nlframe.study.job import Job
 from nlframe.study.layout import Layout
 from nlframe.study.output_reader import OutputReader
 from nlframe.study.team import Team
+
+_MANY_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class Assembly:
             self._flux = FluxField(job.model, self.solver.operator) if job.flux else None
             self.solver.sample(job.sampled_points)
             self.reader = OutputReader(job, patch)
+        self._tidy()
         self.layout = Layout(job, team, patch)
         self._has_unchecked_options = bool(job.options)
 
@@ -96,6 +100,15 @@ class Assembly:
             solution, readings = self.solver.solve_nearby(xi) if nearby else self.solver.solve(xi)
             outputs = self.reader(solution, readings, xi)
             return Realisation(self._with_flux(solution, xi), outputs, readings)
+
+    def release(self) -> None:
+        """Free what only makes further solves faster. Collective over the group."""
+        self.solver.release()
+        self._tidy()
+
+    def _tidy(self) -> None:
+        if self.solver.patch.rows > _MANY_ROWS:
+            resources.return_free_memory()
 
     def _with_flux(self, solution: FloatArray, xi: FloatArray) -> FloatArray:
         """The job's fields. On the collar the flux is left at 0."""

@@ -31,7 +31,7 @@ class Layout:
 
     @functools.cached_property
     def _keys(self) -> IndexArray:
-        return self._join(self._patch.keys[self._patch.own]).astype(np.int64)
+        return self._join(self._patch.keys[self._patch.own]).astype(np.int64, copy=False)
 
     @functools.cached_property
     def _order(self) -> IndexArray:
@@ -85,7 +85,7 @@ class Layout:
         on_collar = np.zeros(patch.own_collar)
         for_show = np.concatenate([~measures.interior, patch.closure.for_show[: patch.own_collar]])
         found: dict[str, Array] = {
-            "points": np.ascontiguousarray(self.arrange(patch.points[patch.own].T).T),
+            "points": np.column_stack([self.arrange(x[patch.own]) for x in patch.points.T]),
             "interior": self.arrange(np.concatenate([measures.interior, on_collar])) > 0,
             "reflected": self.arrange(for_show) > 0,
             "volumes": self.arrange(np.concatenate([measures.volumes, on_collar])),
@@ -99,7 +99,7 @@ class Layout:
         if patch.obstacles.cuts is not None:
             found["cracks"] = patch.obstacles.cuts.outline.corners
         if self._job.gather or self._team.world.size == 1:
-            found |= self._gaps() | self._outline(found["points"][found["interior"]])
+            found |= self._gaps() | self._outline(found["points"], found["interior"])
         return found
 
     def _gaps(self) -> dict[str, FloatArray]:
@@ -111,13 +111,13 @@ class Layout:
             return {}
         return {"gap_walls": cells.walls.outline.corners[narrow], "gap_normals": cells.walls.outline.normals[narrow]}
 
-    def _outline(self, interior: FloatArray) -> dict[str, FloatArray]:
+    def _outline(self, points: FloatArray, interior: Mask) -> dict[str, FloatArray]:
         domain = self._job.model.domain
         outline = self._patch.surface.cells.walls.outline
         own = domain.own_cloud()
         # The unknowns of a cloud with a collar of its own do not reach its outline.
-        if domain.dim == 1 or own is not None and len(interior) < len(own.cloud):
+        if domain.dim == 1 or own is not None and interior.sum() < len(own.cloud):
             return {}
         if domain.dim == 2:
             return {"outline": oriented(outline.corners, outline.normals * outline.signs[:, None])}
-        return {"outline": outline.section(*slice_plane(interior))}
+        return {"outline": outline.section(*slice_plane(points[interior]))}

@@ -157,7 +157,7 @@ def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
                 sweep = Sweep(assembly, checkpoint, bar, terminated)
                 plan = job.campaign.run(sweep, job.rtol, job.smoothness)
             solved = time.perf_counter()
-            assembly.solver.release()
+            assembly.release()
             record = Collector(assembly, plan, sweep.everything()).record()
             sweep.stop_if_terminated()
             seconds = {"set-up": ready - started, "solves": solved - ready, "statistics": time.perf_counter() - solved}
