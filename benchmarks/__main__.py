@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from benchmarks import estimates, meshes, reading, samplers, scale, speed, stepping
+from benchmarks import estimates, meshes, operators, reading, samplers, scale, speed, stepping
 from nlframe.parallel import launch
 from nlframe.parallel.resources import host_memory
 from nlframe.solvers import petsc_options
@@ -27,10 +27,13 @@ def hardware() -> dict[str, str]:
 BENCHMARKS = [
     hardware,
     speed.studies,
+    operators.operators,
+    operators.start,
     speed.realisations,
     speed.weights,
     stepping.stepping,
     scale.scaling,
+    scale.scans,
     scale.traffic,
     scale.fields,
     meshes.meshes,

@@ -35,10 +35,6 @@ def disk(divisions: int = 72, sampler: nl.StochasticSampler | None = None) -> St
     return problem, nl.Meshfree(1 / divisions), sampler or nl.SparseGrid(4)
 
 
-def disk_with_collar(divisions: int, sampler: nl.StochasticSampler) -> Study:
-    return _problem(DISK, 1 / divisions, _gaussian()), nl.Meshfree(1 / divisions), sampler
-
-
 def jittered_disk(divisions: int) -> np.ndarray:
     """A lattice over the disk and its collar, each point moved by up to 0.3 spacings."""
     axis = np.arange(-divisions - 4, divisions + 5)

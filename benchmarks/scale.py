@@ -15,7 +15,6 @@ from scripts.doctables import markdown
 # Each case's name, and the divisions that give it a million and a hundred thousand unknowns.
 SHAPES = {
     "square": ("Square", 501, 159),
-    "disk_with_collar": ("Disk", 565, 179),
     "disk": ("Disk with surface data", 565, 179),
 }
 
@@ -41,13 +40,21 @@ def scaling() -> dict[str, str]:
     by_size = []
     for shape, (name, large, small) in SHAPES.items():
         one, two = (
-            measure(ranks, 2, shape=shape, divisions=large, nodes=1, ranks_per_solve=ranks, gather=False)
+            measure(ranks, 2, shape=shape, divisions=large, nodes=0, ranks_per_solve=ranks, gather=False)
             for ranks in (1, 2)
         )
         check_agreement("shared solve", np.array(one["answer"]), np.array(two["answer"]))
-        tenth = measure(1, 2, shape=shape, divisions=small, nodes=1)
+        tenth = measure(1, 2, shape=shape, divisions=small, nodes=0)
         by_ranks.append([f"{name}, sharing {one['unknowns']:,} unknowns", *_compared(one, two, speed_up=True)])
         by_size.append([f"{name}, {tenth['unknowns']:,} and {one['unknowns']:,} unknowns", *_compared(tenth, one)])
+    one, two = (
+        measure(ranks, 2, shape="long_horizon", divisions=512, nodes=1, ranks_per_solve=ranks) for ranks in (1, 2)
+    )
+    check_agreement("shared convolution", np.array(one["answer"]), np.array(two["answer"]))
+    coarse = measure(1, 2, shape="long_horizon", divisions=128, nodes=1)
+    by_ranks.append([f"Horizon 0.25, sharing {one['unknowns']:,} unknowns", *_compared(one, two, speed_up=True)])
+    sizes = f"{coarse['unknowns']:,} and {one['unknowns']:,} unknowns, with up to {one['neighbours']:,.0f} neighbours"
+    by_size.append([f"Horizon 0.25, {sizes}", *_compared(coarse, one)])
     few, many = (measure(shape="square", divisions=64, nodes=nodes) for nodes in (100, 10_000))
     by_size.append(["Square, 100 and 10,000 nodes", *_compared(few, many)])
     return {
@@ -100,3 +107,11 @@ def fields() -> dict[str, str]:
             ["Job", "Time, peak memory"], [[f"100 modes on {run['points']:,} points, and one solve", _cost(run)]]
         )
     }
+
+
+def scans() -> dict[str, str]:
+    rows = []
+    for shape, name in (("scan", "By default"), ("sharp_scan", '`interfaces="sharp"`')):
+        run = measure(shape=shape, divisions=128, nodes=0)
+        rows.append([name, _cost(run), run["iterations"]])
+    return {"scans": markdown(["128³ voxels, contrast 1,000", "Time, peak memory", "Iterations"], rows)}

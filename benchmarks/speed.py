@@ -25,6 +25,7 @@ STUDIES: dict[str, tuple[Callable[[], cases.Study], str]] = {
     "Scattered cloud": (cases.cloud, "GAMG"),
     "Lognormal, 20 modes": (cases.lognormal, "GAMG"),
     "3-D box": (cases.brick, "GAMG"),
+    "3-D ball, surface data": (cases.ball, "GAMG"),
     "Small 1-D": (cases.line, "SciPy direct"),
 }
 SUBSET = 6
@@ -33,7 +34,8 @@ SUBSET = 6
 def warm_up() -> None:
     """Load the compiled loops and the libraries, which either side pays for once per process."""
     small = cases.disk(12, nl.SparseGrid(1))
-    nl.solve(*small)
+    for study in (small, cases.disk(72, nl.SparseGrid(1)), cases.square(64, nl.SparseGrid(1))):
+        nl.solve(*study)
     for solver in available_solvers():
         PlainLoop(small).moments(solver)
 
@@ -61,19 +63,22 @@ def compare(name: str) -> tuple[list[str], list[str], dict[str, float]]:
         check_agreement(name, ours[result.interior], theirs)
     count, ours = len(loop.nodes), (before + after) / 2
     per_node = {"nlframe": ours / count, plain_solver: (setup + plain) / count}
-    nodes = loop.nodes[:: count // SUBSET][:SUBSET]
+    subset = SUBSET // 2 if name.startswith("3-D") else SUBSET
+    nodes = loop.nodes[:: count // subset][:subset]
     reference = np.array(list(loop.solutions(plain_solver, nodes)))
     for solver in available_solvers():
-        if solver not in per_node and (solver, name) != ("SciPy direct", "3-D box"):
+        if solver not in per_node and not (solver == "SciPy direct" and name.startswith("3-D")):
             seconds, solutions = timed(lambda solver=solver: np.array(list(loop.solutions(solver, nodes))))
             check_agreement(f"{name}, {solver}", solutions, reference)
-            per_node[solver] = seconds / SUBSET + setup / count
+            per_node[solver] = seconds / subset + setup / count
     lowest, ratio, facts = floor(build(), loop.nodes[0]), (setup + plain) / ours, result.statistics
+    fastest = min((solver for solver in per_node if solver != "nlframe"), key=per_node.get)
     main = [name, f"{facts['unknowns']:,} × {count}", f"{facts['solver']}, {facts['iterations'] / count:.1f}"]
     main += [
         f"{ours:.2f}",
         f"{setup + plain:.2f}",
         f"**{ratio:.1f}**",
+        f"{per_node[fastest] / per_node['nlframe']:.1f} ({fastest})",
     ]
     others = [
         f"{1e3 * per_node[s]:.3g}"
@@ -95,14 +100,26 @@ def studies() -> dict[str, str]:
         axis.bar(np.arange(len(times)) + 0.16 * (k - 2), ratios, 0.16, label=solver)
     axis.axhline(1, color="k", linewidth=1)
     axis.set(
-        yscale="log", ylabel="time of the plain loop / nlframe's", xticks=range(len(times)), xticklabels=list(STUDIES)
+        yscale="log",
+        ylabel="time of the plain loop / nlframe's",
+        xticks=range(len(times)),
+        xticklabels=[name.replace(", ", ",\n") for name in STUDIES],
     )
     axis.tick_params(axis="x", labelsize=9)
     figure.legend(ncols=5, loc="outside upper center")
     figure.savefig(IMAGES / "performance.png", dpi=90)
     return {
         "studies": markdown(
-            ["Study", "Unknowns × nodes", "Solver, iterations", "nlframe, s", "Plain loop, s", "Ratio"], mains
+            [
+                "Study",
+                "Unknowns × nodes",
+                "Solver, iterations",
+                "nlframe, s",
+                "Plain loop, s",
+                "Ratio",
+                "To the fastest",
+            ],
+            mains,
         ),
         "solvers": markdown(["ms per node", "Floor", "nlframe", *SOLVERS, "nlframe / floor"], others),
     }

@@ -4,6 +4,7 @@ import json
 import sys
 import tracemalloc
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from mpi4py import MPI
@@ -11,49 +12,47 @@ from mpi4py import MPI
 import nlframe as nl
 from benchmarks import cases
 from benchmarks.plain import peak_memory, timed
-from nlframe.solvers import petsc_options
+from nlframe.parallel.communicator import Communicator
 from nlframe.solvers.petsc_engine import PetscEngine
 
 WORLD = MPI.COMM_WORLD
+FACTS = ("unknowns", "neighbours", "iterations")
 
 
 def study(shape: str, divisions: int, nodes: int, **arguments: Any) -> dict[str, float]:
     """The time of a whole study, after a small one has loaded the libraries, and a figure of its answer."""
-    nl.solve(*cases.disk(8, nl.SparseGrid(0)), comm=MPI.COMM_SELF)
-    sampler = (
-        nl.SparseGrid(0) if nodes == 1 else nl.QuasiMonteCarlo(nodes) if nodes < 16 else nl.MonteCarlo(nodes, seed=2)
-    )
+    nl.solve(*cases.disk(64, nl.SparseGrid(1)), comm=MPI.COMM_SELF)
+    sampler = nl.SparseGrid(0) if nodes == 0 else nl.MonteCarlo(nodes, seed=2)
+    built = getattr(cases, shape)(divisions, sampler)
     WORLD.barrier()
-    seconds, result = timed(lambda: nl.solve(*getattr(cases, shape)(divisions, sampler), **arguments))
-    return {"seconds": seconds, "answer": result.statistics["peak_mean"], "unknowns": result.statistics["unknowns"]}
+    seconds, result = timed(lambda: nl.solve(*built, **arguments))
+    facts = result.statistics
+    return {"seconds": seconds, "answer": facts["peak_mean"], **{name: facts[name] for name in FACTS}}
 
 
 def counts(divisions: int) -> dict[str, float]:
-    """The most that a rank allocates, by tracemalloc, and sends in one product with the matrix, by PETSc's log."""
-    library, multiply = petsc_options.petsc(), PetscEngine.multiply
-    library.Log.begin()
-    event = library.Log.Event("product")
+    """The most that a rank allocates, by tracemalloc, and sends in one product with the operator."""
+    multiply, swap = PetscEngine.multiply, Communicator.swap
+    sent = []
+
+    def counting(comm: Communicator, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        sent.extend(values.nbytes for values in outgoing.values())
+        swap(comm, outgoing, incoming)
 
     def logged(engine: PetscEngine, x: np.ndarray) -> np.ndarray:
-        multiply(engine, x)  # The first product also sets up the exchange.
-        with event:
+        sent.clear()
+        with mock.patch.object(Communicator, "swap", counting):
             return multiply(engine, x)
 
-    nl.solve(*cases.square(8, nl.SparseGrid(0)), comm=MPI.COMM_SELF)
+    nl.solve(*cases.square(64, nl.SparseGrid(1)), comm=MPI.COMM_SELF)
     PetscEngine.multiply = logged
     tracemalloc.start()
     result = nl.solve(*cases.square(divisions, nl.SparseGrid(0)), ranks_per_solve=WORLD.size, gather=False)
-    log = event.getPerfInfo()
-    calls = 2 * log["count"]  # PETSc counts a message where it is sent and where it is received.
-    mine = [tracemalloc.get_traced_memory()[1], log["numMessages"] / calls, log["messageLength"] / calls]
-    allocated, messages, sent = np.max(WORLD.allgather(mine), axis=0)
-    return {
-        "allocated": allocated,
-        "messages": messages,
-        "sent": sent,
-        "ghosts": result.statistics["ghosts"],
-        "unknowns": result.statistics["unknowns"],
-    }
+    allocated, messages, size = np.max(
+        WORLD.allgather([tracemalloc.get_traced_memory()[1], len(sent), sum(sent)]), axis=0
+    )
+    facts = {name: result.statistics[name] for name in ("ghosts", "unknowns")}
+    return {"allocated": int(allocated), "messages": int(messages), "sent": int(size), **facts}
 
 
 def modes() -> dict[str, float]:

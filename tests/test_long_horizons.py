@@ -7,13 +7,13 @@ import pytest
 from scipy import special, stats
 
 import nlframe as nl
-from examples.paper.beyond import PYNUCLEUS
+from examples.paper.beyond import LIMITS, on_the_ball
 from nlframe.discretization.whole_space import epstein_zeta
 from tests.helpers import DISK, centre, l2, order, surface
 from tests.test_matrix_free import smooth, use
 
 
-@pytest.mark.parametrize(("dim", "exact"), [(1, PYNUCLEUS[1]), (2, 0.3362752)])
+@pytest.mark.parametrize(("dim", "exact"), LIMITS.items())
 def test_partial_volumes_give_second_order_at_a_fixed_horizon(dim, exact):
     problem = nl.Problem(nl.Box([-1] * dim, [1] * dim), nl.ConstantKernel(0.25), source=1.0)
     errors = []
@@ -40,13 +40,6 @@ def test_epsteins_zeta_function_is_riemanns_in_1d(power):
 
 def test_epsteins_zeta_function_in_2d():
     assert epstein_zeta(4, 2) == pytest.approx(4 * np.pi**2 / 6 * 0.915965594177219)  # 4 ζ(2) times Catalan's constant.
-
-
-def on_the_ball(dim, s, n):
-    """The result for f = 1, and the closed form."""
-    result = nl.solve(nl.Problem(nl.Ball([0] * dim, 1), nl.FractionalKernel(np.inf, s), source=1.0), nl.Meshfree(1 / n))
-    factor = math.gamma(dim / 2) / (4**s * math.gamma(1 + s) * math.gamma(dim / 2 + s))
-    return result, factor * np.maximum(1 - np.sum(result.points**2, axis=1), 0) ** s
 
 
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.75])

@@ -91,14 +91,29 @@ def midpoint_table() -> str:
 
 
 def fixed_horizon_table() -> str:
-    divisions, kernel = (16, 32, 64), nl.ConstantKernel(0.25)
+    divisions, kernel = (16, 32, 64, 128), nl.ConstantKernel(0.25)
+    schemes = {
+        "": {},
+        ", `centered`": {"centered": True},
+        ", and `partial_volumes`": {"centered": True, "partial_volumes": True},
+    }
     rows = [
-        [f"{dim}-D" + ", `centered=True`" * centered]
-        + [f"{abs(beyond.centre_value(kernel, dim, n, centered) - value):.1e}" for n in divisions]
-        for dim, value in beyond.PYNUCLEUS.items()
-        for centered in (False, True)
+        [f"{dim}-D{name}", *(f"{abs(beyond.centre_value(kernel, dim, n, **settings) - value):.1e}" for n in divisions)]
+        for dim, value in beyond.LIMITS.items()
+        for name, settings in schemes.items()
     ]
     return markdown(["Error of u(0)", *(f"h = 1/{n}" for n in divisions)], rows)
+
+
+def fractional_table() -> str:
+    rows = []
+    for dim, divisions in {1: (128, 256, 512), 2: (32, 64, 128), 3: (12, 24, 48)}.items():
+        for order in (0.25, 0.5, 0.75):
+            runs = [beyond.on_the_ball(dim, order, n) for n in divisions]
+            centres = ", ".join(f"{abs(result.mean.max() / exact.max() - 1):.1e}" for result, exact in runs)
+            norms = ", ".join(f"{((result.mean - exact) ** 2 @ result.volumes) ** 0.5:.1e}" for result, exact in runs)
+            rows.append([f"{dim}-D, {order}", ", ".join(map(str, divisions)), centres, norms])
+    return markdown(["Order", "1/h", "Relative error at the centre", "L2 error"], rows)
 
 
 def singular_table() -> str:
@@ -150,6 +165,7 @@ def main() -> None:
         "midpoint": midpoint_table,
         "fixed-horizon": fixed_horizon_table,
         "singular": singular_table,
+        "fractional": fractional_table,
         "solves": solves_table,
         "walls": walls_table,
     }

@@ -1,5 +1,6 @@
 """Studies that the paper does not have."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from examples.paper.cases import CASES, UNIFORM, Array, section_5_problem
 
 # u(0) by PyNucleus's finite elements for A = 1, f = 1 on (-1, 1)^d, u = 0 on the collar, constant kernel, horizon 0.25.
 PYNUCLEUS = {1: 0.578823923, 2: 0.33625}
+LIMITS = {1: PYNUCLEUS[1], 2: 0.3362752}  # The second by extrapolation; it lies within PyNucleus's own error.
 WAVES = {1: np.array([3.0]), 2: np.array([3.0, 2.0])}
 
 
@@ -30,11 +32,19 @@ def midpoint_errors(divisions: Sequence[int]) -> dict[str, list[float]]:
     }
 
 
-def centre_value(kernel: nl.Kernel, dim: int, divisions: int, centered: bool = False) -> float:
+def centre_value(kernel: nl.Kernel, dim: int, divisions: int, **settings: bool) -> float:
     """u(0) for f = 1 on (-1, 1)^dim with u = 0 on the collar."""
     problem = nl.Problem(nl.Box([-1] * dim, [1] * dim), kernel, source=1.0)
-    result = nl.solve(problem, nl.Meshfree(1 / divisions, centered=centered), rtol=1e-10)
+    result = nl.solve(problem, nl.Meshfree(1 / divisions, **settings), rtol=1e-10)
     return float(result.interpolate(result.mean, np.zeros((1, dim)))[0])
+
+
+def on_the_ball(dim: int, order: float, divisions: int) -> tuple[nl.Result, Array]:
+    """The fractional Laplacian's solution for f = 1 on the unit ball, and its closed form."""
+    problem = nl.Problem(nl.Ball([0] * dim, 1), nl.FractionalKernel(np.inf, order), source=1.0)
+    result = nl.solve(problem, nl.Meshfree(1 / divisions))
+    factor = math.gamma(dim / 2) / (4**order * math.gamma(1 + order) * math.gamma(dim / 2 + order))
+    return result, factor * np.maximum(1 - np.sum(result.points**2, axis=1), 0) ** order
 
 
 def wave_error(kernel: nl.Kernel, exponent: float, dim: int, divisions: int) -> float:
