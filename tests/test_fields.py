@@ -176,3 +176,15 @@ def test_an_anisotropic_field_is_the_isotropic_one_of_the_stretched_body():
 def test_a_lognormal_field_of_few_modes_warns_of_its_averages():
     with pytest.warns(nl.NlframeWarning, match="spatial averages.* 6.1 times too large"):
         nl.KarhunenLoeve.lognormal(nl.Box([0, 0], [1, 1]), nl.GaussianCovariance(1, 0.1), 1, 0.3, modes=6)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_separable_field_on_a_lattice_is_the_sum_of_its_modes(dim):
+    field = nl.KarhunenLoeve(
+        nl.Box([0] * dim, [1] * dim), nl.GaussianCovariance(1, 0.5), mean=lambda x: x[:, 0], modes=9, log=True
+    )
+    rng = np.random.default_rng(0)
+    x = np.concatenate([lattice([0] * dim, [1] * dim, {2: 0.01, 3: 0.05}[dim]), rng.random((50, dim))])
+    xi = rng.normal(size=9)
+    expected = x[:, 0] + field.eigenfunctions(x) @ (np.sqrt(field.eigenvalues) * xi)
+    np.testing.assert_allclose(np.log(field.prepare_local(x)(xi)), expected, atol=1e-12)

@@ -94,6 +94,7 @@ def test_a_bond_to_the_outside_has_the_diffusivity_of_its_inner_end():
     ("data", "scheme", "message"),
     [
         ({"boundary": lambda x: x[:, 0]}, nl.Meshfree(0.1), "one number.*depend on x"),
+        ({"boundary": lambda x: 1.0 * (np.sum(x**2, axis=1) < 1.1)}, nl.Meshfree(0.1), "one number.*depend on x"),
         ({"boundary": surface(0.0)}, nl.Meshfree(0.1), "one number"),
         ({"boundary": nl.FreeSurface()}, nl.Meshfree(0.1), "one number"),
         ({"cracks": nl.Crack([[0, 0], [1, 1]])}, nl.Meshfree(0.1), "no cracks"),

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 import nlframe as nl
 from nlframe.discretization import gauges, lattice_bonds
-from nlframe.solvers import expansion, setup, stencil
+from nlframe.solvers import expansion, fallbacks, geometric, setup, stencil
 from tests import everything
 from tests.helpers import ANNULUS, DISK, UNIT, cube, flow_cell, lattice, needs_petsc, surface
 
@@ -154,3 +154,35 @@ def test_the_memory_estimate_knows_the_operator():
     walled = nl.Problem(DISK, problem.kernel, boundary=surface(0.0))
     with pytest.raises(nl.InputError, match="GB.*walls are stored"):
         nl.solve(walled, scheme, memory_limit=3e7)
+
+
+def test_a_lattice_falls_back_from_geometric_to_algebraic_multigrid_with_or_without_room_for_its_matrix(monkeypatch):
+    use("stencil", monkeypatch)
+    expected = study("cut cells")
+    assert expected.statistics["solver"] == "cg + geometric multigrid"
+    monkeypatch.setattr(geometric.Cycle, "__call__", lambda cycle, r: -1e9 * r * np.sin(np.arange(len(r))))
+    for _ in range(2):
+        result = study("cut cells")
+        assert result.statistics["solver"].endswith(("gamg", "PyAMG"))
+        assert_same(result, expected)
+        monkeypatch.setattr(fallbacks, "_MOST_TO_STORE", 0)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_geometric_multigrid_hardly_slows_with_the_size(dim):
+    def iterations(n):
+        problem = nl.Problem(nl.Ball([0] * dim, 1), nl.ConstantKernel(2.8 / n), source=1.0)
+        return nl.solve(problem, nl.Meshfree(1 / n)).statistics["iterations"]
+
+    coarse = {2: 32, 3: 6}[dim]
+    assert iterations(4 * coarse) < 2 * iterations(coarse)  # Without it, four times as many.
+
+
+@pytest.mark.parametrize("operator", ["stencil", "convolution"])
+def test_an_island_is_found_without_a_matrix(operator, monkeypatch):
+    use(operator, monkeypatch)
+    body = nl.Voxels(np.pad(np.pad([[0]], 1, constant_values=1), 1), 0.2)
+    problem = nl.Problem(body, nl.ConstantKernel(0.14), {0: 1, 1: 0}, boundary=300.0)
+    with pytest.warns(nl.NlframeWarning, match="cut off 16 points"):
+        result = nl.solve(problem, nl.Meshfree(0.05, centered=True))
+    assert result.mean @ result.volumes == pytest.approx(300 * 16 / 25)

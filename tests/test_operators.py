@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import nlframe as nl
-from nlframe.solvers import preconditioners, setup
+from nlframe.solvers import multigrid, preconditioners, setup
 from nlframe.solvers.assembled import AssembledOperator
 from nlframe.solvers.engine import Breakdown
 from nlframe.solvers.operator import Operator
@@ -90,10 +90,10 @@ def test_failures_move_down_the_list(monkeypatch):
 
     expected = nl.solve(*case(), At(XI))
     monkeypatch.setattr(preconditioners.Transform, "correct", broken)
-    monkeypatch.setattr(preconditioners.KeptFactorisation, "build", preconditioners.Multigrid.build)
+    monkeypatch.setattr(multigrid.KeptFactorisation, "build", multigrid.Multigrid.build)
     for retries, names in ((1, ("gamg", "PyAMG")), (2, ("lu",))):
         result = nl.solve(*case(), At(XI))
         assert result.statistics["retries"] == retries
         assert result.statistics["solver"].endswith(names)
         np.testing.assert_allclose(result.mean, expected.mean, atol=1e-8)
-        monkeypatch.setattr(preconditioners.Multigrid, "build", broken)
+        monkeypatch.setattr(multigrid.Multigrid, "build", broken)

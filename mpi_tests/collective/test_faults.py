@@ -95,7 +95,7 @@ PIECES = nl.Ball([0, 0], 0.5, name="held") | nl.Box([2, 0], [5, 0.5])
 @pytest.mark.parametrize(
     ("message", "data"),
     [
-        ("must be positive", {"coefficient": lambda x: 2.1 - x.sum(axis=1)}),
+        ("must be positive", {"coefficient": lambda x: 2.05 - x.sum(axis=1)}),
         ("must be finite", {"source": lambda x, xi: np.where(x[:, 0] * xi[0] > 1, np.nan, 1)}),
         ("returned shape", {"boundary": lambda x: x}),
         ("too few for degree", {"scheme": nl.Meshfree(0.1, degree=7)}),

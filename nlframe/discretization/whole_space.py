@@ -14,13 +14,13 @@ from nlframe.discretization.bonds import Bonds, ListedBonds, check_bond_count
 from nlframe.discretization.closure import Closure, Values, selection
 from nlframe.discretization.convolver import Box, Convolver
 from nlframe.discretization.patch import NO_KEY, Patch
-from nlframe.domains.base import bounds_of, diameter
+from nlframe.domains.base import bounds_of, diameter, distance_to
 from nlframe.parallel.halo import Halo
 from nlframe.problem.model import Model
 
 NEEDS_MESHFREE = "An infinite horizon needs the lattice of Meshfree(spacing=...). Use that, or a finite horizon."
 _EWALD_REACH = 4  # Further terms are below exp(-25π).
-_DATA_SITES = 8  # Places outside, at which the data must agree.
+_DATA_SITES = 256  # Places around the body at which the data must agree, as they must on its collar.
 
 
 def _upper_gamma(a: float, x: FloatArray) -> FloatArray:
@@ -135,8 +135,9 @@ def _closure(model: Model, patch: Patch, images: FloatArray) -> Closure:
     """Every outer point has the one value of the data, and takes its material in the body, at the `images`."""
     count = len(images)
     lower, upper = bounds_of(model.domain)
-    beyond = diameter(model.domain) * spread(_DATA_SITES, len(lower))
-    sites = np.concatenate([upper + beyond, lower - beyond])
+    margin = diameter(model.domain)
+    around = lower - margin + (upper - lower + 2 * margin) * spread(_DATA_SITES, len(lower))
+    sites = np.concatenate([around[distance_to(model.domain, around) > 0], patch.points[patch.own[patch.rows :]]])
     zeros = np.zeros(count, dtype=int)
     values = Values(sparse.csr_array((count, patch.unknowns)), selection(np.arange(count), zeros, (count, len(sites))))
     shown = Values(values.coupling[: patch.own_collar], values.data[: patch.own_collar])

@@ -22,7 +22,12 @@ from nlframe.results.record import Record
 Separated = Callable[[FloatArray, FloatArray], Mask]
 
 _FAR_CORNER = {1: 1, 2: 2, 3: 6}  # Of a lattice cell, from its first.
-_OFF_THE_CRACK, _BESIDE = 1e-3, 1.5  # Spacings.
+_OFF_THE_CRACK, _BESIDE, _THIN_COLLAR = 1e-3, 1.5, 3  # Spacings.
+
+
+def _collar_width(record: Record) -> float:
+    horizon = record.report["horizon"]
+    return horizon if horizon < np.inf else _THIN_COLLAR * record.report["spacing"]
 
 
 def _cuts(record: Record) -> Cuts | None:
@@ -47,7 +52,7 @@ def _cut_cells(record: Record, points: FloatArray, interior: Mask) -> Callable[[
     if cuts is None:
         return None
     at_mouth = ~interior
-    at_mouth[at_mouth] = KDTree(cuts.outline.centroids).query(points[at_mouth])[0] < record.report["horizon"]
+    at_mouth[at_mouth] = KDTree(cuts.outline.centroids).query(points[at_mouth])[0] < _collar_width(record)
 
     def is_cut(nodes: IndexArray) -> Mask:
         found = at_mouth[nodes].any(axis=1)
@@ -66,7 +71,7 @@ def _vectors(record: Record) -> tuple[str, ...]:
 def _across_gap(record: Record) -> Separated | None:
     if record.gap_walls is None or record.gap_normals is None:
         return None
-    spacing = record.report["horizon"] / 3
+    spacing = _collar_width(record) / 3
     tolerance = 1e-11 * spacing + 4 * EPS * float(abs(record.gap_walls).max())
     walls = Outline(record.gap_walls, record.gap_normals, np.ones(len(record.gap_walls)), spacing, tolerance)
     # A place on a gap's wall must count as behind it, so the way goes on a little.
@@ -83,7 +88,7 @@ class Interpolator:
         numbers, self._factors = fitting.interpolation(tree, x, separated)
         self._numbers = real[numbers]
         distances = tree.query(x)[0]
-        far = distances > 2 * record.report["horizon"]
+        far = distances > 2 * _collar_width(record)
         if record.left_out is not None:  # Pores and islands show 0, but not the solid's edge, to within a cell.
             is_void = record.left_out[KDTree(record.points).query(x)[1]]
             is_apart = distances > _BESIDE * record.report["spacing"]
@@ -128,9 +133,11 @@ def on_mesh(record: Record, fields: dict[str, Array], mesh: MeshDomain) -> Datas
     """The fields at a mesh's nodes, each kept within its range, so that no std or probability turns negative."""
     nodes = checks.positions("The mesh's nodes", mesh.points, record.points.shape[1])
     carry = Interpolator(record, _off_the_cracks(record, mesh, nodes))
-    moved = {name: np.clip(carry(values), values.min(), values.max()) for name, values in fields.items()}
+    moved: dict[str, Array] = {
+        name: np.clip(carry(values), values.min(), values.max()) for name, values in fields.items()
+    }
     moved["variance"] = moved["std"] ** 2
-    moved["interior"] = mesh.signed_distance(mesh.points) < -1e-9 * record.report["horizon"]
+    moved["interior"] = mesh.signed_distance(mesh.points) < -1e-9 * _collar_width(record)
     return Dataset(mesh.points, mesh.cells, moved, record.times, vectors=_vectors(record))
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nlframe.arrays import FloatArray
+from nlframe.arrays import FloatArray, Mask
+from nlframe.coefficients.base import Realise
 from nlframe.discretization.convolver import Box, Convolver, is_even
 from nlframe.discretization.lattice_bonds import LatticeBonds
 from nlframe.discretization.patch import Patch
@@ -25,12 +26,13 @@ class ConvolutionOperator(MatrixFree):
 
     name = "convolution"
 
-    def __init__(self, model: Model, patch: Patch, rtol: float) -> None:
-        super().__init__(model, patch)
+    def __init__(self, model: Model, patch: Patch, rtol: float, diffusivities: Realise | None = None) -> None:
+        super().__init__(model, patch, diffusivities)
         bonds = patch.bonds
         assert patch.grid is not None and isinstance(bonds, LatticeBonds | AllBonds)
         self._error = min(max(_MARGIN * rtol, _LEAST_ERROR), _MOST_ERROR)
         table, self._total = bonds.stencil_table()
+        self._table = table
         self.is_symmetric = is_even(table)
         self._outward = bonds.outward if isinstance(bonds, AllBonds) else None
         self._masses = bonds.factors if isinstance(bonds, LatticeBonds) else 1.0
@@ -112,6 +114,16 @@ class ConvolutionOperator(MatrixFree):
         if self._outward is not None:
             sums += self._outward * self._conducting[: self.rows] * values[len(values) - self.rows :]
         return sums
+
+    def reaching(self, outer: FloatArray) -> Mask:
+        """A load by FFT has round-off in every row, so the bonds are counted."""
+        conducts = self._conducting > 0
+        if self._outward is not None:
+            return conducts[: self.rows]
+        marked = conducts & np.concatenate([np.zeros(self.patch.columns, dtype=bool), outer > 0])
+        footprint = (self._table != 0).astype(float)
+        counts = Convolver(footprint, self._from_all.sources, self._from_all.targets).at_sites(marked)
+        return conducts[: self.rows] & (counts > 0.5)
 
     def _product(self, unknowns: FloatArray, rough: bool) -> FloatArray:
         if rough and self._rough_sums is None:  # A constant must send nothing through the rough bonds either.

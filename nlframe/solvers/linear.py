@@ -9,8 +9,9 @@ from nlframe.arrays import EPS, FloatArray
 from nlframe.errors import SolveError
 from nlframe.problem.model import Model
 from nlframe.solvers.engine import TOO_SLOW, Breakdown
+from nlframe.solvers.fallbacks import preconditioners_for
 from nlframe.solvers.matrix import Matrix
-from nlframe.solvers.preconditioners import Preconditioner, preconditioners_for
+from nlframe.solvers.preconditioners import Preconditioner
 
 _ROUNDS = 4  # Of refinement with one preconditioner, before it counts as stagnant.
 # The Krylov method aims at these parts of the target, in the first round and later, since its own residual drifts.
@@ -136,7 +137,9 @@ class LinearSolver:
         A round that falls short of its aim shows how far one can go. Also returns the preconditioner's failure.
         """
         cost = self.matrix.operator.rough_cost
-        while cost < 1 and self._rough_reach < _LEAST_ROUGH_GAIN and solution.size > self._tolerance * load:
+        for _ in range(_ROUNDS if cost < 1 else 0):
+            if self._rough_reach >= _LEAST_ROUGH_GAIN or solution.size <= self._tolerance * load:
+                break
             target = self._target(solution.u, load)
             aim = _FIRST_AIM * min(target, max(self._wish(b, solution.u, load), _DEEPEST_POLISH * solution.size))
             nearest = self._rough_reach * solution.size

@@ -77,6 +77,10 @@ class Loads:
         """The load that Dirichlet data of 1 would give with the matrix last filled."""
         return self._operator.load_from(self._unit_data)
 
+    def anchored(self) -> Mask:
+        """Which rows such data reach."""
+        return self._operator.reaching(self._unit_data)
+
     def parts(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> list[FloatArray]:
         """The load's parts for u - offset: the sources', then the Dirichlet data's and the flux's, unless 0."""
         closure = self._patch.closure

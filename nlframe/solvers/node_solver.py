@@ -104,7 +104,7 @@ class NodeSolver(ABC):
         self.loads.loose = None
         if not comm.any(len(self.operator.breaks) or reaction is not None):
             return None
-        anchored = self.loads.anchoring() != 0
+        anchored = self.loads.anchored()
         if reaction is not None:
             anchored |= reaction > 0
         if self.model.initial is not None:

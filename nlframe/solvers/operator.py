@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from nlframe.arrays import FloatArray, IndexArray
+from nlframe.arrays import FloatArray, IndexArray, Mask
 from nlframe.discretization.bonds import Bonds
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
@@ -125,6 +125,10 @@ class Operator(ABC):
         self.sinks = self.sinks + sinks
         self.diagonal = self.diagonal + sinks
         self.set_extra_diagonal(np.zeros(self.rows))
+
+    def reaching(self, outer: FloatArray) -> Mask:
+        """Which rows have a bond that conducts to an outer point whose entry is positive."""
+        return self.load_from(outer) != 0
 
     def first_moments(self, values: FloatArray, x: FloatArray, counted: FloatArray) -> FloatArray:
         """Σ w·A·counted_j·(u_j - u_i)·(x_j - x_i) for each row, (rows, d), from arrays over the patch's points."""

@@ -10,7 +10,6 @@ from nlframe.study.assembly import Assembly
 
 Report = dict[str, Any]  # Stored as JSON.
 
-_STAND_IN_HORIZON = 3  # Spacings. A result uses the horizon as the scale of its collar, which is then about so thin.
 _EXTREMES = ("most_iterations", "residual")  # Over the groups. The other statistics add up.
 
 
@@ -32,7 +31,7 @@ def of_setup(assembly: Assembly) -> Report:
         "voronoi_cells": int(voronoi_cells),
         **assembly.solver.cut_off,
         "spacing": patch.spacing if patch.obstacles.cuts is None else patch.obstacles.cuts.outline.spacing,
-        "horizon": job.model.horizon if job.model.horizon < np.inf else _STAND_IN_HORIZON * patch.spacing,
+        "horizon": job.model.horizon,
         "operator": assembly.solver.operator.name,
         "sampler": repr(job.sampler).removesuffix("()") if job.sampler is not None and job.model.variables else None,
         "fields": [summary for summary in dict.fromkeys(summaries) if summary is not None],
