@@ -81,3 +81,16 @@ def instances(**arguments):
     assembly = f"*Assembly, name=all\n{placed.format('a', 0)}{placed.format('b', 1)}*End Assembly\n"
     Path("two.inp").write_text(f"*Part, name=square\n{part}*End Part\n{assembly}")
     return nl.solve(nl.Problem(nl.read_domain("two.inp"), KERNEL, source=1.0), SCHEME, **arguments)
+
+
+def core(shell=1e-10, **arguments):
+    """Version 2 got this wrong too: the core in the shell has u = 0.5 by symmetry, and was left at 0."""
+
+    def material(x, xi):
+        return np.where(abs(abs(x - 0.5).max(axis=1) - 0.25) < 0.1, shell, xi[0])
+
+    walls = {"xmin": 1.0, "xmax": 0.0, "rest": nl.Flux(0)}
+    problem = nl.Problem(
+        nl.Box([0, 0], [1, 1]), nl.ConstantKernel(0.14), material, boundary=walls, variables=[stats.uniform(1, 1)]
+    )
+    return nl.solve(problem, nl.Meshfree(0.05, centered=True), nl.TensorGrid(2), **arguments)

@@ -190,6 +190,15 @@ def test_a_right_checkpoint_of_version_1_is_not_taken_for_a_wrong_one(name):
     np.testing.assert_allclose(resumed.std, fresh.std, atol=1e-3 * fresh.std.max())
 
 
+def test_a_checkpoint_of_version_2_is_refused_only_if_its_contrast_hid_an_error():
+    shutil.copytree(DATA / "checkpoint-v2-core", "wrong")
+    with pytest.raises(nl.InputError, match="since been corrected: .*contrast"):
+        corrected_studies.core(checkpoint="wrong")
+    assert contents("wrong") == contents(DATA / "checkpoint-v2-core") | {"lock": b""}
+    shutil.copytree(DATA / "checkpoint-v2-shell", "right")
+    assert corrected_studies.core(1e-4, checkpoint="right").statistics["resumed"] == 2
+
+
 def test_a_later_version_is_refused():
     Path("saved").mkdir()
     archives.write_archive(Path("saved/piece-a-1-0.npz"), "checkpoint", 99, {})

@@ -22,7 +22,7 @@ _ROUGH_REACH = 3e-5  # The reduction that a rough round is first taken to be goo
 _LEAST_ROUGH_GAIN = 0.03  # A rough operator that gives less is given up.
 _SHORTFALL = 3  # A round that ends so far above its aim has reached its limit.
 _WORTH_A_RESTART = 0.5  # The relative cost below which several rough rounds beat an exact one.
-_HARMLESS_CONTRAST = 1e3  # It can cost u so many times rtol.
+HARMLESS_CONTRAST = 1e3  # It can cost u so many times rtol.
 _POLISHES = 6
 _DEEPEST_POLISH = 1e-6  # Of the residual, in one round.
 
@@ -187,7 +187,7 @@ class LinearSolver:
         matrix = self.matrix
         tolerance = self._tolerance
         if matrix.inertia is None:
-            tolerance *= min(1, _HARMLESS_CONTRAST / matrix.operator.contrast)
+            tolerance *= min(1, HARMLESS_CONTRAST / matrix.operator.contrast)
         if self.anchoring is None and matrix.inertia is None:
             return tolerance * load
         if self.anchoring is not None:

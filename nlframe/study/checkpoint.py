@@ -57,18 +57,20 @@ class Checkpoint:
             identity.check_same_study(json.loads(text), self._study, self._folder, correction)
         complete = pieces.complete_pieces(stored.parts)
         with team.guard():
-            self._check_version_1(next((piece for piece in complete if piece[0].version == 1), None))
+            for version in (1, 2):
+                self._check_old(next((piece for piece in complete if piece[0].version == version), None))
         for piece in complete:
             self._reader.note_sizes(dict(zip(job.outputs, piece[0].output_sizes or [1] * len(job.outputs))))
         with team.world.guard():
             self._load(complete)
         self._tidy(stored.parts, complete, stored.damaged)
 
-    def _check_version_1(self, piece: list[Part] | None) -> None:
+    def _check_old(self, piece: list[Part] | None) -> None:
         """Refuse a piece for a correction that the study's description does not show, by solving some of it again."""
         if piece is None:
             return
-        correction = corrections.of_nodes(self._job) or corrections.of_piece(self._job, self._solver, piece, self._keys)
+        correction = corrections.of_nodes(self._job) if piece[0].version == 1 else None
+        correction = correction or corrections.of_piece(self._job, self._solver, piece, self._keys)
         if correction is not None:
             raise corrections.refusal(self._folder, correction)
 

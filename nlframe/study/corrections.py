@@ -13,6 +13,7 @@ from nlframe.discretization.patch import Patch
 from nlframe.domains.base import Combination, Domain
 from nlframe.domains.meshed import MeshDomain
 from nlframe.errors import InputError
+from nlframe.solvers.linear import HARMLESS_CONTRAST
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study import pieces
 from nlframe.study.assembly import Assembly
@@ -130,6 +131,8 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: IndexArray) 
     """
     plan = job.campaign.opening
     numbers = piece[0].numbers
+    if piece[0].version > 1 and job.schedule is not None:
+        return None
     if job.keeps_solutions:
         stored = pieces.read_piece(piece, keys, ("solutions",), ("nodes",))
         nodes = stored["nodes"]
@@ -144,6 +147,11 @@ def of_piece(job: Job, solver: NodeSolver, piece: list[Part], keys: IndexArray) 
         total = stored["sums"][0, 0] + weights.sum() * first
     else:
         return None
+    if job.schedule is None:
+        solver.fill(read_only(nodes[0]))
+        had_offsets = piece[0].version == 1 and solver.loads.has_dirichlet_load
+        if not had_offsets and solver.operator.contrast <= HARMLESS_CONTRAST:
+            return None
     if job.schedule is None or _is_typical(solver, nodes[0], nodes):
         return _of_sum(job, solver, nodes[:1], np.ones(1), first)
     return _of_sum(job, solver, nodes, weights / abs(weights).sum(), total / abs(weights).sum())
@@ -155,9 +163,6 @@ def _of_sum(job: Job, solver: NodeSolver, nodes: FloatArray, weights: FloatArray
     comm = solver.patch.comm
     rows = solver.patch.rows
     xi = nodes[0]
-    solver.fill(xi)
-    if schedule is None and not solver.loads.has_dirichlet_load:
-        return None
     counts = copy.copy(solver.matrix.statistics)
     fresh, size = np.zeros((2, job.times, rows))
     for node, weight in zip(nodes, weights.tolist()):
