@@ -27,12 +27,12 @@ test-serial: setup-dev
 test-slow: setup-dev
 	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m slow tests mpi_tests
 	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective -m slow
-	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective -m slow
+	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective -k "slow or not test_agreement"
 	$(TIMEOUT) $(MPIRUN) -n 4 $(PYTEST_ON_RANKS) mpi_tests/collective -k "layout or split or one_node or parts"
 
 test-mpi: setup-dev
 	$(TIMEOUT) $(MPIRUN) -n 2 $(PYTEST_ON_RANKS) mpi_tests/collective -m "not slow"
-	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective -m "not slow"
+	$(TIMEOUT) $(MPIRUN) -n 3 $(PYTEST_ON_RANKS) mpi_tests/collective/test_agreement.py -m "not slow"
 	$(TIMEOUT) $(PYTHON) -m pytest -q -n 2 -m "not slow" mpi_tests
 
 lint: setup-dev

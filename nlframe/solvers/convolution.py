@@ -32,17 +32,17 @@ class ConvolutionOperator(MatrixFree):
         assert patch.grid is not None and isinstance(bonds, LatticeBonds | AllBonds)
         self._error = min(max(_MARGIN * rtol, _LEAST_ERROR), _MOST_ERROR)
         table, self._total = bonds.stencil_table()
-        self._table = table
+        self._table = table / self._total
         self.is_symmetric = is_even(table)
         self._outward = bonds.outward if isinstance(bonds, AllBonds) else None
         self._masses = bonds.factors if isinstance(bonds, LatticeBonds) else 1.0
         self._reached = len(patch.points) if self._outward is None else patch.columns
         sites = patch.grid.sites_at(patch.points[: self._reached])
         rows = Box(sites[: self.rows])
-        self._from_all = self._from_unknowns = Convolver(table / self._total, Box(sites), rows)
+        self._from_all = self._from_unknowns = Convolver(self._table, Box(sites), rows)
         self._coupling = patch.closure.values.coupling
         if self._coupling.nnz == 0 and self._reached > patch.columns:
-            self._from_unknowns = Convolver(table / self._total, Box(sites[: patch.columns]), rows)
+            self._from_unknowns = Convolver(self._table, Box(sites[: patch.columns]), rows)
         self._unit = 1.0
         self._poles: tuple[float, ...] = (1.0,)
         self._rough_poles: tuple[float, ...] = (1.0,)
@@ -64,9 +64,12 @@ class ConvolutionOperator(MatrixFree):
             low = high = 1.0
         poles = expansion.poles_for(low, high, self._error)
         rough = expansion.poles_for(low, high, _ROUGH_ERROR)
-        if not comm.any(len(np.unique(a[:: len(a) // _PHASE_SAMPLE + 1])) > len(poles)):
-            phases = tuple(np.unique(np.concatenate(comm.allgather(np.unique(a)[: len(poles) + 1]))).tolist()) or poles
-            poles, rough = min(poles, phases, key=len), min(rough, phases, key=len)
+        sample = a[:: len(a) // _PHASE_SAMPLE + 1]
+        if not comm.any(len(np.unique(sample)) > len(poles)):
+            by_rank = comm.allgather(np.unique(a)[: len(poles) + 1])
+            phases = tuple(np.unique(np.concatenate(by_rank)).tolist()) or poles
+            poles = min(poles, phases, key=len)
+            rough = min(rough, phases, key=len)
         self._unit = high
         self._poles = tuple(pole / high for pole in poles)
         self._rough_poles = tuple(pole / high for pole in rough)
@@ -95,9 +98,7 @@ class ConvolutionOperator(MatrixFree):
             sums = convolver(factor * block)
             sums *= factor[within]
             total += sums
-        return targets.picked(total) * np.asarray(size * self._unit * self._total * self._masses, dtype=float).reshape(
-            -1
-        )
+        return targets.picked(total).astype(float, copy=False) * (size * self._unit * self._total * self._masses)
 
     def _row_sums(self, rough: bool) -> FloatArray:
         sums = self._convolved(self._from_all, np.ones(self._reached), rough)

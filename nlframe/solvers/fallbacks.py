@@ -3,13 +3,14 @@
 import math
 
 from nlframe.problem.model import Model
+from nlframe.solvers.classical import Classical
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.multigrid import ClassicalMultigrid, KeptFactorisation, Multigrid
 from nlframe.solvers.preconditioners import WEAK_LIMIT, Direct, Jacobi, Preconditioner, Transform
 from nlframe.solvers.sine import sine_inverse
-from nlframe.solvers.stencil import Classical
 
-_TRANSFORM_LIMIT = 120  # Past this many of its cheap iterations, multigrid is the better bet; geometric sooner.
+# Past so many of the transform's cheap iterations, multigrid is the better bet: on a stored matrix, and without one.
+_TRANSFORM_LIMIT, _BEFORE_CLASSICAL = 120, 40
 NARROW_BAND = 24  # Bonds a row. Up to this, a factorisation is the fastest in 1-D.
 _FEW_UNKNOWNS = 64  # So it is in any dimension, up to this many.
 _MOST_TO_STORE = 3e7  # Bonds a rank, about 2 GB, that an operator with no matrix may list as a fallback.
@@ -53,5 +54,5 @@ def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, l
     sine = None if requests.preconditioner else sine_inverse(model, operator.patch)
     if sine is None:
         return fallbacks[0], fallbacks
-    limit = _TRANSFORM_LIMIT if operator.entries() is not None else _TRANSFORM_LIMIT // 3
+    limit = _TRANSFORM_LIMIT if operator.entries() is not None else _BEFORE_CLASSICAL
     return Transform(matrix, sine, limit if model.horizon < math.inf else WEAK_LIMIT), fallbacks

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe.arrays import FloatArray
+from nlframe.solvers.classical import Classical
 from nlframe.solvers.engine import TOO_SLOW, Correction, Inverse
 from nlframe.solvers.geometric import Cycle
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.operator import Operator
 from nlframe.solvers.preconditioners import WEAK_LIMIT, Preconditioner
-from nlframe.solvers.stencil import Classical
 
 _FRESH_LIMIT = 600  # Iterations, with multigrid that was built for this very matrix.
 _SETUP_COST = 40  # A multigrid set-up costs about this many iterations.

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray, Mask, noise
 from nlframe.discretization.patch import Patch
 from nlframe.solvers import loops
-from nlframe.solvers.operator import RowSample
+from nlframe.solvers.operator import RowSample, Selection
 
 _BOUNDARY_ODDS = 0.3  # A row at the boundary draws a lot this much lower, and so is sampled more: errors gather there.
 
@@ -37,3 +38,33 @@ class SampledEntries(RowSample):
 
     def multiply(self, vectors: NDArray[np.float32], product: FloatArray) -> None:
         loops.sampled_product(self._indptr, self._indices, self._values(), vectors, product)
+
+
+def of_bonds(
+    patch: Patch,
+    rows: IndexArray,
+    chosen: Selection,
+    conductances: Callable[[], FloatArray],
+    diagonal: Callable[[], FloatArray],
+) -> RowSample:
+    """The `rows`, from all of their bonds. The functions give those bonds' conductances and the rows' diagonal.
+
+    A bond's end is an unknown or a combination of them. Each term of that is an entry, and so is the diagonal.
+    """
+    inner = np.flatnonzero(chosen.ends < patch.columns)
+    outer = np.flatnonzero(chosen.ends >= patch.columns)
+    terms = sparse.coo_array(patch.closure.values.coupling[chosen.ends[outer] - patch.columns])
+    bonds = np.concatenate([inner, outer[terms.row]])
+    columns = np.concatenate([chosen.ends[inner], terms.col, rows])
+    factors = np.concatenate([-np.ones(len(inner)), -terms.data, np.ones(len(rows))])
+    sources = np.concatenate([bonds, len(chosen.bonds) + np.arange(len(rows))])
+    of_row = np.searchsorted(rows, np.concatenate([chosen.rows[bonds], rows]))
+    order = np.argsort(of_row, kind="stable")
+    order = order[columns[order] < patch.rows]  # Any bond to a ghost ends in a pore.
+    factors = factors[order]
+    sources = sources[order]
+
+    def values() -> FloatArray:
+        return factors * np.concatenate([conductances(), diagonal()])[sources]
+
+    return SampledEntries(rows, np.bincount(of_row[order], minlength=len(rows)), columns[order], values)

@@ -46,18 +46,14 @@ def operator_for(model: Model, patch: Patch, rtol: float, options: Options) -> O
     count = patch.comm.sum(len(bonds))
     width = count / patch.unknowns
     is_banded = model.domain.dim == 1 and width <= NARROW_BAND
-    if (
-        not isinstance(bonds, LatticeBonds | AllBonds)
-        or needs_entries(model, options)
-        or is_banded
-        or count < FEW_BONDS
-    ):
+    is_on_lattice = isinstance(bonds, LatticeBonds | AllBonds)
+    if not is_on_lattice or needs_entries(model, options) or is_banded or count < FEW_BONDS:
         return AssembledOperator(model, patch)
     if isinstance(bonds, AllBonds):
         return ConvolutionOperator(model, patch, rtol)
     barriers = Barriers(model, patch, lists_absent=False)
     material = model.material.at_points(patch.places)
-    is_regular = not patch.comm.any(bonds.irregular.any() or len(barriers.bonds))
+    is_regular = not patch.comm.any(bonds.is_irregular.any() or len(barriers.bonds))
     if is_regular and width >= LONG and (width >= _VERY_LONG or not _has_high_contrast(model, patch, material)):
         return ConvolutionOperator(model, patch, rtol, material)
     return StencilOperator(model, patch, barriers, material)

@@ -1,11 +1,9 @@
 """The operator for a short horizon on a lattice. Only the rows at walls, cracks and interfaces have stored bonds."""
 
 import functools
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from nlframe.arrays import FloatArray, IndexArray, unsigned
 from nlframe.coefficients.base import Realise
@@ -17,11 +15,10 @@ from nlframe.discretization.patch import Patch
 from nlframe.problem.model import Model
 from nlframe.solvers import samples, stencil_loops
 from nlframe.solvers.matrix_free import ROUGH_CONTRAST, MatrixFree
-from nlframe.solvers.operator import Operator, RowSample, Selection
+from nlframe.solvers.operator import RowSample, Selection
 from nlframe.solvers.stencil_loops import LONGEST_SPAN, Loops
 
 _LANES = 32  # A span's length is a multiple of this, so that no place is left to a scalar loop.
-_MOST_KEPT = 200_000  # Rows. A larger classical operator is made anew each time, which saves its memory.
 _ROUGH_COST = 0.6
 _LEAST_ROUGH = 2e5  # Bonds. With fewer, single precision saves less than it costs to prepare.
 
@@ -208,49 +205,8 @@ class StencilOperator(MatrixFree):
             is_inner = self._gathered(np.concatenate([is_ghost, abs(coupling) @ is_ghost])) == 0
         rows = samples.drawn_rows(patch, is_inner, self.load_from(np.ones(coupling.shape[0])) != 0, count)
         chosen = Selection(patch.bonds, patch.bonds.of_rows(rows))
-        # A bond's end is an unknown, or a combination of them. Each term of it is an entry, and so is the diagonal.
-        is_outer = chosen.ends >= patch.columns
-        terms = sparse.coo_array(coupling[chosen.ends[is_outer] - patch.columns])
-        bonds = np.concatenate([np.flatnonzero(~is_outer), np.flatnonzero(is_outer)[terms.row]])
-        columns = np.concatenate([chosen.ends[~is_outer], terms.col, rows])
-        factors = np.concatenate([-np.ones(len(bonds) - terms.nnz), -terms.data, np.ones(len(rows))])
-        slots = np.concatenate([np.searchsorted(rows, chosen.rows[bonds]), np.arange(len(rows))])
-        sources = np.concatenate([bonds, len(chosen.bonds) + np.arange(len(rows))])
-        order = np.argsort(slots, kind="stable")
-        order = order[columns[order] < self.rows]  # A bond to a ghost conducts nothing, unless pores move.
-        factors, sources = factors[order], sources[order]
 
-        def values() -> FloatArray:
-            diagonal = (
-                self.row_sums[rows] if self._on_diagonal is None else self.row_sums[rows] + self._on_diagonal[rows]
-            )
-            return factors * np.concatenate([self._conductances(chosen), diagonal])[sources]
+        def diagonal() -> FloatArray:
+            return self.row_sums[rows] + (0 if self._on_diagonal is None else self._on_diagonal[rows])
 
-        return samples.SampledEntries(rows, np.bincount(slots[order], minlength=len(rows)), columns[order], values)
-
-
-class Classical:
-    """Gives, for an operator on a lattice, the one that joins nearest neighbours alone and is like it for smooth u."""
-
-    def __init__(self, model: Model, operator: MatrixFree) -> None:
-        self._model = model
-        self._operator = operator
-        self._kept: StencilOperator | None = None
-
-    @classmethod
-    def of(cls, model: Model, operator: Operator) -> "Classical | None":
-        """None if the operator has no such counterpart."""
-        is_suited = isinstance(operator, MatrixFree) and isinstance(operator.patch.bonds, LatticeBonds)
-        return cls(model, cast(MatrixFree, operator)) if is_suited else None
-
-    def __call__(self) -> Operator:
-        """It, for the operator as it is now. Collective."""
-        operator = self._operator
-        classical = self._kept
-        if classical is None:
-            patch = replace(operator.patch, bonds=cast(LatticeBonds, operator.patch.bonds).handed_down())
-            barriers = Barriers(self._model, patch, lists_absent=False)
-            classical = StencilOperator(self._model, patch, barriers, operator.present_diffusivities)
-        if operator.size <= _MOST_KEPT * operator.patch.comm.size:
-            self._kept = classical
-        return operator.follow(classical)
+        return samples.of_bonds(patch, rows, chosen, lambda: self._conductances(chosen), diagonal)
