@@ -44,7 +44,8 @@ class Moments:
         np.subtract(values, self.shift, out=powers[0])
         for power in range(1, len(powers)):
             np.multiply(powers[power - 1], powers[0], out=powers[power])
-        self.sums = np.ascontiguousarray(self.sums, dtype=float)
+        if not self.sums.flags.c_contiguous:
+            self.sums = self.sums.copy()
         for sums, weight in zip(self.sums, weights.tolist()):
             if weight and sums.size:
                 blas.daxpy(powers.ravel(), sums.reshape(-1), a=weight)  # In place, and with no temporary.

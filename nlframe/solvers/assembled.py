@@ -102,7 +102,6 @@ class AssembledOperator(Operator):
 
     def refill(self, xi: FloatArray) -> None:
         material = given = self._material(xi)
-        self.breaks = np.flatnonzero(material == 0)
         if self._is_local:
             self.diffusivities = material
             with np.errstate(divide="ignore"):
@@ -110,8 +109,7 @@ class AssembledOperator(Operator):
         barred = np.zeros(0)
         if len(self._barred.bonds):
             barred = self._barriers(xi, self._coefficients(self._barred, material))
-            self.breaks = np.concatenate([self.breaks, len(material) + np.flatnonzero(barred == 0)])
-        self._note_contrast(given, barred[self._barriers.is_inner])
+        self._survey(given, barred, self._barriers.is_inner)
         self._write_bonds(material, barred, self._values, self.row_sums)
         if len(barred):
             self.watched = -self._values[self._slots[self._watched.bonds]]

@@ -40,7 +40,9 @@ class Balance:
         self._bond_scales = self._scales[self._rows]
         self._supply_areas = abs(self._scales @ patch.closure.supply.matrix)
         self._excess = patch.measures.excess.tocoo()
-        self._excess_masses = np.maximum(patch.measures.masses[self._excess.col], _LEAST_MASS)
+        self._excess_conditions, self._excess_rows = self._excess.row, self._excess.col
+        self._is_estimated = bool(self._gauges.estimated.any())
+        self._excess_masses = np.maximum(patch.measures.masses[self._excess_rows], _LEAST_MASS)
         # A noisy gauge is unsure of where it stands to within a spacing, and so of the heat that is made there.
         self._layer = np.unique(self._rows) if self._gauges.noisy else self._rows[:0]
         self._layer_volumes = (
@@ -66,10 +68,18 @@ class Balance:
         values = self._loads.everywhere(u, xi, t)
         bond_flows = self._bond_scales * operator.watched * (values[self._ends] - u[self._rows])
         drawn = gauges.drawn @ bond_flows
-        entering, gross_entering = self._by_points(u, values[self._patch.columns :])
-        flux_means, supply_values = self._loads.flux(xi, t)
         made, gross, made_in_layer = self._source_sums(xi, t)
-        gross = gross + gross_entering + abs(drawn).sum() + self._supply_areas @ abs(supply_values)
+        gross += abs(drawn).sum()
+        direct, applied, owed = by_condition = np.zeros((3, count))
+        direct += np.bincount(gauges.conditions, drawn, count)
+        if gauges.shares:
+            entering, gross_entering = self._by_points(u, values[self._patch.columns :])
+            direct += entering
+            gross += gross_entering
+        if self._loads.has_flux_load:
+            flux_means, supply_values = self._loads.flux(xi, t)
+            applied += gauges.applied @ supply_values - self._unsupplied(supply_values)
+            gross += self._supply_areas @ abs(supply_values)
         for load in self._further_loads(u, xi, t):
             made += float(self._scales @ load)
             gross = gross + self._scales @ abs(load)
@@ -79,24 +89,24 @@ class Balance:
             gross = gross + self._scales @ abs(rate)
             diagonal = operator.diagonal + operator.extra
         made_beside = self._made_beside_walls(u, xi, t, rate)
-        corrections = gauges.corrections @ bond_flows if gauges.corrections.nnz else np.zeros(len(drawn))
-        by_condition = [
-            entering + np.bincount(gauges.conditions, drawn, count) - np.bincount(self._excess.row, made_beside, count),
-            gauges.applied @ supply_values - self._unsupplied(supply_values) if len(supply_values) else np.zeros(count),
-            np.bincount(gauges.conditions, corrections, count),
-        ]
+        direct -= np.bincount(self._excess_conditions, made_beside, count)
+        squared_corrections = 0.0
+        if self._is_estimated:
+            corrections = gauges.corrections @ bond_flows
+            owed += np.bincount(gauges.conditions, corrections, count)
+            squared_corrections = corrections @ corrections
         sizes = diagonal * u
         round_off = _ROUND_OFF * (self._scales @ np.abs(sizes, out=sizes))
-        scalars = [made + made_beside.sum(), gross, round_off, corrections @ corrections, made_in_layer]
+        scalars = [made + made_beside.sum(), gross, round_off, squared_corrections, made_in_layer]
 
         # One message sums all of these over the ranks.
-        sums = self._patch.comm.sum(np.concatenate([*by_condition, scalars]))
+        sums = self._patch.comm.sum(np.concatenate([by_condition.ravel(), scalars]))
         direct, applied, owed = sums[: 3 * count].reshape(3, count)
         made, gross, round_off, squared_corrections, made_in_layer = sums[3 * count :]
         flows = direct + applied
-        if flux_means.any():
+        if self._loads.has_flux_load:
             flows = flows + gauges.integrals @ flux_means
-        if gauges.estimated.any():
+        if self._is_estimated:
             doubt = _SCATTER * np.sqrt(squared_corrections) + made_in_layer
             flows = self._reconciled(flows, np.where(gauges.estimated, direct + owed, flows), made, doubt)
         if self._bypass is not None:
@@ -107,7 +117,7 @@ class Balance:
     def _by_points(self, u: FloatArray, outer: FloatArray) -> tuple[FloatArray, float]:
         """What the rows draw from each condition whose bonds are not listed, and the gross of that."""
         operator = self._operator
-        if self._gauges.shares and self._refills != self._matrix.refills:
+        if self._refills != self._matrix.refills:
             self._conductances = {number: operator.load_from(share) for number, share in self._gauges.shares.items()}
             self._refills = self._matrix.refills
         entering = np.zeros(self._count)
@@ -126,6 +136,8 @@ class Balance:
         """What the point sources and the reaction add to the source, and what of it loose rows do not get."""
         loads = self._loads
         reaction = self._matrix.reaction
+        if reaction is None and loads.unfed is None and not loads.has_wells:
+            return []
         found = [
             loads.wells(xi, t),
             None if reaction is None else -reaction * u,
@@ -144,7 +156,7 @@ class Balance:
 
     def _made_beside_walls(self, u: FloatArray, xi: FloatArray, t: float, rate: FloatArray | None) -> FloatArray:
         """What is made, less what is stored or reacts, in each volume that no equation counts."""
-        rows = self._excess.col
+        rows = self._excess_rows
         density = self._loads.source(xi, t)[rows]
         if rate is not None:
             density = density - rate[rows] / self._excess_masses

@@ -59,7 +59,7 @@ class ConvolutionOperator(MatrixFree):
         comm = self.patch.comm
         a = self._conducting[: self._reached]
         a = a if a.min(initial=1) > 0 else a[a > 0]
-        low, high = self._note_contrast(a)
+        low, high = self._survey(self.present_diffusivities(self._xi), np.zeros(0), np.zeros(0, dtype=bool))
         if not high > 0:
             low = high = 1.0
         poles = expansion.poles_for(low, high, self._error)

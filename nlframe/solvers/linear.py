@@ -1,7 +1,7 @@
 """Solving one linear system: when to believe the answer, and what to do when it falls short."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class Solution:
     iterations: int = 0
     guess_residual: float = 0.0
 
+    def after(self, iterations: int) -> "Solution":
+        """The same, with so many more iterations spent."""
+        return Solution(self.u, self.residual, self.size, self.iterations + iterations, self.guess_residual)
+
 
 class LinearSolver:
     """Solves with a `matrix` as it changes, and checks each answer by its true residual. Collective throughout."""
@@ -75,7 +79,7 @@ class LinearSolver:
             guessed = self._trial(b, start, guess)
             if guessed.size < _WORST_GUESS * load:
                 start = guessed
-        start = replace(start, guess_residual=start.size / load if load else 0.0)
+        start = Solution(start.u, start.residual, start.size, 0, start.size / load if load else 0.0)
         solution = self._polish(b, self._with_retries(b, start, load), load)
         self._record(solution, load)
         return solution
@@ -117,6 +121,8 @@ class LinearSolver:
         """Correct the solution until it meets its target. Also returns why it does not, or else nothing."""
         target = self._tolerance * load
         failure = ""
+        if self.preconditioner.is_exact and solution.size > target:  # It has no use for an aim.
+            solution, failure = self._correct(b, solution, target)
         for done in range(_ROUNDS + 1):
             if solution.size > target:
                 target = self._target(solution.u, load)
@@ -165,7 +171,7 @@ class LinearSolver:
             correction = self.preconditioner.correct(solution.residual, solution.size, aim / solution.size)
         except Breakdown as error:
             return solution, str(error)
-        solution = replace(solution, iterations=solution.iterations + correction.iterations)
+        solution = solution.after(correction.iterations)
         if not math.isfinite(self._norm(correction.change)):
             return solution, correction.failure or "the solution is not finite"
         trial = self._trial(b, solution, solution.u + correction.change)
@@ -218,7 +224,7 @@ class LinearSolver:
                 correction = self.preconditioner.correct(left, size, max(0.5 * wish / size, _DEEPEST_POLISH))
             except Breakdown:
                 break
-            solution = replace(solution, iterations=solution.iterations + correction.iterations)
+            solution = solution.after(correction.iterations)
             trial = self._trial(b, solution, solution.u + correction.change)
             left = self._significant(trial)
             earlier_size = size

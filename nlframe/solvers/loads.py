@@ -33,6 +33,12 @@ class Loads:
         self.has_dirichlet_load = any(
             holds and not data.vanishes for holds, data in zip(conditions.holds, conditions.data)
         )
+        self.has_flux_load = any(
+            is_flux and not data.vanishes for is_flux, data in zip(conditions.is_flux, conditions.data)
+        )
+        self.has_wells = len(model.sources.positions) > 0
+        self._has_data = not all(data.vanishes for data in conditions.data)
+        self._is_coupled = closure.values.coupling.nnz + closure.shown.coupling.nnz > 0
         self.loose: Mask | None = None
         self.unfed: Mask | None = None
         self.source = model.sources.density_at(patch.places[: patch.rows])
@@ -60,7 +66,7 @@ class Loads:
 
     def place_wells(self, cut_off: Mask) -> None:
         """Share out the point sources among the rows that are not `cut_off`."""
-        if len(self._model.sources.positions):
+        if self.has_wells:
             self._wells = well_loads(self._model, self._patch, cut_off)
 
     def wells(self, xi: FloatArray, t: float) -> FloatArray | None:
@@ -84,13 +90,15 @@ class Loads:
     def parts(self, xi: FloatArray, t: float = 0.0, offset: float = 0.0) -> list[FloatArray]:
         """The load's parts for u - offset: the sources', then the Dirichlet data's and the flux's, unless 0."""
         closure = self._patch.closure
-        data = self.dirichlet(xi, t) - offset
-        _, fluxes = self.flux(xi, t)
         parts = [self.without_unfed(self.made(xi, t))]
-        if data.any():
-            parts.append(self.without_loose(self._operator.load_from(closure.values.data @ data)))
-        if fluxes.any():
-            parts.append(self.without_unfed(closure.supply.matrix @ fluxes))
+        if self._has_data or offset:
+            data = self.dirichlet(xi, t) - offset
+            if data.any():
+                parts.append(self.without_loose(self._operator.load_from(closure.values.data @ data)))
+        if self.has_flux_load:
+            _, fluxes = self.flux(xi, t)
+            if fluxes.any():
+                parts.append(self.without_unfed(closure.supply.matrix @ fluxes))
         return parts
 
     def without_unfed(self, values: FloatArray) -> FloatArray:
@@ -107,9 +115,8 @@ class Loads:
         return sum(others, first)
 
     def _outer(self, values: Values, unknowns: FloatArray, xi: FloatArray, t: float) -> FloatArray:
-        data = self.dirichlet(xi, t)
-        outer = values.data @ data if data.any() else np.zeros(values.data.shape[0])
-        return outer + values.coupling @ unknowns if values.coupling.nnz else outer
+        outer = values.data @ self.dirichlet(xi, t) if self._has_data else np.zeros(values.data.shape[0])
+        return outer + values.coupling @ unknowns if self._is_coupled and values.coupling.nnz else outer
 
     def everywhere(self, u: FloatArray, xi: FloatArray, t: float = 0.0) -> FloatArray:
         """The values that bonds see, at all of the patch's points, but for what a flux adds to them."""

@@ -59,7 +59,6 @@ class MatrixFree(Operator):
     def refill(self, xi: FloatArray) -> None:
         self._xi = xi
         self.diffusivities = self._conducting = self._material(xi)
-        self.breaks = np.flatnonzero(self.diffusivities == 0)
         absent = self.patch.closure.absent
         if absent is not None:
             self._conducting = self.diffusivities.copy()

@@ -102,7 +102,7 @@ class NodeSolver(ABC):
         comm = self.patch.comm
         reaction = self.matrix.reaction
         self.loads.loose = None
-        if not comm.any(len(self.operator.breaks) or reaction is not None):
+        if reaction is None and not comm.any(len(self.operator.breaks)):
             return None
         anchored = self.loads.anchored()
         if reaction is not None:

@@ -12,6 +12,8 @@ from nlframe.discretization.bonds import Bonds
 from nlframe.discretization.patch import Patch
 from nlframe.errors import InputError
 
+_NO_BREAKS = np.zeros(0, dtype=int)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -90,7 +92,7 @@ class Operator(ABC):
         """The material at the patch's points, if it is local."""
         self.contrast = 1.0
         """The largest coefficient on any rank over the least that is not 0. Films do not count."""
-        self.breaks: IndexArray = np.zeros(0, dtype=int)
+        self.breaks: IndexArray = _NO_BREAKS
         """Numbers that name what conducts nothing. They are the same for as long as the same bonds are broken."""
 
     @abstractmethod
@@ -113,10 +115,21 @@ class Operator(ABC):
     def watch(self, bonds: IndexArray) -> None:
         """Keep the conductances of the numbered bonds in `watched`, from the next refill on."""
 
-    def _note_contrast(self, *coefficients: FloatArray) -> tuple[float, float]:
-        """Set the `contrast` from all of these, and return their least and largest values but for 0. Collective."""
-        least = min(a.min(initial=np.inf) or a[a > 0].min(initial=np.inf) for a in coefficients)
-        negated, high = self.patch.comm.max(np.array([-least, max(a.max(initial=0) for a in coefficients)]))
+    def _survey(self, material: FloatArray, barred: FloatArray, counts: Mask) -> tuple[float, float]:
+        """Set the `breaks` and the `contrast` from the material and the barriers' coefficients, of which those that
+        pass no film count. Returns the least and the largest value on any rank, but for 0. Collective.
+        """
+        low = material.min(initial=np.inf)
+        high = material.max(initial=0)
+        self.breaks = _NO_BREAKS
+        if low == 0:
+            self.breaks = np.flatnonzero(material == 0)
+            low = material[material > 0].min(initial=np.inf)
+        if len(barred):
+            self.breaks = np.concatenate([self.breaks, len(material) + np.flatnonzero(barred == 0)])
+            low = barred[counts & (barred > 0)].min(initial=low)
+            high = barred[counts].max(initial=high)
+        negated, high = self.patch.comm.max((-low, high))
         self.contrast = max(float(high / -negated), 1.0)
         return float(-negated), float(high)
 

@@ -133,7 +133,7 @@ class StencilOperator(MatrixFree):
         self._factors = 2 * self._unit * self._bonds.factors * a[: self.rows]
         self._fill(self._double)
         self._has_single = False
-        self._note_contrast(a, self._fill_listed())
+        self._survey(self.present_diffusivities(self._xi), self._fill_listed(), self._barriers.is_inner)
         self.rough_cost = _ROUGH_COST if self._is_large and self.contrast < ROUGH_CONTRAST else 1.0
         sums = self._regular_sums(self._double, np.zeros(self._length), np.ones(self._length), -1.0)
         if len(self._listed[0]):
@@ -141,7 +141,7 @@ class StencilOperator(MatrixFree):
         return sums
 
     def _fill_listed(self) -> FloatArray:
-        """Returns the coefficients of the barriers within the body."""
+        """Returns the coefficients of the barriers' bonds."""
         if len(self._listed_conductances):
             with np.errstate(divide="ignore"):
                 resistivities = 1 / self._conducting
@@ -151,8 +151,7 @@ class StencilOperator(MatrixFree):
             return np.zeros(0)
         coefficients = self._barriers(self._xi, self._coefficients(barred))
         self._listed_conductances[self._among_listed(barred)] = barred.weights * coefficients
-        self.breaks = np.concatenate([self.breaks, len(self._conducting) + np.flatnonzero(coefficients == 0)])
-        return coefficients[self._barriers.is_inner]
+        return coefficients
 
     def _regular_sums(self, blocks: _Blocks, centres: FloatArray, ends: FloatArray, scale: float) -> FloatArray:
         """scale·Σ w·A·(centres_i - ends_j) for each regular row."""
