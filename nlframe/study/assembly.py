@@ -102,9 +102,10 @@ class Assembly:
             return Realisation(self._with_flux(solution, xi), outputs, readings)
 
     def release(self) -> None:
-        """Free what only makes further solves faster. Collective over the group."""
-        self.solver.release()
-        self._tidy()
+        """In a large job, free what only makes further solves faster. Collective over the group."""
+        if self.solver.patch.unknowns > _MANY_ROWS:
+            self.solver.release()
+            self._tidy()
 
     def _tidy(self) -> None:
         if self.solver.patch.rows > _MANY_ROWS:
