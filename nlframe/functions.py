@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import weakref
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
@@ -161,12 +162,17 @@ def remembering(compute: Callable[[FloatArray, float], T], reads: Collection[Poi
     is_random = any(function.random for function in reads)
     is_timed = any(function.timed for function in reads)
     last: dict[tuple[bytes, float], T] = {}
+    # A method's object keeps what is returned here. A cycle would hold all its arrays until the garbage is collected.
+    method = weakref.WeakMethod(compute) if inspect.ismethod(compute) else None
+    function = None if method else compute
 
     def remembered(xi: FloatArray, t: float = 0.0) -> T:
         key = (xi.tobytes() if is_random else b"", t if is_timed else 0.0)
         if key not in last:
             last.clear()
-            last[key] = compute(xi, t)
+            alive = method() if method else function
+            assert alive is not None
+            last[key] = alive(xi, t)
         return last[key]
 
     return remembered

@@ -3,6 +3,7 @@
 import gc
 import os
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -162,6 +163,21 @@ def test_a_checkpoint_moves_between_layouts(sampler, arguments, layouts, alone, 
         Study(sampler, source=lambda x: -1.0 - (x.sum(axis=1) > 1.5)).run(
             folder, ranks_per_solve=layouts[-1], **arguments
         )
+
+
+@pytest.mark.parametrize("source", [1.0, lambda x: 1 / 0])
+def test_a_solve_leaves_no_arrays_to_the_garbage_collector(world, source):
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        with suppress(nl.SolveError):
+            nl.solve(nl.Problem(DISK, KERNEL, source=source), SCHEME, ranks_per_solve=world.size)
+        gc.collect()
+        cyclic = {type(thing).__name__ for thing in gc.garbage if type(thing).__module__.startswith("nlframe.")}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not cyclic
 
 
 def resident_megabytes():

@@ -85,9 +85,12 @@ class Communicator:
                 raise
             self._any_failed(True)
             first = self._first_error(error)
-            if first is error:
-                raise
-            raise first from None
+            try:
+                if first is error:
+                    raise
+                raise first from None
+            finally:
+                del first  # Its traceback holds this frame, and so a cycle would hold all the solver's arrays.
         finally:
             self._shared = None
 
