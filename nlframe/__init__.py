@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. The modules behind them may cha
 from nlframe.coefficients.base import Coefficient, Diffusivity
 from nlframe.coefficients.covariances import ExponentialCovariance, GaussianCovariance, MaternCovariance
 from nlframe.coefficients.karhunen_loeve import KarhunenLoeve
+from nlframe.coefficients.random_field import RandomField
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.schemes import Meshfree, Midpoint
 from nlframe.domains.ball import Ball
@@ -27,8 +28,10 @@ from nlframe.problem.sources import PointSource
 from nlframe.results.result import Result, load_result
 from nlframe.samplers.adaptive import AdaptiveSparseGrid
 from nlframe.samplers.base import StochasticSampler
+from nlframe.samplers.copula import Correlated
 from nlframe.samplers.grids import SparseGrid, TensorGrid
 from nlframe.samplers.monte_carlo import MonteCarlo, QuasiMonteCarlo
+from nlframe.samplers.multilevel import MultilevelMonteCarlo
 from nlframe.study.assemble import assemble
 from nlframe.study.solve import solve
 from nlframe.study.system import System
@@ -44,6 +47,7 @@ __all__ = [
     "Coefficient",
     "ConicalKernel",
     "ConstantKernel",
+    "Correlated",
     "Crack",
     "Diffusivity",
     "Dirichlet",
@@ -62,6 +66,7 @@ __all__ = [
     "Meshfree",
     "Midpoint",
     "MonteCarlo",
+    "MultilevelMonteCarlo",
     "NlframeError",
     "NlframeWarning",
     "PointCloud",
@@ -70,6 +75,7 @@ __all__ = [
     "PowerKernel",
     "Problem",
     "QuasiMonteCarlo",
+    "RandomField",
     "Result",
     "Robin",
     "SolveError",

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, Mask, chunks, lengths
 
+_NEIGHBOURS = {1: (2, 10, 28), 2: (4, 14, 36)}  # Of an interpolation: by its degree, and then the dimension.
+
 
 def exponents(dim: int, degree: int) -> IndexArray:
     """The powers (m, dim) of all monomials up to `degree`, by rising degree."""
@@ -66,14 +68,15 @@ def fit_weights(z: FloatArray, weights: FloatArray, target: FloatArray, powers: 
 
 
 def interpolation(
-    tree: KDTree, x: FloatArray, separated: Callable[[FloatArray, FloatArray], Mask] | None = None
+    tree: KDTree, x: FloatArray, separated: Callable[[FloatArray, FloatArray], Mask] | None = None, degree: int = 1
 ) -> tuple[IndexArray, FloatArray]:
-    """Numbers of tree points and factors, both (n, k), that interpolate to `x`: exact at them and for linear data.
+    """Numbers of tree points and factors, both (n, k), that interpolate to `x`: exact at them, and for a
+    polynomial of this `degree`, 1 or 2.
 
     A tree point takes no part where `separated(points, places)` says so.
     """
     dim = x.shape[1]
-    count = {1: 2, 2: 10, 3: 28}[dim]
+    count = _NEIGHBOURS[degree][dim - 1]
     numbers = np.empty((len(x), count), dtype=np.int64)
     factors = np.empty((len(x), count))
     for part in chunks(len(x), count * (dim + 1)):
@@ -86,7 +89,7 @@ def interpolation(
             weights = np.take_along_axis(np.where(hidden, 0, weights), order, axis=1)
         z = (tree.data[numbers[part]] - x[part, None]) / radius[:, None, None]
         weights[:, 0] += 1e-9
-        factors[part] = fit_weights(z, weights, np.zeros((len(z), dim)), exponents(dim, 1))
+        factors[part] = fit_weights(z, weights, np.zeros((len(z), dim)), exponents(dim, degree))
         nearest = (lengths(z[:, 0]) < 1e-7) | (abs(factors[part]).sum(axis=1) > 8)
         factors[part][nearest] = np.arange(count) == 0
     return numbers, factors / factors.sum(axis=1, keepdims=True)

@@ -74,7 +74,7 @@ REFUSALS = {
     "the class SparseGrid itself": lambda: run(variables=NORMAL, sampler=nl.SparseGrid),
     "sum to 3": lambda: run(variables=NORMAL, sampler=Unweighted()),
     r"shapes \(K, 2\)": lambda: run(variables=NORMAL * 2, sampler=Unweighted()),
-    "discrete": lambda: run(variables=[stats.poisson(3)]),
+    "not frozen. Call it": lambda: run(variables=[stats.poisson]),
     "not frozen": lambda: run(variables=[stats.norm]),
     "invalid parameters": lambda: run(variables=[stats.norm(0, -1)]),
     "no finite moment of order 5": lambda: nl.TensorGrid(3).rule([stats.t(5)]),

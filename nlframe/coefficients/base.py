@@ -29,6 +29,8 @@ class Traits:
     """Whether it may depend on xi."""
     centred: bool = False
     """Whether xi = 0 gives the typical material, and it is analytic in xi but for a floor."""
+    continuous: bool = False
+    """Whether it is known to have no jump."""
     may_vanish: bool = True
     """Whether a value of exactly 0 is meant, and is no underflow."""
     remedy: str = "Change it, or the range of its variables, so that it stays so"
@@ -45,6 +47,8 @@ class Traits:
     """How it differs from what checkpoint version 1 computed."""
     floor_errors: Callable[[FloatArray, FloatArray], FloatArray | None] = lambda nodes, weights: None
     """A rule's relative errors in the mean and the std of 1/a, if a floor puts a kink into that."""
+    dropped: Callable[[], tuple[float, float]] | None = None
+    """The fraction of its variance that a truncation drops, and the relative change of u that this may make."""
     prepare_jumps: Callable[[FloatArray], Realise] | None = None
     """A stand-in for `prepare_local` that jumps where a does and by as much, but leaves out what is smooth."""
 

@@ -18,7 +18,8 @@ from nlframe.errors import InputError
 from nlframe.functions import per_point
 from nlframe.inheritance import keeps_method
 
-CovarianceMatrix = Callable[[FloatArray, FloatArray], FloatArray]
+CovarianceMatrix = Callable[[FloatArray, FloatArray], FloatArray]  # Between every x and every y.
+PairCovariance = Callable[[FloatArray, FloatArray], FloatArray]  # Between each x and its y.
 
 
 class Stationary(ABC):
@@ -163,32 +164,45 @@ class GSToolsModel(Protocol):
 Covariance = Stationary | GSToolsModel | Callable[[FloatArray, FloatArray], ArrayLike]
 
 
-def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
-    """A built-in covariance, a GSTools model or a function c(x, y) of paired points, as a builder of matrices."""
-    if isinstance(covariance, Stationary) and keeps_method(covariance, Stationary.__call__):
-        covariance.lengths(dim)
-        return covariance.matrix
-    pairs: Callable[[FloatArray, FloatArray], ArrayLike]
+def as_pairs(covariance: Covariance, dim: int) -> PairCovariance:
+    """A built-in covariance, a GSTools model or a function c(x, y), as a checked function of paired points."""
     if isinstance(covariance, GSToolsModel):
         if covariance.dim != dim:
             raise InputError(f"The GSTools model is {covariance.dim}-D and the domain {dim}-D. Give it dim={dim}.")
         if covariance.nugget:
-            raise InputError("The GSTools model has a nugget, which is white noise and has no modes. Set nugget=0.")
-        pairs = lambda x, y: covariance.cov_spatial((x - y).T)  # noqa: E731
-    elif not callable(covariance) or isinstance(covariance, type):
+            raise InputError(
+                "The GSTools model has a nugget, which is white noise and has no modes, nor any limit as the spacing "
+                "shrinks. Set nugget=0; for errors of measurement, give conditioned a noise."
+            )
+        return functools.partial(_of_model, covariance)
+    if not callable(covariance) or isinstance(covariance, type):
         raise InputError(
             "The covariance must be an object such as GaussianCovariance(variance=1.0, length=1.0), a GSTools model, "
             f"or a function c(x, y), not {covariance!r:.60}."
         )
-    else:
-        pairs = covariance
+    return functools.partial(_of_function, covariance)
 
-    def matrix(x: FloatArray, y: FloatArray) -> FloatArray:
-        values = np.empty((len(x), len(y)))
-        for part in chunks(len(x), len(y)):
-            first = np.repeat(x[part], len(y), axis=0)
-            second = np.tile(y, (len(x[part]), 1))
-            values[part] = per_point("The covariance", pairs(first, second), first).reshape(-1, len(y))
-        return values
 
-    return matrix
+def _of_model(model: GSToolsModel, x: FloatArray, y: FloatArray) -> FloatArray:
+    return per_point("The covariance", model.cov_spatial((x - y).T), x)
+
+
+def _of_function(function: Callable[[FloatArray, FloatArray], ArrayLike], x: FloatArray, y: FloatArray) -> FloatArray:
+    return per_point("The covariance", function(x, y), x)
+
+
+def as_matrix(covariance: Covariance, dim: int) -> CovarianceMatrix:
+    """The same as a builder of matrices."""
+    if isinstance(covariance, Stationary) and keeps_method(covariance, Stationary.__call__):
+        covariance.lengths(dim)
+        return covariance.matrix
+    return functools.partial(_all_pairs, as_pairs(covariance, dim))
+
+
+def _all_pairs(pairs: PairCovariance, x: FloatArray, y: FloatArray) -> FloatArray:
+    values = np.empty((len(x), len(y)))
+    for part in chunks(len(x), len(y)):
+        first = np.repeat(x[part], len(y), axis=0)
+        second = np.tile(y, (len(x[part]), 1))
+        values[part] = pairs(first, second).reshape(-1, len(y))
+    return values

@@ -2,9 +2,6 @@
 
 import functools
 import math
-import weakref
-import zlib
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,18 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from nlframe import checks
-from nlframe.arrays import TINIEST, FloatArray, IndexArray, chunks, read_only, tensor_points
-from nlframe.coefficients.base import Diffusivity, Realise, Traits
+from nlframe.arrays import TINIEST, FloatArray, chunks
+from nlframe.coefficients.base import Realise, Traits
 from nlframe.coefficients.covariances import Covariance
+from nlframe.coefficients.gaussian import GaussianField
 from nlframe.coefficients.separable import mode_sums
 from nlframe.coefficients.spectra import spectrum_of
-from nlframe.domains.base import Domain, bounds_of
+from nlframe.domains.base import Domain
 from nlframe.errors import InputError, warn
-from nlframe.functions import Data, PointFunction
+from nlframe.functions import Data
 from nlframe.inheritance import keeps_method
-from nlframe.io import collections, figures, paths
-from nlframe.io.dataset import Dataset
-from nlframe.io.lattice_cells import lattice_cells
+from nlframe.io import figures, paths
 from nlframe.parallel.resources import one_thread
 from nlframe.samplers.monte_carlo import sobol_points
 
@@ -36,7 +32,7 @@ _LEAST_TO_RESCALE = 0.8  # Of the variance. With less, the std of an average is 
 _RESOLVED_AXES = "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
 
 
-class KarhunenLoeve(Diffusivity):
+class KarhunenLoeve(GaussianField):
     """The random diffusivity a(x) = mean(x) + Σ sqrt(λ_k) φ_k(x) xi_k.
 
     Parameters
@@ -85,7 +81,7 @@ class KarhunenLoeve(Diffusivity):
         distribution: str = "normal",
         resolution: int | None = None,
     ) -> None:
-        checks.instance("KarhunenLoeve: domain", domain, Domain, "Box([0, 0], [1, 1])")
+        super().__init__(domain, covariance, mean, log, floor)
         if modes is not None and energy is not None:
             raise InputError("KarhunenLoeve: give modes or energy, not both.")
         if modes is not None:
@@ -95,21 +91,29 @@ class KarhunenLoeve(Diffusivity):
             raise InputError(f"KarhunenLoeve: energy is the share of the variance to keep, in (0, 1], not {energy!r}.")
         if resolution is not None:
             resolution = checks.whole("KarhunenLoeve: resolution", resolution, 30, 20_000)
-        self.domain = domain
-        self.log = bool(log)
-        self.floor = None if floor is None else checks.positive("KarhunenLoeve: floor", floor)
-        self._mean = _fixed_function("KarhunenLoeve: mean", mean)
-        self._std: PointFunction | None = None
-        self._covariance = covariance
-        self._prepared: dict[int, Realise] = {}
         normal = checks.one_of("KarhunenLoeve: distribution", distribution, ["normal", "uniform"]) == "normal"
+        self._law = stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3))
+        self._truncation = modes, energy, resolution
         with one_thread("modes"):
-            self._spectrum = spectrum_of(domain, covariance, modes, energy, resolution)
+            self._rebuild()
+
+    def _rebuild(self) -> None:
+        conditioned = None if self._kriging is None else self._kriging.covariance
+        self._spectrum = spectrum_of(self.domain, self._covariance, *self._truncation, conditioned)
         self.eigenvalues = self._spectrum.values
         self.modes = len(self.eigenvalues)
         self.energy = self._spectrum.kept
-        self._law = stats.norm() if normal else stats.uniform(-math.sqrt(3), 2 * math.sqrt(3))
         self.variables = (self._law,) * self.modes
+        vars(self).pop("_floored_moments", None)
+        self._check_rescaling()
+
+    def _check_rescaling(self) -> None:
+        if self._std is not None and self.energy < _LEAST_TO_RESCALE:
+            warn(
+                f"These {self.modes} modes keep {self.energy:.0%} of the variance, and lognormal scales them up to "
+                "all of it. The field is then smoother than asked, and the variance of its spatial averages, and so "
+                f"of the solution, is up to {1 / self.energy:.1f} times too large. Use more modes."
+            )
 
     @classmethod
     def lognormal(
@@ -145,14 +149,8 @@ class KarhunenLoeve(Diffusivity):
         array([4.])
         """
         field = cls(domain, covariance, mean, modes, energy, log=True, resolution=resolution)
-        field._std = _fixed_function("KarhunenLoeve.lognormal: std", std)
-        field._expansion(field._picture_sites(400)[0])
-        if field.energy < _LEAST_TO_RESCALE:
-            warn(
-                f"These {field.modes} modes keep {field.energy:.0%} of the variance, and lognormal scales them up to "
-                "all of it. The field is then smoother than asked, and the variance of its spatial averages, and so "
-                f"of the solution, is up to {1 / field.energy:.1f} times too large. Use more modes."
-            )
+        field._set_std(std)
+        field._check_rescaling()
         return field
 
     def eigenfunctions(self, x: ArrayLike) -> FloatArray:
@@ -176,20 +174,20 @@ class KarhunenLoeve(Diffusivity):
 
     def _expansion(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The sum's constant (n,) and its factors (n, modes)."""
-        mean = self._mean(x)
+        kriging = self._kriging
         factors = self.eigenfunctions(x)
         factors *= np.sqrt(self.eigenvalues)
-        if self._std is None:
-            return mean, factors
-        std = self._std(x)
-        if (mean <= 0).any() or (std < 0).any():
-            raise InputError("KarhunenLoeve.lognormal needs a positive mean and a std that is not negative.")
-        variance = np.log1p((std / mean) ** 2)
-        factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), TINIEST))[:, None]
-        return np.log(mean) - variance / 2, factors
+        level, scale = self._level_and_scale(x)
+        if kriging is not None:
+            level = level + scale * kriging.mean(x)
+        if self._std is not None:
+            variance = self._log_moments(x)[1]
+            if kriging is not None:
+                variance = np.maximum(variance - scale**2 * kriging.explained_variance(x), 0)
+            factors *= np.sqrt(variance / np.maximum(np.einsum("nk,nk->n", factors, factors), TINIEST))[:, None]
+        return level, factors
 
-    def _combination(self, x: FloatArray) -> Realise:
-        """The Gaussian field at `x`, as a function of xi."""
+    def _gaussian(self, x: FloatArray) -> Realise:
         tables = self._spectrum.tables
         if tables is not None and self._std is None and keeps_method(self, KarhunenLoeve.eigenfunctions):
             sums = mode_sums(x, tables, self._spectrum.functions)
@@ -202,46 +200,31 @@ class KarhunenLoeve(Diffusivity):
             factors = np.asfortranarray(factors)  # BLAS is slow along short rows.
         return lambda xi: mean + factors @ xi
 
-    def _realise(self, x: FloatArray) -> Callable[[FloatArray], FloatArray]:
-        combine = self._combination(x)
-
-        def realisation(xi: FloatArray) -> FloatArray:
-            values = combine(xi)
-            if self.log:
-                with np.errstate(over="ignore"):
-                    np.exp(values, out=values)
-            return values if self.floor is None else np.maximum(values, self.floor)
-
-        return realisation
-
-    def prepare_local(self, x: FloatArray) -> Realise:
-        realise = self._realise(x)
-        if keeps_method(self, KarhunenLoeve.local):
-            return realise
-        # A subclass's `local` will call ours with these very points, and find their modes ready.
-        fixed = read_only(x)
-        self._prepared[id(fixed)] = realise
-        weakref.finalize(fixed, self._prepared.pop, id(fixed))
-        return self._through_local(fixed)
-
     def material_traits(self) -> Traits:
         inherited = super().material_traits()
-        is_plain = keeps_method(self, KarhunenLoeve.local) and keeps_method(self, KarhunenLoeve.prepare_local)
-        remedy = "A Gaussian field can fall below zero: give it log=True, or floor=, or a larger mean"
-        if self.log:
-            remedy = "With log=True, mean and covariance are those of log a; see KarhunenLoeve.lognormal"
+        has_own_modes = keeps_method(self, KarhunenLoeve.eigenfunctions)
         return replace(
             inherited,
-            centred=is_plain and inherited.diffusivity is not None and keeps_method(self, KarhunenLoeve.eigenfunctions),
-            may_vanish=not is_plain,
-            remedy=remedy,
-            domain=self.domain,
+            centred=self._is_plain and inherited.diffusivity is not None and has_own_modes,
+            continuous=inherited.continuous and has_own_modes,
             covariance=self._covariance,
-            summary=repr(self),
             correction=_RESOLVED_AXES if self._spectrum.corrected else None,
             floor_errors=self._floor_errors,
-            prepare_jumps=self._prepare_mean if is_plain else None,
+            dropped=self._dropped,
         )
+
+    def _dropped(self) -> tuple[float, float]:
+        """Small scales of variance σ² in log a put the effective diffusivity within exp(±σ²/2) of the geometric mean.
+
+        In a itself they put it between the arithmetic and the harmonic mean.
+        """
+        x = self._picture_sites(_FLOOR_POINTS)[0]
+        level, factors = self._expansion(x)
+        variance = np.sum(factors**2, axis=1) * (1 - self.energy)
+        if self._std is None:
+            variance /= self.energy
+        relative = variance / 2 if self.log else variance / np.maximum(level, self.floor or 1e-100) ** 2
+        return 1 - self.energy, float(relative.sum() / max(len(x), 1))
 
     def _floored_resistance(self, xi: FloatArray) -> FloatArray:
         """The mean of 1/a over a few points of the domain, for each of xi (K, modes), if there is a floor."""
@@ -269,67 +252,8 @@ class KarhunenLoeve(Diffusivity):
         moments = np.array([mean, math.sqrt(max(weights @ (values - mean) ** 2, 0))])
         return abs(moments - self._floored_moments) / np.maximum(self._floored_moments, 1e-9 * mean)
 
-    def _prepare_mean(self, x: FloatArray) -> Realise:
-        """The modes are smooth, so a jumps only where its mean does."""
-        mean = self._mean(x)
-        typical = (
-            np.exp(np.clip(mean, -300, 300))
-            if self.log and self._std is None
-            else np.maximum(mean, self.floor or 1e-100)
-        )
-        return lambda xi: typical
-
-    def local(self, x: FloatArray, xi: FloatArray) -> FloatArray:
-        xi = checks.floats("xi", xi)
-        if xi.shape != (self.modes,):
-            raise InputError(
-                f"This field has {self.modes} modes, so xi must have shape ({self.modes},), not {xi.shape}."
-            )
-        realise = self._prepared.get(id(x)) or self._realise(checks.positions("x", x, self.domain.dim))
-        return realise(xi)
-
-    def _picture_sites(self, count: int, spacing: float | None = None) -> tuple[FloatArray, IndexArray]:
-        """Cell centres inside the domain, about `count` in its bounds, and their integer indices."""
-        lower, upper = bounds_of(self.domain)
-        spacing = spacing or float(np.prod(upper - lower) / count) ** (1 / len(lower))
-        counts = np.maximum(np.round((upper - lower) / spacing), 2)
-        if np.prod(counts) > 1e8:
-            raise InputError(f"A spacing of {spacing:g} gives {np.prod(counts):.3g} points. Use a larger one.")
-        sites = tensor_points([np.arange(int(n)) for n in counts])
-        x = lower + (sites + 0.5) * (upper - lower) / counts
-        inside = self.domain.contains(x)
-        return x[inside], sites[inside]
-
-    def _token(self) -> str:
-        return f"{zlib.crc32(self.eigenvalues.tobytes()):08x}"
-
-    def write(
-        self, path: paths.PathLike, realisations: int = 4, *, seed: int = 0, spacing: float | None = None
-    ) -> None:
-        """Write random realisations of a, as "realisation_0" and so on, for ParaView.
-
-        Parameters
-        ----------
-        path : str or Path
-        realisations, seed : int
-        spacing : float, optional
-            That of the lattice on which they are written.
-
-        Examples
-        --------
-        >>> field = nl.KarhunenLoeve(nl.Box(0, 1), nl.GaussianCovariance(), mean=4.0, modes=2)
-        >>> field.write("draws.vtu", realisations=2)
-        >>> list(nl.read_points("draws.vtu").data)
-        ['realisation_0', 'realisation_1']
-        """
-        count = checks.whole("realisations", realisations, 1)
-        x, sites = self._picture_sites(
-            {1: 500, 2: 16_000, 3: 64_000}[self.domain.dim], spacing and checks.positive("spacing", spacing)
-        )
-        draws = self._law.rvs((count, self.modes), random_state=np.random.default_rng(checks.whole("seed", seed, 0)))
-        field = self.prepare_local(x)
-        fields = {f"realisation_{number}": field(xi) for number, xi in enumerate(draws)}
-        collections.write_whole(paths.as_path(path), Dataset(x, lattice_cells(sites), fields), self._token())
+    def _written_nodes(self, count: int, seed: int) -> FloatArray:
+        return self._law.rvs((count, self.modes), random_state=np.random.default_rng(seed))
 
     def plot(self, path: paths.PathLike | None = None) -> "Figure":
         """Draw the spectrum and the first five modes.
@@ -368,11 +292,5 @@ class KarhunenLoeve(Diffusivity):
 
     def __repr__(self) -> str:
         variance = "the variance of log a" if self.log else "the variance"
-        return f"{type(self).__name__}({self.modes} modes, keeping {self.energy:.1%} of {variance})"
-
-
-def _fixed_function(name: str, data: Data) -> PointFunction:
-    function = PointFunction(name, data)
-    if function.random or function.timed:
-        raise InputError(f"{name} must be a number or a function of x alone.")
-    return function
+        kept = f"{self.modes} modes, keeping {self.energy:.1%} of {variance}"
+        return f"{type(self).__name__}({kept}{self._measured_note()})"

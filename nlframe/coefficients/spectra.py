@@ -41,12 +41,21 @@ class Spectrum:
 
 
 def spectrum_of(
-    domain: Domain, covariance: Covariance, modes: int | None, energy: float, resolution: int | None
+    domain: Domain,
+    covariance: Covariance,
+    modes: int | None,
+    energy: float,
+    resolution: int | None,
+    conditioned: CovarianceMatrix | None = None,
 ) -> Spectrum:
-    """The first `modes` modes or, without that, as many as hold the share `energy` of the variance."""
-    matrix = as_matrix(covariance, domain.dim)
+    """The first `modes` modes or, without that, as many as hold the share `energy` of the variance.
+
+    A `conditioned` covariance takes the other's place.
+    """
+    matrix = conditioned or as_matrix(covariance, domain.dim)
     if (
         resolution is None
+        and conditioned is None
         and domain.fills_bounds()
         and isinstance(covariance, Stationary)
         and covariance.is_separable()

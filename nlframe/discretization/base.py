@@ -59,6 +59,10 @@ class Discretization(ABC):
         """A quick estimate of the size, if there is one. `solve` chooses its groups and checks memory from it."""
         return None
 
+    def with_spacing(self, spacing: float) -> "Discretization | None":
+        """The same rule on another lattice, if it converges to the local limit as spacing and horizon shrink."""
+        return None
+
     @staticmethod
     def on_lattice(problem: Problem, comm: Comm, spacing: float, weights: Weights, centered: bool = False) -> Patch:
         """Discretize on the points k·spacing, for integer k. Collective.

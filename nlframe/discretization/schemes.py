@@ -9,6 +9,7 @@ from nlframe.discretization.patch import Patch, Size
 from nlframe.discretization.weights import OptimisedRule
 from nlframe.domains.point_cloud import PointCloud, as_cloud
 from nlframe.errors import InputError
+from nlframe.inheritance import keeps_method
 from nlframe.parallel.communicator import Comm
 from nlframe.problem.problem import Problem, model_of
 
@@ -73,6 +74,11 @@ class Meshfree(Discretization):
             return self.on_points(problem, comm, self._cloud(problem), OptimisedRule(self.degree))
         rule = OptimisedRule(self.degree, self.partial_volumes)
         return self.on_lattice(problem, comm, self.spacing, rule, self.centered)
+
+    def with_spacing(self, spacing: float) -> Discretization | None:
+        if self.spacing is None or not keeps_method(self, Meshfree.discretize):
+            return None
+        return Meshfree(spacing, degree=self.degree, centered=self.centered, partial_volumes=self.partial_volumes)
 
     def size(self, problem: Problem) -> Size:
         if self.spacing is None:

@@ -66,7 +66,7 @@ class Part:
     def is_smooth(self) -> bool:
         """Whether it is known to have no jump."""
         function = self.traits.function
-        return self.traits.centred or function is not None and function.constant
+        return self.traits.continuous or function is not None and function.constant
 
     @property
     def may_jump(self) -> bool:

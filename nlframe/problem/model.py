@@ -10,7 +10,7 @@ from nlframe.kernels.base import NormalisedKernel
 from nlframe.problem.conditions import Conditions
 from nlframe.problem.material import Material, Part
 from nlframe.problem.sources import Sources
-from nlframe.samplers.variables import Distribution
+from nlframe.samplers.variables import Distribution, standardise
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,11 @@ class Model:
     def has_random_matrix(self) -> bool:
         """Whether more than the load may depend on xi."""
         return any(material.random for material in self.materials) or any(f.random for f in self.resistances)
+
+    @functools.cached_property
+    def is_rough(self) -> bool:
+        """Whether some variable names a draw of a whole field."""
+        return any(variable.is_key for variable in standardise(self.variables))
 
     @property
     def has_fixed_breaks(self) -> bool:

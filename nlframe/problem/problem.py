@@ -1,8 +1,10 @@
 """`Problem`."""
 
+import copy
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Literal
 
@@ -42,8 +44,8 @@ class Problem:
         The load f. The entries of a list are added.
     boundary : Dirichlet, Flux, Robin, FreeSurface, float, callable, or a dict of those by boundary name
         A number or a function is u on the collar. The name "rest" takes what is left.
-    variables : sequence of SciPy distributions
-        Independent random variables, which functions receive in `xi`.
+    variables : sequence of SciPy distributions and Correlated
+        The random variables, continuous or discrete, which functions receive in `xi`. The entries are independent.
     initial : float or callable, optional
         u at t = 0.
     capacity, reaction : float, callable, Diffusivity, or a dict of those by region name
@@ -191,3 +193,12 @@ def _checked_cracks(domain: Domain, given: Crack | Iterable[Crack]) -> tuple[Cra
 def model_of(problem: Problem) -> Model:
     """The problem as the rest of nlframe sees it."""
     return problem._model
+
+
+def with_horizon(problem: Problem, horizon: float) -> Problem:
+    """A copy whose model has the kernel stretched to another horizon."""
+    gamma = copy.copy(problem._model.gamma)
+    gamma.horizon = horizon
+    other = copy.copy(problem)
+    vars(other)["_model"] = replace(problem._model, gamma=gamma)
+    return other

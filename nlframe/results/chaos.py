@@ -2,18 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
 
+from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, Mask, chunks
+from nlframe.errors import InputError, warn
 from nlframe.samplers import polynomials
+from nlframe.samplers.copula import Copula
 from nlframe.samplers.monte_carlo import sobol_points
 from nlframe.samplers.smolyak import Grid
 
 SCORES = np.linspace(-9.5, 9.5, 1521)
+
+_SAME_VALUE = 1e-9  # Of a discrete variable's largest.
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,9 @@ class Basis:
     `degrees` (P, N) lists the products, the constant first. `recurrences` (N, 2, D) defines the polynomials.
     `germs` and `values` (N, len(SCORES)) tabulate the germ and xi against the normal score. `frames` (N, 2) holds
     centre and width where xi = centre + width·germ, and NaN where the germ comes through the quantile map.
+
+    If some variables are discrete, `atoms` and `chances` (N, A) list their values and probabilities, and then NaN.
+    Such a germ is a value's number. If some are correlated, `mixing` (N, N) turns the germs into their normal scores.
     """
 
     degrees: IndexArray
@@ -30,22 +40,54 @@ class Basis:
     germs: FloatArray
     values: FloatArray
     frames: FloatArray
+    atoms: FloatArray | None = None
+    chances: FloatArray | None = None
+    mixing: FloatArray | None = None
 
     @classmethod
-    def of(cls, grid: Grid, degrees: IndexArray) -> "Basis":
+    def of(cls, grid: Grid, degrees: IndexArray, copula: Copula) -> "Basis":
         """The basis of a grid's projection."""
-        recurrences = np.ones((degrees.shape[1], 2, int(degrees.max()) + 1))
-        tables = {id(f): (f.variable.standard_at_score(SCORES), f.germ_at_score(SCORES)) for f in set(grid.families)}
-        values, frames = [], []
-        for recurrence, highest, variable, family in zip(
-            recurrences, degrees.max(axis=0), grid.variables, grid.families
-        ):
-            recurrence[:, : highest + 1] = family.recurrence(int(highest) + 1)
-            values.append(variable.physical(tables[id(family)][0]))
+        count = degrees.shape[1]
+        recurrences = np.ones((count, 2, int(degrees.max()) + 1))
+        germs, values = np.zeros((2, count, len(SCORES)))
+        frames = np.tile([0.0, 1.0], (count, 1))
+        atoms, chances = np.full((2, count, max(family.size(0) for family in grid.families)), np.nan)
+        tables = functools.cache(lambda f: (f.variable.standard_at_score(SCORES), f.germ_at_score(SCORES)))
+        for k, (variable, family) in enumerate(zip(grid.variables, grid.families)):
+            if family.is_enumerated:
+                numbers, weights = family.rule(0)
+                atoms[k, : len(numbers)] = variable.physical(family.standard(numbers))
+                chances[k, : len(numbers)] = weights
+                continue
+            terms = int(degrees[:, k].max()) + 1
+            recurrences[k, :, :terms] = family.recurrence(terms)
+            standard, germs[k] = tables(family)
+            values[k] = variable.physical(standard)
             centre, width = (np.nan, np.nan) if family.mapped else family.frame()
-            frames.append([variable.location + variable.scale * centre, variable.scale * width])
-        germs = np.array([tables[id(family)][1] for family in grid.families])
-        return cls(degrees, recurrences, germs, np.array(values), np.array(frames))
+            frames[k] = variable.location + variable.scale * centre, variable.scale * width
+        for k, marginal in copula.marginals.items():
+            values[k] = marginal.physical(marginal.standard_at_score(SCORES))
+            frames[k] = np.nan
+        basis = cls(degrees, recurrences, germs, values, frames, mixing=copula.mixing if copula.marginals else None)
+        return basis if len(grid.refinable) == count else replace(basis, atoms=atoms, chances=chances)
+
+    @functools.cached_property
+    def _discrete(self) -> dict[int, FloatArray]:
+        """The discrete variables' probabilities."""
+        rows = () if self.chances is None else self.chances
+        return {k: row[np.isfinite(row)] for k, row in enumerate(rows) if np.isfinite(row[0])}
+
+    @property
+    def is_continuous(self) -> Mask:
+        """For each variable."""
+        return ~np.isin(np.arange(len(self.frames)), list(self._discrete))
+
+    @functools.cached_property
+    def groups(self) -> IndexArray:
+        """For each variable, a number that it shares with those that it depends on."""
+        if self.mixing is None:
+            return np.arange(len(self.frames))
+        return connected_components(self.mixing != 0, directed=False)[1]
 
     def germs_of(self, xi: FloatArray) -> FloatArray:
         """The germs (M, N) of values of xi (M, N)."""
@@ -56,22 +98,39 @@ class Basis:
             germs[:, k] = PchipInterpolator(values, self.germs[k, finite][first])(
                 np.clip(xi[:, k], values[0], values[-1])
             )
-        return germs
+        if self.atoms is not None:
+            for k in self._discrete:
+                gaps = abs(xi[:, k, None] - self.atoms[k])
+                stray = np.nanmin(gaps, axis=1) > _SAME_VALUE * np.nanmax(abs(self.atoms[k]))
+                if stray.any():
+                    raise InputError(
+                        f"Variable {k} is discrete, and {xi[stray, k][0]:g} is none of its values. Give one such as "
+                        f"{self.atoms[k, 0]:g}."
+                    )
+                germs[:, k] = np.nanargmin(gaps, axis=1)
+        return germs if self.mixing is None else solve_triangular(self.mixing, germs.T, lower=True).T
 
     def sample(self, count: int) -> FloatArray:
         """Germs (count, N) that follow their distribution, always the same ones."""
         scores = special.ndtri(sobol_points(count, len(self.germs), 0))
         usable = np.isfinite(self.germs) & (abs(SCORES) < 6.5)
-        return np.column_stack(
+        germs = np.column_stack(
             [CubicSpline(SCORES[ok], row[ok])(z) for row, ok, z in zip(self.germs, usable, scores.T)]
         )
+        for k, chances in self._discrete.items():
+            germs[:, k] = polynomials.numbers_at(chances, special.ndtr(scores[:, k]))
+        return germs
 
     def __call__(self, germs: FloatArray) -> FloatArray:
         """Every product at every germ, (P, M)."""
         products = np.ones((len(self.degrees), len(germs)))
-        for degrees, recurrence, germ in zip(self.degrees.T, self.recurrences, germs.T):
+        for k, (degrees, germ) in enumerate(zip(self.degrees.T, germs.T)):
+            if k in self._discrete:
+                factors = polynomials.contrasts(self._discrete[k], germ)
+            else:
+                factors = polynomials.evaluate(self.recurrences[k, :, : degrees.max() + 1], germ)
             rows = np.flatnonzero(degrees)
-            products[rows] *= polynomials.evaluate(recurrence[:, : degrees.max() + 1], germ)[degrees[rows]]
+            products[rows] *= factors[degrees[rows]]
         return products
 
 
@@ -99,13 +158,27 @@ class Chaos:
 
     @functools.cached_property
     def sobol(self) -> tuple[FloatArray, FloatArray]:
-        """First-order and total Sobol indices, each (N, ...). They are 0 where nothing varies beyond the noise."""
-        active = self.basis.degrees[1:] > 0
+        """First-order and total Sobol indices, each (N, ...). They are 0 where nothing varies beyond the noise.
+
+        Correlated variables have no shares of their own, so each has those of its whole group.
+        """
+        groups = self.basis.groups
+        active = self.basis.degrees[1:] @ np.eye(groups.max() + 1)[groups] > 0
         squares = self.coefficients[1:] ** 2
         variance = np.where(self.is_constant | (self.std <= self.noise), np.inf, self.std**2)
         alone = active & (active.sum(axis=1, keepdims=True) == 1)
         first, total = (np.tensordot(terms.astype(float), squares, (0, 0)) / variance for terms in (alone, active))
-        return first, total
+        return first[groups], total[groups]
+
+    def warn_of_groups(self) -> None:
+        """Say what the Sobol indices of correlated variables are, if there are such."""
+        groups = self.basis.groups
+        shared = np.flatnonzero(np.bincount(groups)[groups] > 1)
+        if len(shared):
+            warn(
+                f"The variables {checks.listing(shared.tolist())} are correlated, so they have no shares of their own. "
+                "Each shows the Sobol index of its whole group: count a group once."
+            )
 
     def over_samples(self, count: int, reduce: Callable[[FloatArray, slice], FloatArray]) -> FloatArray:
         """`reduce(samples, entries)` for the quantity's entries, a few at a time. It turns (m, count) into (..., m)."""

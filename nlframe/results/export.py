@@ -79,13 +79,13 @@ def _across_gap(record: Record) -> Separated | None:
 
 
 class Interpolator:
-    """Carries fields from a result's points to the places `x`, with second order."""
+    """Carries fields from a result's points to the places `x`, by local fits of this `degree`."""
 
-    def __init__(self, record: Record, x: FloatArray) -> None:
+    def __init__(self, record: Record, x: FloatArray, degree: int = 1) -> None:
         real = np.flatnonzero(~record.reflected)
         tree = KDTree(record.points[real])
         separated = gap_test(record)
-        numbers, self._factors = fitting.interpolation(tree, x, separated)
+        numbers, self._factors = fitting.interpolation(tree, x, separated, degree)
         self._numbers = real[numbers]
         distances = tree.query(x)[0]
         far = distances > 2 * _collar_width(record)

@@ -47,7 +47,7 @@ class Output:
     mean_error, std_error : float, (T,) array or None
         The sampler's error estimates.
     values : (K,) or (K, T) array
-        The quantity at every node.
+        The quantity at every node. In a multilevel study most come from coarser lattices, and need the weights.
 
     Examples
     --------
@@ -68,14 +68,15 @@ class Output:
     weights: FloatArray
     chaos: Chaos | None
     is_array: bool = False
+    is_multilevel: bool = False
 
     @property
     def std(self) -> Statistic:
         """The standard deviation."""
         return np.sqrt(self.variance)
 
-    def _positive_weights(self) -> FloatArray:
-        if (self.weights < 0).any():
+    def _sample_weights(self) -> FloatArray:
+        if (self.weights < 0).any() and not self.is_multilevel:
             raise InputError(
                 "This sampler has negative weights and no polynomial form, so it gives no distribution. "
                 "Use a built-in grid, MonteCarlo or QuasiMonteCarlo."
@@ -104,11 +105,12 @@ class Output:
         if self.chaos is not None:
             Tails(self.chaos, sign_of(self.values)).check_quantiles(levels)
             return self.chaos.quantile(levels, _SAMPLES)[()]
-        weights = self._positive_weights()
+        weights = self._sample_weights()
 
         def of_samples(values: FloatArray) -> FloatArray:
-            order = np.argsort(values)[weights[np.argsort(values)] > 0]
-            return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+            order = np.argsort(values)[weights[np.argsort(values)] != 0]
+            # With weights of both signs the distribution function wavers, and sorting evens that out.
+            return np.interp(levels, np.sort(np.cumsum(weights[order]) - weights[order] / 2), values[order])
 
         return np.apply_along_axis(of_samples, 0, self.values)[()]
 
@@ -134,7 +136,7 @@ class Output:
         if self.chaos is not None:
             Tails(self.chaos, sign_of(self.values)).check_exceedance(limit)
             return self.chaos.exceedance(limit, _SAMPLES)[()]
-        return np.tensordot(self._positive_weights(), self.values > limit, 1)[()]
+        return np.clip(np.tensordot(self._sample_weights(), self.values > limit, 1), 0, 1)[()]
 
     def _indices(self) -> tuple[FloatArray, FloatArray]:
         if self.chaos is None:
@@ -145,6 +147,7 @@ class Output:
                 "This quantity varies by no more than the solver's noise, so its Sobol indices are NaN. If it does "
                 "depend on the variables, lower rtol or time_tol."
             )
+        self.chaos.warn_of_groups()
         first, total = self.chaos.sobol
         return np.where(noisy, np.nan, first), np.where(noisy, np.nan, total)
 

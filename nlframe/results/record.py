@@ -65,7 +65,7 @@ def store(path: Path, record: Record) -> None:
     arrays = {name: getattr(record, name) for name in _ARRAYS}
     arrays |= {"report": json.dumps(record.report)}
     if record.basis is not None:
-        arrays |= {f"basis_{name}": value for name, value in vars(record.basis).items()}
+        arrays |= {f"basis_{field.name}": getattr(record.basis, field.name) for field in dataclasses.fields(Basis)}
     for kind, outputs in (("output", record.outputs), ("flow", record.flows)):
         arrays[f"{kind}_names"] = json.dumps(list(outputs))
         for number, output in enumerate(outputs.values()):
@@ -77,7 +77,7 @@ def store(path: Path, record: Record) -> None:
     )
 
 
-def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[str, Output]:
+def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None, is_multilevel: bool) -> dict[str, Output]:
     outputs = {}
     for number, name in enumerate(json.loads(str(arrays[f"{kind}_names"]))):
         found: dict[str, Any] = {
@@ -86,7 +86,9 @@ def _outputs(arrays: dict[str, Array], kind: str, basis: Basis | None) -> dict[s
         noise = float(arrays.get(f"{kind}_{number}_noise", 0.0))
         chaos = None if basis is None else Chaos(basis, arrays[f"{kind}_{number}_coefficients"], noise)
         is_array = np.ndim(found["mean"]) > ("times" in arrays)
-        outputs[name] = Output(**found, weights=arrays["weights"], chaos=chaos, is_array=is_array)
+        outputs[name] = Output(
+            **found, weights=arrays["weights"], chaos=chaos, is_array=is_array, is_multilevel=is_multilevel
+        )
     return outputs
 
 
@@ -96,9 +98,10 @@ def restore(path: Path) -> Record:
     try:
         parts = {name.removeprefix("basis_"): value for name, value in arrays.items() if name.startswith("basis_")}
         basis = Basis(**parts) if parts else None
-        outputs = _outputs(arrays, "output", basis)
-        flows = _outputs(arrays, "flow", basis) if arrays["version"] > 1 else {}
+        report = json.loads(str(arrays["report"]))
+        outputs = _outputs(arrays, "output", basis, "levels" in report)
+        flows = _outputs(arrays, "flow", basis, "levels" in report) if arrays["version"] > 1 else {}
         plain = {name: arrays[name] for name in _ARRAYS if name in arrays}
-        return Record(**plain, report=json.loads(str(arrays["report"])), outputs=outputs, flows=flows, basis=basis)
+        return Record(**plain, report=report, outputs=outputs, flows=flows, basis=basis)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is incomplete ({error}). Save the result again.") from None

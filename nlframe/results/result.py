@@ -55,13 +55,15 @@ class Result:
         Of -a grad u, with `flux=True`.
     times : (T,) array or None
     nodes, weights : (K, N) and (K,) array
-        The sampler's rule.
+        The sampler's rule. In a multilevel study the coarse solve of each pair has a negative weight.
     outputs : dict of Output
         The statistics of each quantity of interest, by name.
     error : ErrorEstimate or None
         The sampling error, relative and in the L2 norm: its `mean`, its `std` and its `method`.
     mean_error, std_error : array or None
         The same by point.
+    spatial_error : float or None
+        With `spatial_error=`: the relative L2 distance of the mean from the limit that it names.
     statistics : dict
         The figures of the summary.
 
@@ -98,6 +100,7 @@ class Result:
         self.mean_error = None if record.errors is None else record.errors[0]
         self.std_error = None if record.errors is None else record.errors[1]
         self.error = ErrorEstimate(**record.report["error"]) if record.report["error"] else None
+        self.spatial_error: float | None = (record.report.get("spatial") or {}).get("error")
 
     @property
     def flows(self) -> ByName[Output]:
@@ -176,11 +179,13 @@ class Result:
     @property
     def sobol(self) -> FloatArray:
         """Each variable's own share of the variance at each point, (N, n) or (T, N, n), from the surrogate."""
+        self._chaos.warn_of_groups()
         return np.moveaxis(self._chaos.sobol[0], 0, -2)
 
     @property
     def total_sobol(self) -> FloatArray:
         """Each variable's share of the variance, interactions included, shaped like `sobol`."""
+        self._chaos.warn_of_groups()
         return np.moveaxis(self._chaos.sobol[1], 0, -2)
 
     def quantile(self, q: ArrayLike, *, samples: int = 8192) -> FloatArray:
@@ -291,8 +296,10 @@ class Result:
         if self.flux_mean is not None and self.flux_std is not None:
             fields |= components("flux_mean", self.flux_mean) | components("flux_std", self.flux_std)
         if self._record.coefficients is not None:
+            groups = self._chaos.basis.groups
+            labels = ["_".join(map(str, np.flatnonzero(groups == group))) for group in groups]
             for name, indices in zip(("sobol", "total_sobol"), self._chaos.sobol):
-                fields |= {f"{name}_{variable}": values for variable, values in enumerate(indices)}
+                fields |= {f"{name}_{label}": values for label, values in zip(labels, indices)}
         return fields | self._checked({} if extra is None else extra)
 
     def write(

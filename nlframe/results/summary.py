@@ -1,5 +1,7 @@
 """The printed summary."""
 
+from typing import Any
+
 from nlframe.checks import counted
 from nlframe.results.record import Record
 
@@ -9,6 +11,47 @@ def _balance(record: Record) -> str:
     if not record.flows:
         return f"an imbalance of up to {imbalance:.2g} of the data was spread evenly" if imbalance > 1e-12 else ""
     return "; ".join([f"imbalance {imbalance:.1e} of the gross flow", *record.report["flow_doubts"]])
+
+
+def _levels(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """The table of a multilevel study."""
+    levels = report.get("levels", [])
+    if len(levels) <= 1:
+        return [("levels", f"one level, so plain Monte Carlo: {report['one_level']}")] if levels else []
+    total = sum(level["draws"] * level["work"] for level in levels)
+    rows = [("levels", f"{'spacing':>10} {'horizon':>10} {'unknowns':>10} {'draws':>9} {'scatter':>9} {'work':>6}")]
+    for level in levels:
+        text = "{spacing:10.4g} {horizon:10.4g} {unknowns:10,} {draws:9,} {scatter:9.2e}".format(**level)
+        rows.append(("", f"{text} {level['draws'] * level['work'] / total:6.0%}"))
+    return rows
+
+
+def _budget(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """The relative errors of the mean, and what to do about the largest."""
+    spatial = report.get("spatial")
+    if not spatial:
+        return []
+    order = "" if spatial["order"] is None else f"; observed order {spatial['order']:.1f}"
+    limit, remedy = "the exact solution at this horizon", "the spacing"
+    if spatial["limit"] == "local":
+        limit, remedy = "the classical solution", "the spacing, and the horizon with it"
+    errors = {remedy: spatial["error"]}
+    lines = []
+    if report["error"]:
+        errors["the sampling"] = report["error"]["mean"]
+        lines.append(f"sampling {report['error']['mean']:.1e}")
+    elif report["sampler"]:
+        lines.append("sampling unknown: this sampler has no estimate")
+    lines.append(f"spacing  {spatial['error']:.1e} (from {limit}{order})")
+    if report["dropped"]:
+        errors["the field's modes"] = report["dropped"]["effect"]
+        lines.append(
+            "modes    {effect:.1e} (about at most; they drop {fraction:.1%} of the variance)".format(
+                **report["dropped"]
+            )
+        )
+    lines.append(f"refine first: {max(errors, key=errors.__getitem__)}")
+    return [("budget" if number == 0 else "", line) for number, line in enumerate(lines)]
 
 
 def summarise(record: Record) -> str:
@@ -41,7 +84,7 @@ def summarise(record: Record) -> str:
         and "mean {mean:.1e}, std {std:.1e} (relative, of the sampling: {method})".format(**r["error"]),
         "time": f"{sum(r['seconds'].values()):.2f} s: " + ", ".join(f"{k} {v:.2f}" for k, v in r["seconds"].items()),
     }
-    rows = list(lines.items())
+    rows = [*lines.items(), *_levels(r), *_budget(r)]
     rows += [(f"flow {name}", repr(flow)) for name, flow in record.flows.items()]
     rows += [(f"output {name}", repr(output)) for name, output in record.outputs.items()]
     return "\n".join(["nlframe result", *(f"  {label:<11} {text}" for label, text in rows if text)])

@@ -38,8 +38,8 @@ class Tails:
         self._shape = chaos.coefficients.shape[1:]
         self._std = std[self._entries]
         flat = flat[:, self._entries]
-        last = _last_terms(basis.degrees)
-        top = int(basis.degrees.sum(axis=1).max())
+        last = _last_terms(basis.degrees, basis.is_continuous)
+        top = int(basis.degrees[:, basis.is_continuous].sum(axis=1).max())
         share = np.sqrt((flat[last] ** 2).sum(axis=0)) / self._std
         rate = share ** (1 / (top - 1)) if top > 1 else _UNSEEN_RATE
         self._signs = np.where(share > _EXACT, np.ravel(signs)[self._entries], 0)
@@ -68,11 +68,11 @@ class Tails:
             warn(f"The polynomial is unreliable as far out as this threshold. {_REMEDY}")
 
 
-def _last_terms(degrees: IndexArray) -> Mask:
-    """Which products lack a successor in one of their own variables."""
+def _last_terms(degrees: IndexArray, is_continuous: Mask) -> Mask:
+    """Which products lack a successor in one of their own continuous variables."""
     present = {row.tobytes() for row in degrees}
     last = np.zeros(len(degrees), dtype=bool)
     steps = np.eye(degrees.shape[1], dtype=degrees.dtype)
-    for row, variable in zip(*np.nonzero(degrees)):
+    for row, variable in zip(*np.nonzero(np.where(is_continuous, degrees, 0))):
         last[row] |= (degrees[row] + steps[variable]).tobytes() not in present
     return last

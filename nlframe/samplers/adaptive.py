@@ -81,6 +81,11 @@ class Refinement(Campaign):
         self._sampler = sampler
         self._variables = variables
         self.grid = Grid(variables, sampler._rule)
+        if math.prod(family.size(0) for family in self.grid.families) > sampler.max_solves:
+            raise InputError(
+                f"The discrete variables have more combinations than max_solves={sampler.max_solves}, and a grid "
+                "solves for each. Raise it, or use QuasiMonteCarlo."
+            )
         self.opening = self._plan_of([()])
         self._changes: dict[Index, FloatArray] = {}
         self._open: set[Index] = set()
@@ -115,7 +120,7 @@ class Refinement(Campaign):
         self._solve([()])
         self._centre = solutions.sums(np.zeros(1, dtype=int), np.ones(1), 0.0)[0]
         # Two refinements of every variable, since the first alone sees nothing of an even function's variance.
-        axes = [((variable, rule),) for rule in (1, 2) for variable in range(len(self.grid.families))]
+        axes = [((variable, rule),) for rule in (1, 2) for variable in self.grid.refinable]
         self._add([(), *axes])
         self._open.discard(())
         unexplored = self._starved
@@ -182,7 +187,7 @@ class Refinement(Campaign):
         new: dict[Index, None] = {}
         closed = (self._changes.keys() - self._open) | set(chosen)
         for index in chosen:
-            for variable in range(len(families)):
+            for variable in self.grid.refinable:
                 successor = step(index, variable, 1)
                 if all(step(successor, other, -1) in closed for other, _ in successor):
                     new[successor] = None

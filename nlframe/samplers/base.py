@@ -14,7 +14,8 @@ from nlframe.arrays import FloatArray
 from nlframe.errors import InputError
 from nlframe.inheritance import keeps_method
 from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
-from nlframe.samplers.variables import Distribution
+from nlframe.samplers.copula import Copula
+from nlframe.samplers.variables import WITH_A_ROUGH_FIELD, Distribution, as_tuple, standardise
 
 MAX_NODES = 1_000_000
 _SUM_TOLERANCE, _ROUND_OFF = 1e-8, 1e-14  # In the weights' sum: absolute, and of the sum of their sizes.
@@ -43,6 +44,7 @@ class StochasticSampler(ABC):
         Parameters
         ----------
         variables : sequence of N independent SciPy distributions
+            `solve` hands over standard normal ones in place of a `Correlated`, and maps their nodes itself.
 
         Returns
         -------
@@ -69,6 +71,12 @@ class StochasticSampler(ABC):
                 f"{name} returned nodes of shape {nodes.shape} and weights of shape {weights.shape}. "
                 f"They must have shapes (K, {len(variables)}) and (K,)."
             )
+        for keys, variable in zip(nodes.T, standardise(variables)):
+            if variable.is_key and (len(np.unique(keys)) < len(keys) or np.ptp(weights) > _SUM_TOLERANCE):
+                raise InputError(
+                    f"A RandomField needs a draw of its own at every node, and equal weights, which {name} does not "
+                    f"give. {WITH_A_ROUGH_FIELD}"
+                )
         return self._campaign_of(Plan.plain(nodes, weights), variables)
 
     def _campaign_of(self, plan: Plan, variables: Sequence[Distribution]) -> Campaign:
@@ -93,7 +101,8 @@ class PlannedSampler(StochasticSampler):
     def _plan(self, variables: Sequence[Distribution]) -> Plan: ...
 
     def rule(self, variables: Sequence[Distribution]) -> tuple[FloatArray, FloatArray]:
-        plan = self._plan(variables)
+        copula = Copula(as_tuple(variables))
+        plan = copula.plan(self._plan(copula.independent))
         _PLANS.get([]).append(plan)
         return plan.nodes.copy(), plan.weights.copy()
 

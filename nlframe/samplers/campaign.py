@@ -9,6 +9,7 @@ import numpy as np
 
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, Stream, noise
 from nlframe.samplers.decay import Smoothness
+from nlframe.samplers.ladder import Strategy
 from nlframe.samplers.smolyak import Grid, Terms
 from nlframe.samplers.variables import Distribution, typical_node
 
@@ -23,6 +24,7 @@ class Plan:
     `estimate` says how the error is judged: "draws" by standard errors, "blocks" by the scatter of the other columns,
     "level" by the distance to column 1. A sparse grid also gives its `level`, and what a degree of each variable
     `costs`. A sampler that has watched the solutions gives the relative `errors` of the mean and the std itself.
+    Draws come with their `seed`.
     """
 
     nodes: FloatArray
@@ -34,6 +36,7 @@ class Plan:
     costs: FloatArray | None = None
     level: int = 0
     errors: FloatArray | None = None
+    seed: int = 0
 
     @classmethod
     def plain(cls, nodes: FloatArray, weights: FloatArray) -> "Plan":
@@ -63,6 +66,8 @@ class Campaign(ABC):
     opening: Plan
     total: int | None
     reads_solutions: bool
+    multilevel: Strategy | None = None
+    """If there is one, it takes the place of `run`, and solves on other lattices too."""
 
     @abstractmethod
     def run(self, solutions: Solutions, rtol: float, smoothness: Smoothness) -> Plan:
@@ -114,7 +119,7 @@ class FixedCampaign(Campaign):
     def signature(self) -> tuple[str | list[int], dict[str, FloatArray]]:
         plan = self.opening
         if plan.estimate == "draws":  # More draws only add to these.
-            return "draws", {"draws": plan.nodes[1] - plan.nodes[0]}
+            return "draws", {"draws": plan.nodes[1] - plan.nodes[0], "seed": noise(np.array([plan.seed % 2**63]))}
         offsets = plan.nodes - typical_node(self._variables)
         return list(plan.weight_sets.shape), {"nodes": offsets, "weights": plan.weight_sets}
 

@@ -5,6 +5,7 @@ sent through its quantile map to a normal or uniform variable.
 """
 
 import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -17,7 +18,7 @@ from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import InputError
 from nlframe.samplers import extensions, polynomials
 from nlframe.samplers.measure import Measure
-from nlframe.samplers.variables import Distribution, Variable, standardise
+from nlframe.samplers.variables import WITH_A_ROUGH_FIELD, Distribution, Variable, standardise
 
 _FINE = 40  # Points of a rule that is as good as the limit.
 _RIGHT_LIMIT = 2e-8
@@ -26,15 +27,18 @@ T = TypeVar("T")
 
 
 class Family(ABC):
-    """Rules number 0, 1, ... `last` for the standard form of a variable. Rule 0 has one point."""
+    """Rules number 0, 1, ... `last` for the standard form of a variable."""
 
     last: int
+    is_enumerated = False
+    """Whether rule 0 has all of the variable's values. Otherwise it has one point."""
     follows_the_density = False
     """Whether these are Gauss rules, whose nodes go where the high moments lie."""
 
     def __init__(self, variable: Variable) -> None:
         self.variable = variable
         self._rules: dict[int, tuple[FloatArray, FloatArray]] = {}
+        self._recurrences: dict[int, FloatArray] = {}
         self._exact = {"norm": "normal", "uniform": "uniform"}.get(str(variable.key[0]))
         self.mapped = False
 
@@ -72,6 +76,12 @@ class Family(ABC):
         if self._exact is None:
             return self._measure.recurrence(count)
         return polynomials.hermite(count) if self._exact == "normal" else polynomials.legendre(count)
+
+    def basis(self, count: int, germs: FloatArray) -> FloatArray:
+        """The first `count` orthonormal functions of the germ at these values, (count, len(germs))."""
+        if count not in self._recurrences:
+            self._recurrences[count] = self.recurrence(count)
+        return polynomials.evaluate(self._recurrences[count], germs)
 
     def frame(self) -> tuple[float, float]:
         """(centre, width) with s = centre + width·germ, for a germ that is not `mapped`."""
@@ -168,7 +178,8 @@ class ClenshawCurtis(Family):
         super().__init__(variable)
         if not variable.bounded:
             raise InputError(
-                f"{variable.label} is unbounded, and Clenshaw-Curtis rules have nodes at both ends of the support. "
+                f"{variable.label} is unbounded, as the normal score of any correlated variable is, and "
+                "Clenshaw-Curtis rules have nodes at both ends of the support. "
                 "Use rule='gauss' or rule='nested', or list a rule for each variable."
             )
 
@@ -198,6 +209,41 @@ class ClenshawCurtis(Family):
         return 2**index if index else 0
 
 
+class Enumeration(Family):
+    """The one rule of a discrete variable: all of its values. The germ is a value's number.
+
+    A Gauss rule would be smaller, but its nodes lie between the values, where a user's function means nothing.
+    """
+
+    last = 0
+    is_enumerated = True
+
+    def __init__(self, variable: Variable) -> None:
+        super().__init__(variable)
+        self.values, self.chances = variable.atoms()
+
+    def _build(self, index: int) -> tuple[FloatArray, FloatArray]:
+        return np.arange(len(self.values), dtype=float), self.chances
+
+    def size(self, index: int) -> int:
+        return len(self.values)
+
+    def exactness(self, index: int) -> int:
+        return 2 * len(self.values) - 1
+
+    def level(self, index: int) -> int:
+        return sys.maxsize if index else 0
+
+    def basis(self, count: int, germs: FloatArray) -> FloatArray:
+        return polynomials.contrasts(self.chances, germs)[:count]
+
+    def standard(self, germ: FloatArray) -> FloatArray:
+        return self.values[germ.astype(int)]
+
+    def germ_at_score(self, z: FloatArray) -> FloatArray:
+        return polynomials.numbers_at(self.chances, special.ndtr(z))
+
+
 FAMILIES: dict[str, Callable[[Variable], Family]] = {
     "gauss": Gauss,
     "nested": Nested,
@@ -222,6 +268,8 @@ def families_for(
     shared: dict[tuple[object, ...], Family] = {}
     keys = [(name, *variable.key) for variable, name in zip(variables, per_variable("rule", rule, len(variables)))]
     for key, variable in zip(keys, variables):
+        if variable.is_key:
+            raise InputError(f"A RandomField has a variable for every point, too many for a grid. {WITH_A_ROUGH_FIELD}")
         if key not in shared:
-            shared[key] = FAMILIES[key[0]](variable)
+            shared[key] = Enumeration(variable) if variable.is_discrete else FAMILIES[key[0]](variable)
     return variables, [shared[key] for key in keys]

@@ -145,6 +145,7 @@ class TensorGrid(PlannedSampler):
     Parameters
     ----------
     points : int, or a list of one per variable
+        A discrete variable takes all of its values instead.
     max_nodes : int
         A rule with more nodes is refused.
 
@@ -161,10 +162,11 @@ class TensorGrid(PlannedSampler):
 
     def _plan(self, variables: Sequence[Distribution]) -> Plan:
         sizes = per_variable("TensorGrid: points", self.points, len(variables))
+        grid = Grid(variables, "gauss")
+        sizes = [family.size(size - 1) for family, size in zip(grid.families, sizes)]
         what = f"The tensor grid in {len(sizes)} dimensions"
         check_count(what, math.prod(sizes), self.max_nodes, "Use fewer points, or SparseGrid.")
-        grid = Grid(variables, "gauss")
-        terms = {tuple((variable, size - 1) for variable, size in enumerate(sizes) if size > 1): 1}
+        terms = {tuple((variable, sizes[variable] - 1) for variable in grid.refinable if sizes[variable] > 1): 1}
         weights = grid.weights(terms)
         return Plan(grid.nodes(), weights, weights[:, None], None, grid, terms)
 

@@ -10,7 +10,7 @@ from nlframe import checks
 from nlframe.arrays import FloatArray
 from nlframe.samplers.base import MAX_NODES, PlannedSampler, check_count
 from nlframe.samplers.campaign import Plan
-from nlframe.samplers.variables import Distribution, standardise
+from nlframe.samplers.variables import Distribution, at_levels
 
 _BLOCKS = 8
 
@@ -22,16 +22,17 @@ def sobol_points(count: int, dim: int, seed: int) -> FloatArray:
         return qmc.Sobol(dim, seed=seed).random(count) + 2.0**-31
 
 
+def draws(variables: Sequence[Distribution], count: int, seed: int | list[int]) -> FloatArray:
+    """The first `count` draws (count, N) of independent variables that a seed gives."""
+    cube = np.random.default_rng(seed).random((count, len(variables)))
+    return at_levels(variables, np.maximum(cube, 2.0**-54, out=cube))
+
+
 class _Sampling(PlannedSampler):
     def __init__(self, samples: int, seed: int = 0, *, max_nodes: int = 10 * MAX_NODES) -> None:
         self.samples = checks.whole(f"{type(self).__name__}: samples", samples, 1)
         self.seed = checks.whole(f"{type(self).__name__}: seed", seed, 0)
         check_count(repr(self), self.samples, checks.whole("max_nodes", max_nodes, 1), "Use fewer samples.")
-
-    def _nodes(self, variables: Sequence[Distribution], cube: FloatArray) -> FloatArray:
-        for column, variable in zip(cube.T, standardise(variables)):
-            column[:] = variable.physical(variable.standard.ppf(column))
-        return cube
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(samples={self.samples}, seed={self.seed})"
@@ -54,10 +55,9 @@ class MonteCarlo(_Sampling):
     """
 
     def _plan(self, variables: Sequence[Distribution]) -> Plan:
-        cube = np.random.default_rng(self.seed).random((self.samples, len(variables)))
-        nodes = self._nodes(variables, np.maximum(cube, 2.0**-54, out=cube))
+        nodes = draws(variables, self.samples, self.seed)
         ones = np.ones((self.samples, 1))
-        return Plan(nodes, ones[:, 0] / self.samples, ones, "draws" if self.samples > 1 else None)
+        return Plan(nodes, ones[:, 0] / self.samples, ones, "draws" if self.samples > 1 else None, seed=self.seed)
 
 
 class QuasiMonteCarlo(_Sampling):
@@ -79,7 +79,7 @@ class QuasiMonteCarlo(_Sampling):
     """
 
     def _plan(self, variables: Sequence[Distribution]) -> Plan:
-        nodes = self._nodes(variables, sobol_points(self.samples, len(variables), self.seed))
+        nodes = at_levels(variables, sobol_points(self.samples, len(variables), self.seed))
         weights = np.full(self.samples, 1 / self.samples)
         if self.samples < 2 * _BLOCKS:
             return Plan.plain(nodes, weights)

@@ -56,3 +56,21 @@ def gauss_rule(recurrence: FloatArray) -> tuple[FloatArray, FloatArray]:
     with np.errstate(over="ignore"):
         weights = 1 / (evaluate(recurrence, nodes) ** 2).sum(axis=0)
     return nodes, weights / weights.sum()
+
+
+def contrasts(chances: FloatArray, numbers: FloatArray) -> FloatArray:
+    """Orthonormal functions of a discrete variable with these probabilities, at the numbered values, (n, len(numbers)).
+
+    The first is 1, and function k sets value k against those before it. Unlike polynomials, they are stable for any n.
+    """
+    upto = np.cumsum(chances)
+    before = upto[:-1, None]
+    own = chances[1:, None]
+    k = np.arange(1, len(chances))[:, None]
+    steps = np.select([numbers < k, numbers == k], [-own, before]) / np.sqrt(own * before * upto[1:, None])
+    return np.vstack([np.ones(len(numbers)), steps])
+
+
+def numbers_at(chances: FloatArray, levels: FloatArray) -> FloatArray:
+    """The numbers of a discrete variable's values at which its distribution function reaches these levels."""
+    return np.searchsorted(np.cumsum(chances)[:-1], levels).astype(float)

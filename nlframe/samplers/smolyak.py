@@ -1,23 +1,27 @@
 """Smolyak's combination of tensor rules, for quadrature and for projection onto polynomials.
 
 An index names one tensor rule. It lists (variable, rule number) for just the variables that use more than rule 0,
-so that the work follows the size of the grid and not the number of variables.
+so that the work follows the size of the grid and not the number of variables. Every tensor rule has all values of the
+discrete variables, which no index lists.
 """
 
 import functools
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from nlframe.arrays import FloatArray, IndexArray, sum_by
-from nlframe.samplers import polynomials
+from nlframe.errors import InputError
 from nlframe.samplers.families import families_for
 from nlframe.samplers.variables import Distribution
 
 Index = tuple[tuple[int, int], ...]
 Terms = dict[Index, int]
+
+_MOST_COMBINATIONS = 1_000_000
 
 
 def step(index: Index, variable: int, change: int) -> Index:
@@ -46,17 +50,28 @@ class Grid:
 
     def __init__(self, distributions: Sequence[Distribution], rule: str | tuple[str, ...]) -> None:
         self.variables, self.families = families_for(distributions, rule)
+        self._enumerated = tuple((variable, 0) for variable, family in enumerate(self.families) if family.is_enumerated)
+        self.refinable = [variable for variable, family in enumerate(self.families) if not family.is_enumerated]
+        if math.prod(family.size(0) for family in self.families) > _MOST_COMBINATIONS:
+            raise InputError(
+                f"The discrete variables have over {_MOST_COMBINATIONS:,} combinations, and a grid solves for each. "
+                "Use QuasiMonteCarlo."
+            )
         self._numbers: dict[tuple[tuple[int, float], ...], int] = {}
         self._tensors: dict[Index, IndexArray] = {}
-        self._projectors: dict[tuple[int, int], tuple[FloatArray, FloatArray]] = {}
+        self._projectors: dict[tuple[int, int], FloatArray] = {}
 
     def __len__(self) -> int:
         return len(self._numbers)
 
+    def _axes(self, index: Index) -> Index:
+        """The (variable, rule number) of all that vary in a tensor rule."""
+        return index + self._enumerated
+
     def _keys(self, index: Index) -> Iterator[tuple[tuple[int, float], ...]]:
         """Each node of a tensor rule as the coordinates in which it leaves the centre."""
         axes = []
-        for variable, rule in index:
+        for variable, rule in self._axes(index):
             family = self.families[variable]
             centre = family.rule(0)[0][0]
             axes.append([None if germ == centre else (variable, germ) for germ in family.rule(rule)[0].tolist()])
@@ -94,7 +109,9 @@ class Grid:
         """Node numbers and their weights in the combined rule. `axis(variable, rule)` replaces the 1-D weights."""
         along = axis or (lambda variable, rule: self.families[variable].rule(rule)[1])
         numbers = np.concatenate([self.add(index) for index in terms])
-        weights = np.concatenate([factor * _outer(along(*pair) for pair in index) for index, factor in terms.items()])
+        weights = np.concatenate(
+            [factor * _outer(along(*pair) for pair in self._axes(index)) for index, factor in terms.items()]
+        )
         distinct, inverse = np.unique(numbers, return_inverse=True)
         return distinct, sum_by(inverse, weights, len(distinct))
 
@@ -103,16 +120,15 @@ class Grid:
         numbers, weights = self.sparse_weights(terms)
         return sum_by(numbers, weights, len(self))
 
-    def _projector(self, variable: int, rule: int) -> tuple[FloatArray, FloatArray]:
-        """The recurrence of the polynomials that a rule resolves, and the matrix from its values to their coefficients.
+    def _projector(self, variable: int, rule: int) -> FloatArray:
+        """The matrix from a rule's values to the coefficients of the polynomials that it resolves.
 
         Stopping at half the rule's degree of exactness is what keeps the projection free of aliasing.
         """
         if (variable, rule) not in self._projectors:
             family = self.families[variable]
             germs, weights = family.rule(rule)
-            recurrence = family.recurrence(family.exactness(rule) // 2 + 1)
-            self._projectors[variable, rule] = recurrence, polynomials.evaluate(recurrence, germs) * weights
+            self._projectors[variable, rule] = family.basis(family.exactness(rule) // 2 + 1, germs) * weights
         return self._projectors[variable, rule]
 
     def prediction_weights(self, terms: Terms, germ: FloatArray) -> tuple[IndexArray, FloatArray]:
@@ -120,8 +136,8 @@ class Grid:
 
         @functools.cache
         def axis(variable: int, rule: int) -> FloatArray:
-            recurrence, matrix = self._projector(variable, rule)
-            return polynomials.evaluate(recurrence, germ[[variable]])[:, 0] @ matrix
+            matrix = self._projector(variable, rule)
+            return self.families[variable].basis(len(matrix), germ[[variable]])[:, 0] @ matrix
 
         return self.sparse_weights(terms, axis)
 
@@ -135,13 +151,15 @@ class Grid:
         rows: dict[Index, int] = {(): 0}
         targets = {}
         for index in terms:
-            axes = [[(v, d) if d else None for d in range(len(self._projector(v, rule)[1]))] for v, rule in index]
+            axes = [
+                [(v, d) if d else None for d in range(len(self._projector(v, rule)))] for v, rule in self._axes(index)
+            ]
             targets[index] = [
                 rows.setdefault(tuple(filter(None, term)), len(rows)) for term in itertools.product(*axes)
             ]
         coefficients = np.zeros((len(rows), width))
         for index, factor in terms.items():
-            matrices = [self._projector(*pair)[1] for pair in index]
+            matrices = [self._projector(*pair) for pair in self._axes(index)]
             block = values(self.add(index)).reshape(*(matrix.shape[1] for matrix in matrices), width)
             for axis, matrix in enumerate(matrices):
                 block = np.moveaxis(np.tensordot(matrix, block, (1, axis)), 0, axis)

@@ -1,6 +1,7 @@
 """Random variables: SciPy distributions, checked and brought to a standard form."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -10,13 +11,18 @@ from scipy import special, stats
 from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 
+WITH_A_ROUGH_FIELD = "Use MonteCarlo or MultilevelMonteCarlo or, if the field is smooth, replace it by KarhunenLoeve."
+
+_KEY_NAME = "RandomField"
+_NEGLIGIBLE_TAIL = 1e-13  # The probability of those values of a discrete variable that a grid leaves out, at each end.
+_MOST_VALUES = 1000  # Of a discrete variable on a grid.
 _TYPICAL_SCATTER = 0.15  # In probability, about the median.
 _EXAMPLE = "such as scipy.stats.norm(0, 1) or scipy.stats.uniform(-0.1, 0.2)"
 _PROBE_LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at which random data are looked at.
 
 
 class FrozenDistribution(Protocol):
-    """A continuous SciPy distribution with its parameters, such as `scipy.stats.norm(0, 1)`."""
+    """A SciPy distribution with its parameters, such as `scipy.stats.norm(0, 1)`."""
 
     def ppf(self, q: ArrayLike, /) -> ArrayLike: ...
 
@@ -27,7 +33,29 @@ class RandomVariable(Protocol):
     def icdf(self, p: ArrayLike, /) -> ArrayLike: ...
 
 
-Distribution = FrozenDistribution | RandomVariable
+@dataclass(frozen=True, eq=False)
+class Member:
+    """The variable at this `place` in a `Correlated`, whose correlation matrix has the Cholesky `factor`."""
+
+    marginal: Any
+    place: int
+    factor: FloatArray = field(repr=False)
+
+    def ppf(self, q: ArrayLike, /) -> FloatArray:
+        """The quantiles of its marginal."""
+        return at_levels([self.marginal], np.asarray(q, dtype=float)[..., None])[..., 0]
+
+
+class Group(Protocol):
+    """An entry of `variables` that stands for several."""
+
+    members: tuple[Member, ...]
+
+
+Distribution = FrozenDistribution | RandomVariable | Group
+
+DRAW_KEY = type(stats.uniform)(a=0.0, b=1.0, name=_KEY_NAME)()
+"""The one variable of a `RandomField`. Its value only names a draw, so values that are close have nothing in common."""
 
 
 class Variable:
@@ -37,14 +65,19 @@ class Variable:
     """
 
     def __init__(self, distribution: Any, index: int) -> None:
+        if isinstance(distribution, Member):
+            distribution = distribution.marginal
+        if isinstance(distribution, stats.rv_discrete) and hasattr(distribution, "xk"):  # A table needs no parameters.
+            distribution = distribution()
         family = getattr(distribution, "dist", distribution)
         self.name: str = getattr(family, "name", type(family).__name__)
         self.label = f"Variable {index} ({self.name})"
-        if isinstance(family, stats.rv_discrete):
-            raise InputError(f"{self.label} is discrete. Use a continuous distribution, {_EXAMPLE}.")
-        if isinstance(distribution, stats.rv_continuous):
+        self.is_key = self.name == _KEY_NAME
+        self.is_discrete = isinstance(family, stats.rv_discrete)
+        self._table = getattr(family, "xk", None)
+        if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
             raise InputError(f"{self.label} is not frozen. Call it with its parameters, {_EXAMPLE}.")
-        if isinstance(family, stats.rv_continuous):
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete):
             names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
             given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, distribution.args)), **distribution.kwds}
             if any(np.ndim(value) for value in given.values()):
@@ -54,10 +87,9 @@ class Variable:
             shapes = tuple(float(given[name]) for name in names[:-2])
             self.standard: Any = _Shaped(family, shapes)
             builtin = type(family) is type(getattr(stats, self.name, None))
-            self.key: tuple[str | int, tuple[float, ...]] = (self.name if builtin else id(distribution), shapes)
+            self.key: tuple[str | int, tuple[float, ...]] = (self.name if builtin else id(family), shapes)
         elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
-            if any("Discrete" in base.__name__ for base in type(distribution).__mro__):
-                raise InputError(f"{self.label} is discrete. Use a continuous distribution, {_EXAMPLE}.")
+            self.is_discrete = any("Discrete" in base.__name__ for base in type(distribution).__mro__)
             self.location = 0.0
             self.scale = 1.0
             self.standard = _Modern(distribution)
@@ -87,11 +119,26 @@ class Variable:
         s[z > 0] = self.standard.isf(tail[z > 0])
         return s
 
+    def atoms(self) -> tuple[FloatArray, FloatArray]:
+        """The values of a discrete s, in rising order, and their probabilities."""
+        values = self._table
+        if values is None:
+            values = self.standard.ppf(_NEGLIGIBLE_TAIL) + np.arange(_MOST_VALUES + 1)
+            values = values[values <= self.support[1]]
+            values = values[self.standard.sf(values - 1) > _NEGLIGIBLE_TAIL]
+        if len(values) > _MOST_VALUES:
+            raise InputError(
+                f"{self.label} has over {_MOST_VALUES} values, and a grid solves for each. Use QuasiMonteCarlo, or a "
+                "continuous distribution."
+            )
+        chances = self.standard.pmf(values)
+        return values[chances > 0].astype(float), chances[chances > 0] / chances.sum()
+
 
 class _Shaped:
     """A SciPy family at fixed shape parameters. Freezing one takes a millisecond, which adds up over 100 variables."""
 
-    def __init__(self, family: stats.rv_continuous, shapes: tuple[float, ...]) -> None:
+    def __init__(self, family: stats.rv_continuous | stats.rv_discrete, shapes: tuple[float, ...]) -> None:
         self._family = family
         self._shapes = shapes
 
@@ -108,17 +155,19 @@ class _Modern:
         self.cdf = variable.cdf
         self.sf = variable.ccdf
         self.logpdf = variable.logpdf
+        self.pmf = getattr(variable, "pmf", None)
         self.support = variable.support
 
 
 def as_tuple(distributions: Distribution | Iterable[Distribution] | None) -> tuple[Distribution, ...]:
-    """One distribution or several, as a checked tuple."""
+    """One distribution or several, as a checked tuple with one entry for each place in xi."""
     if distributions is None:
         return ()
     if isinstance(distributions, Iterable) and not isinstance(distributions, str):
         found = tuple(distributions)
     else:
         found = (cast(Distribution, distributions),)
+    found = tuple(member for entry in found for member in getattr(entry, "members", [entry]))
     standardise(found)
     return found
 
@@ -143,6 +192,15 @@ def probe_nodes(distributions: Sequence[Distribution], count: int | None = None)
     mixed = np.where(noise(np.arange(size), Stream.MIXED_LEVELS) < 0, _PROBE_LEVELS[1], _PROBE_LEVELS[2])
     levels = np.vstack([np.repeat(_PROBE_LEVELS[:, None], size, axis=1), mixed, 1 - mixed])
     return read_only(at_levels(distributions, levels[:count]))
+
+
+def shapes_of(distributions: Iterable[Distribution]) -> FloatArray:
+    """Numbers that tell distributions apart whatever their units: some quantiles of s, and its probabilities there."""
+    found = []
+    for variable in standardise(distributions):
+        quantiles = variable.standard.ppf(_PROBE_LEVELS)
+        found.append([np.arcsinh(quantiles), variable.standard.cdf(quantiles)])
+    return np.array(found)
 
 
 def standardise(distributions: Iterable[Distribution]) -> list[Variable]:

@@ -30,9 +30,11 @@ class Statistics:
 class Matrix:
     """The operator as last filled plus, in a time step, `inertia` on its diagonal. All methods are collective."""
 
-    def __init__(self, operator: Operator, engine: Engine) -> None:
+    def __init__(self, operator: Operator, engine: Engine, is_unrelated: bool = False) -> None:
         self.operator = operator
         self.engine = engine
+        self.is_unrelated = is_unrelated
+        """Whether each refill is so unlike the others that their preconditioners and solutions are of no use."""
         self.comm = operator.patch.comm
         self.multiply = engine.multiply
         self.width = self.comm.sum(len(operator.patch.bonds)) / operator.size

@@ -23,11 +23,12 @@ _DIAGONAL_WEIGHT = 0.85  # Measured: from 0.7 to 1 it makes little difference.
 
 @dataclass
 class _Built:
-    """An `inverse`, the `scales` and the `version` of its matrix, and the `iterations` that it first needed."""
+    """An `inverse`, the `scales`, `version` and `refills` of its matrix, and the `iterations` that it first needed."""
 
     inverse: Inverse
     scales: FloatArray
     version: int
+    refills: int
     iterations: int = 0
 
 
@@ -69,7 +70,7 @@ class Multigrid(Preconditioner):
         if old is not None:
             old.inverse.release()
         inverse = self._new_inverse()
-        self._built[self._step_class()] = _Built(inverse, matrix.scales, matrix.version)
+        self._built[self._step_class()] = _Built(inverse, matrix.scales, matrix.version, matrix.refills)
         self.name = inverse.name
         matrix.statistics.setups += 1
 
@@ -85,7 +86,8 @@ class Multigrid(Preconditioner):
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         matrix = self.matrix
         is_users = matrix.engine.requests.preconditioner
-        if self._step_class() not in self._built:
+        kept = self._built.get(self._step_class())
+        if kept is None or matrix.is_unrelated and kept.refills != matrix.refills:
             if matrix.inertia_fraction > 1 / _STEP_RATIO and not is_users:  # So short a step needs only the diagonal.
                 return self._iterate(r, lambda v: v / matrix.scales, reduction, _FRESH_LIMIT)
             self.build()

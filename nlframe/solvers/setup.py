@@ -80,7 +80,7 @@ def node_solver(
     engine = ScipyEngine(operator) if petsc_options.petsc() is None else PetscEngine(operator, options)
     try:
         with patch.comm.guard():
-            matrix = Matrix(operator, engine)
+            matrix = Matrix(operator, engine, is_unrelated=model.is_rough)
             solver: NodeSolver
             if schedule is None:
                 solver = SteadySolver(model, matrix, rtol)

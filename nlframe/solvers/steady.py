@@ -143,6 +143,9 @@ class SteadySolver(NodeSolver):
             change = b - self.matrix.multiply(self._last.u) - self._last.residual
             if self.patch.comm.norm(change) <= _SMALL_CHANGE * self.patch.comm.norm(b):
                 return self._last.u + self.linear.solve(change).u
+        if self.matrix.is_unrelated:
+            self._last = self.linear.solve(b)
+            return self._last.u
         if self._guesser is None:
             self._guesser = Guesser(self.operator)
         guess = self._guesser.guess(b)

@@ -13,6 +13,7 @@ from nlframe.errors import InputError
 from nlframe.parallel.communicator import Communicator
 from nlframe.samplers.variables import typical_node
 from nlframe.solvers.stepping import Schedule
+from nlframe.study.drawing import trial_drawing
 from nlframe.study.job import Job
 
 Checksum = tuple[float, float]
@@ -84,6 +85,8 @@ def _profile(job: Job) -> dict[str, Checksum | None]:
                 job.checkpoint is None,
                 job.flux,
                 model.sharp,
+                len(job.spatial_error or ""),
+                job.campaign.multilevel is None,
             ]
         ),
         "coefficient": _attempt(material),
@@ -101,7 +104,8 @@ def check_same_job(job: Job, ranks_per_solve: int | None, world: Communicator) -
     """Refuse to mix the answers to different problems. The user's functions are tried at a few points. Collective."""
     if world.size == 1:
         return
-    mine = _profile(job) | {"ranks_per_solve": _attempt(lambda: ranks_per_solve or 0)}
+    with trial_drawing(job.model).active():
+        mine = _profile(job) | {"ranks_per_solve": _attempt(lambda: ranks_per_solve or 0)}
     first = world.broadcast(mine)
     for name in mine:
         if differ(mine[name], first[name]):

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import FloatArray
+from nlframe.coefficients.rasters import Drawing, Raster
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.patch import Patch, Size
 from nlframe.errors import InputError, NlframeError, NlframeWarning, SolveError, warn
@@ -18,6 +19,7 @@ from nlframe.solvers.flux import FluxField
 from nlframe.solvers.petsc_options import start_petsc
 from nlframe.solvers.setup import node_solver
 from nlframe.study import groups
+from nlframe.study.drawing import raster_of, trial_drawing
 from nlframe.study.job import Job
 from nlframe.study.layout import Layout
 from nlframe.study.output_reader import OutputReader
@@ -71,34 +73,50 @@ def _where(xi: FloatArray, number: int | None) -> str:
 class Assembly:
     """Each group's `solver`, the `reader` of the outputs, and the `layout` of a result.
 
-    Building it is collective over all ranks. What must be freed by all together goes on the `stack`.
+    Building it is collective over all ranks. What must be freed by all together goes on the `stack`. Rough fields
+    are drawn on the `raster`, which is by default the discretization's own.
     """
 
-    def __init__(self, job: Job, team: Team, stack: ExitStack) -> None:
+    def __init__(self, job: Job, team: Team, stack: ExitStack, raster: Raster | None = None) -> None:
         self.job = job
         self.team = team
         with team.guard():
-            patch = job.discretization.discretize(job.problem, team.group)
+            with trial_drawing(job.model).active():
+                patch = job.discretization.discretize(job.problem, team.group)
             if not isinstance(patch, Patch):
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must return what self.on_lattice or self.on_points returns.")
             if patch.comm.size != team.group.size:
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must hand the comm that it gets to on_lattice or on_points.")
-            self.solver = stack.enter_context(node_solver(job.model, patch, job.rtol, job.options, job.schedule))
+            self.drawing = Drawing(raster or raster_of(job.model, patch))
+            """How its solves see rough fields."""
+            with self.drawing.active():
+                self.solver = stack.enter_context(node_solver(job.model, patch, job.rtol, job.options, job.schedule))
+                self._flux = FluxField(job.model, self.solver.operator) if job.flux else None
             patch = self.solver.patch
-            self._flux = FluxField(job.model, self.solver.operator) if job.flux else None
             self.solver.sample(job.sampled_points)
             self.reader = OutputReader(job, patch)
         self._tidy()
         self.layout = Layout(job, team, patch)
         self._has_unchecked_options = bool(job.options)
 
-    def realise(self, xi: FloatArray, number: int | None = None, nearby: bool = False) -> Realisation:
-        """Solve at the node xi, which has this `number` or is `nearby` an earlier one. Collective over the group."""
-        with naming_node(xi, number), self.team.group.guard():
+    def realise(
+        self,
+        xi: FloatArray,
+        number: int | None = None,
+        nearby: bool = False,
+        partners: tuple[Raster, ...] = (),
+        with_outputs: bool = True,
+    ) -> Realisation:
+        """Solve at the node xi, which has this `number` or is `nearby` an earlier one. Collective over the group.
+
+        Rough fields have the draws that they have on the `partners`.
+        """
+        drawing = replace(self.drawing, partners=partners) if partners else self.drawing
+        with naming_node(xi, number), self.team.group.guard(), drawing.active():
             solution, readings = self.solver.solve_nearby(xi) if nearby else self.solver.solve(xi)
-            outputs = self.reader(solution, readings, xi)
+            outputs = self.reader(solution, readings, xi) if with_outputs else readings[:0]
             return Realisation(self._with_flux(solution, xi), outputs, readings)
 
     def release(self) -> None:

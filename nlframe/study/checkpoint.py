@@ -39,7 +39,7 @@ class Checkpoint:
         self._team = team
         self._solver = assembly.solver
         self._reader = assembly.reader
-        self._folder = stored.folder
+        self.folder = stored.folder
         self._keys = patch.keys[patch.own]
         self._series = f"{team.world.broadcast(uuid.uuid4().hex[:12])}g{team.across.rank}"
         self._step = 0
@@ -48,13 +48,15 @@ class Checkpoint:
         self._next = time.monotonic() + _INTERVAL
         self.earlier = Ledger(job, patch)
         self._known: dict[int, list[tuple[FloatArray, Realisation]]] = defaultdict(list)
+        if team.world.any((stored.folder / pieces.MULTILEVEL).exists()):
+            raise identity.another_study(stored.folder, "sampler")
         studies = sorted({(part.study, part.version) for part in stored.parts})
         probes = json.loads(studies[0][0])["probes"] if studies else job.campaign.probes()
         with team.guard():
             self._study = identity.identify(assembly, probes)
         for text, version in studies:
             correction = corrections.since(version, assembly)
-            identity.check_same_study(json.loads(text), self._study, self._folder, correction)
+            identity.check_same_study(json.loads(text), self._study, self.folder, correction)
         complete = pieces.complete_pieces(stored.parts)
         with team.guard():
             for version in (1, 2):
@@ -72,7 +74,7 @@ class Checkpoint:
         correction = corrections.of_nodes(self._job) if piece[0].version == 1 else None
         correction = correction or corrections.of_piece(self._job, self._solver, piece, self._keys)
         if correction is not None:
-            raise corrections.refusal(self._folder, correction)
+            raise corrections.refusal(self.folder, correction)
 
     def _load(self, complete: list[list[Part]]) -> None:
         across = self._team.across
@@ -108,7 +110,7 @@ class Checkpoint:
         """Clear away what a killed run left unfinished or had replaced, and set damaged files aside."""
         if damaged:
             warn(
-                f"The checkpoint in {self._folder} has damaged files "
+                f"The checkpoint in {self.folder} has damaged files "
                 f"({checks.listing(path.name for path in damaged[:5])}). They are set aside as *.damaged, and their "
                 "nodes are solved again."
             )
@@ -120,7 +122,7 @@ class Checkpoint:
         with suppress(OSError):
             for path in damaged:
                 path.replace(path.with_suffix(".damaged"))
-            for path in [*(part.path for part in parts if part.path not in kept), *self._folder.glob(".piece-*.part")]:
+            for path in [*(part.path for part in parts if part.path not in kept), *self.folder.glob(".piece-*.part")]:
                 path.unlink()
 
     def done(self, first: int, nodes: FloatArray) -> Mask:
@@ -169,8 +171,8 @@ class Checkpoint:
         self._step += 1
         header = {"series": self._series, "step": self._step, "part": group.rank, "parts": group.size}
         with group.guard():
-            path = pieces.write_part(self._folder, header, self._study, arrays)
-            _flush(self._folder)
+            path = pieces.write_part(self.folder, header, self._study, arrays)
+            _flush(self.folder)
         if ledger.moments is not None and self._last is not None:
             with suppress(OSError):
                 self._last.unlink()

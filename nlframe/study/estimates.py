@@ -52,9 +52,15 @@ def verdict_on(chaos: Chaos, plan: Plan, smoothness: Smoothness) -> decay.Verdic
     For a smooth quantity the change from the level below is the sharper bound, so the errors are 0 if there is one.
     """
     coefficients = chaos.coefficients.reshape(len(chaos.coefficients), -1)
-    if len(coefficients) == 1 or np.isnan(coefficients).any():
+    is_continuous = chaos.basis.is_continuous
+    degrees = chaos.basis.degrees[:, is_continuous]
+    if np.isnan(coefficients).any() or degrees.size and not degrees.any():
         return None
-    verdict = decay.judge(chaos.basis.degrees, coefficients**2, plan.costs, plan.level, smoothness)
+    if not degrees.size:  # The grid has all values of discrete variables, and so no error.
+        zeros = np.zeros(coefficients.shape[1])
+        return decay.Verdict(zeros, zeros, stalled=zeros > 0, steady=zeros == 0)
+    costs = None if plan.costs is None else plan.costs[is_continuous]
+    verdict = decay.judge(degrees, coefficients**2, costs, plan.level, smoothness)
     if plan.estimate is None:
         return verdict
     smooth = verdict.steady | (smoothness is Smoothness.ANALYTIC)
@@ -77,7 +83,8 @@ def from_samples(samples: Chaos, plan: Plan, smoothness: Smoothness, quiet: bool
         _check_reach(samples, plan)
     norms = np.maximum([squares[0].sum(), variances.sum()], TINIEST)
     relative = np.sqrt([verdict.mean @ verdict.mean, verdict.std @ verdict.std] / norms)
-    if quiet and smoothness is not Smoothness.ANALYTIC and samples.basis.degrees.max() == 1:
+    top = samples.basis.degrees[:, samples.basis.is_continuous].max(initial=0)
+    if quiet and smoothness is not Smoothness.ANALYTIC and top == 1:
         relative[1] = 1.0  # Two nodes see nothing of an even function's variance.
     return FieldError(relative, _DECAY)
 

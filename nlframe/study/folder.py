@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nlframe.errors import InputError, warn
+from nlframe.parallel.communicator import Communicator
 
+_TERMINATED = 143  # The exit status of a process that SIGTERM ends.
 _PATIENCE = 3.0  # Seconds; the ranks of a killed job can take a moment to go.
 
 
@@ -58,3 +61,11 @@ def catching_sigterm() -> Iterator[threading.Event]:
         yield event
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+
+def stop_if_terminated(terminated: threading.Event, world: Communicator, folder: Path) -> None:
+    """End the process if any rank has had SIGTERM. Collective."""
+    if world.any(terminated.is_set()):
+        if world.rank == 0:
+            print(f"nlframe: stopped by SIGTERM. Run again to resume from {folder}.", file=sys.stderr)
+        raise SystemExit(_TERMINATED)

@@ -31,6 +31,7 @@ _MEMORY_MARGIN, _INDEX_MARGIN = 0.5, 0.8  # Of the limits: beyond these, larger 
 _PER_FIELD = 8  # Bytes an unknown.
 _STORED_MATRIX = "A two-point coefficient, a PETSc preconditioner or system.matrix needs the whole matrix stored. "
 _STORED_WALLS = "Bonds near cracks and walls are stored, but not with collar data, FreeSurface or an aligned box. "
+_MULTILEVEL_FIELDS = 80  # Its sums, and their copies while they are merged.
 _MANY_FIELDS = 100  # Enough to be worth naming as a cause.
 
 
@@ -79,7 +80,8 @@ def _fields(job: Job, groups: int) -> float:
     """How many fields a rank keeps: the sums of up to four powers and, for a surrogate, solutions and coefficients."""
     nodes, weight_sets = job.campaign.opening.weight_sets.shape
     for_surrogate = nodes / groups + nodes if job.surrogate else 0
-    return job.fields * (4 * weight_sets + for_surrogate)
+    for_levels = 0 if job.campaign.multilevel is None else _MULTILEVEL_FIELDS
+    return job.fields * (4 * weight_sets + for_surrogate + for_levels)
 
 
 def choose_ranks_per_solve(job: Job, size: Size | None, ranks: int, requested: int | None, available: float) -> int:

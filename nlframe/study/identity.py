@@ -12,7 +12,8 @@ import numpy as np
 
 from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
-from nlframe.samplers.variables import typical_node
+from nlframe.samplers.copula import Copula
+from nlframe.samplers.variables import shapes_of, typical_node
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study.agreement import checksum, differ
 from nlframe.study.assembly import Assembly
@@ -68,6 +69,8 @@ def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
     typical = typical_node(variables)
     close["variables/location"] = checksum(typical)
     close["variables/scale"] = checksum(typical - typical_node(variables, 1))
+    close["variables/shape"] = checksum(shapes_of(variables))
+    close["variables/correlation"] = checksum(Copula(variables).mixing)
     close |= {f"sampler/{name}": checksum(values) for name, values in arrays.items()}
     for number, probe in enumerate(probes if len(probes[0]) == len(variables) else []):
         # The solve itself will meet any error, if the probe is a node.
@@ -116,7 +119,12 @@ def check_same_study(stored: Identity, current: Identity, folder: object, correc
         raise refusal(folder, f"{correction}. It differs from this study in the {changed[0]}")
     if changed:
         what = f"{_MATRIX}, or in a crack, film or reaction" if changed[0] == _MATRIX else changed[0]
-        raise InputError(
-            f"The checkpoint in {folder} belongs to a different study: it differs in the {what}. It was left "
-            "untouched. Restore the script to resume it, or give another folder."
-        )
+        raise another_study(folder, what)
+
+
+def another_study(folder: object, what: str) -> InputError:
+    """The refusal of a checkpoint that differs in this."""
+    return InputError(
+        f"The checkpoint in {folder} belongs to a different study: it differs in the {what}. It was left "
+        "untouched. Restore the script to resume it, or give another folder."
+    )

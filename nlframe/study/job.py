@@ -17,6 +17,7 @@ from nlframe.problem.model import Model
 from nlframe.problem.problem import Problem, model_of
 from nlframe.samplers.base import StochasticSampler
 from nlframe.samplers.campaign import Campaign, FixedCampaign
+from nlframe.samplers.copula import Copula
 from nlframe.samplers.decay import Smoothness
 from nlframe.solvers.petsc_options import Options
 from nlframe.solvers.stepping import Schedule
@@ -45,6 +46,7 @@ class Job:
     surrogate: bool = False
     checkpoint: Path | None = None
     flux: bool = False
+    spatial_error: Literal["local", "nonlocal"] | None = None
 
     @functools.cached_property
     def model(self) -> Model:
@@ -105,7 +107,10 @@ def make_campaign(problem: Problem, sampler: StochasticSampler | None, surrogate
         )
     if sampler is not None:
         checks.instance("The sampler", sampler, StochasticSampler, "SparseGrid(level=3)")
-    campaign = sampler.open_campaign(variables) if sampler is not None and variables else FixedCampaign.of_one_node(())
+    campaign: Campaign = FixedCampaign.of_one_node(())
+    if sampler is not None and variables:
+        copula = Copula(variables)
+        campaign = copula.campaign(sampler.open_campaign(copula.independent))
     if surrogate and campaign.opening.grid is None:
         raise InputError(
             "surrogate=True needs random variables and a grid: SparseGrid, AdaptiveSparseGrid or TensorGrid. "

@@ -45,6 +45,16 @@ class Layout:
         """Values at this rank's points, along the last axis, as the result lists them."""
         return self._join(values)[..., self._order]
 
+    def arrange_in_group(self, values: FloatArray) -> FloatArray:
+        """The same with gathering, but collective over the group alone, once `arrays` are known."""
+        return self._team.group.concatenate(values)[..., self._order]
+
+    def own_part(self, whole: FloatArray) -> FloatArray:
+        """The values at this rank's points, from those at all points as a gathered result lists them."""
+        keys = self._patch.keys[self._patch.own]
+        self._team.world.check()
+        return whole[..., np.searchsorted(np.sort(self._team.group.concatenate(keys)), keys)]
+
     def field(self, values: FloatArray, time_axis: int = 0) -> FloatArray:
         """The same for values that have an axis for the times, which a steady result lacks."""
         return self._job.in_time(self.arrange(values), time_axis)

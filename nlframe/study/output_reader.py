@@ -86,7 +86,10 @@ class OutputReader:
         """The quantities (entries, times) of one node's solution; zeros on the other ranks. Collective."""
         if not self._functions:
             return self._nothing
-        fields = self._gathered(solution)
+        return self.evaluate(self._gathered(solution), readings, xi)
+
+    def evaluate(self, fields: FloatArray, readings: FloatArray, xi: FloatArray) -> FloatArray:
+        """The same, from the solution (times, n) at all interior points."""
         if self._patch.comm.rank > 0:
             return self._nothing
         moments = list(zip(fields, readings.T, self._times))

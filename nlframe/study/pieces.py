@@ -19,6 +19,7 @@ from nlframe.parallel.communicator import Communicator
 
 VERSION = 3
 PATTERN = "piece-*.npz"
+MULTILEVEL = "multilevel.npz"  # The one file of a multilevel study, which has no pieces.
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from nlframe.results.chaos import Basis, Chaos
 from nlframe.results.moments import Estimates, Moments, estimates_of
 from nlframe.results.outputs import Output
 from nlframe.samplers.campaign import Plan
+from nlframe.samplers.copula import Copula
 from nlframe.solvers.balance import GROSS, NET
 from nlframe.study import balance, estimates
 from nlframe.study.assembly import Assembly
@@ -102,7 +103,7 @@ class Quantities:
         self._expansions = self._values
         if plan.grid is not None:
             degrees, expansions = plan.grid.project(plan.terms, lambda k: self._values[k], self._values[0].size)
-            self.basis = Basis.of(plan.grid, degrees)
+            self.basis = Basis.of(plan.grid, degrees, Copula(job.model.variables))
             self._expansions = expansions.reshape(-1, *self._values.shape[1:])
 
         self.outputs = {}

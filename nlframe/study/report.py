@@ -6,6 +6,7 @@ import numpy as np
 
 from nlframe.arrays import FloatArray
 from nlframe.errors import warn
+from nlframe.problem.model import Model
 from nlframe.study.assembly import Assembly
 
 Report = dict[str, Any]  # Stored as JSON.
@@ -53,7 +54,7 @@ def of_solves(assembly: Assembly, mean: FloatArray, variance: FloatArray) -> Rep
     for name in by_group[0]:
         values = [statistics[name] for statistics in by_group]
         report[name] = max(values) if name in _EXTREMES else sum(values)
-    findings = team.world.allgather(solver.findings)
+    findings = team.world.allgather(solver.findings | assembly.drawing.doubts)
     for message in {topic: text for found in reversed(findings) for topic, text in found.items()}.values():
         warn(message)
     if report["unmet_steps"]:
@@ -67,3 +68,12 @@ def of_solves(assembly: Assembly, mean: FloatArray, variance: FloatArray) -> Rep
             "ends as switch_times, or use a shorter run."
         )
     return report
+
+
+def dropped_variance(model: Model) -> Report | None:
+    """Of the field whose truncation matters most: the `fraction` of its variance dropped, and the `effect` on u."""
+    found = [part.traits.dropped() for part in model.parts if part.traits.dropped is not None]
+    if not found:
+        return None
+    fraction, effect = max(found, key=lambda pair: pair[1])
+    return {"fraction": fraction, "effect": effect}

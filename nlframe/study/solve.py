@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import Literal
 
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
 from nlframe.discretization.base import Discretization
 from nlframe.io import paths
@@ -18,15 +19,18 @@ from nlframe.results.record import Record
 from nlframe.results.result import Result
 from nlframe.samplers.base import StochasticSampler
 from nlframe.solvers.petsc_options import Option, gather_options
-from nlframe.study import corrections, folder, groups, pieces
+from nlframe.study import corrections, folder, groups, pieces, report, spacing
 from nlframe.study.agreement import check_same_job
 from nlframe.study.assembly import Assembly, size_up
 from nlframe.study.checkpoint import Checkpoint
 from nlframe.study.collect import Collector
+from nlframe.study.collect_levels import record_of_levels
 from nlframe.study.job import Job, Outputs, fraction, make_campaign, make_schedule, named_functions
+from nlframe.study.ladder import LevelLadder
 from nlframe.study.progress import progress_bar
 from nlframe.study.sweep import Sweep
 from nlframe.study.team import Team, form_team
+from nlframe.study.terms import TermStore
 
 
 def solve(
@@ -49,6 +53,7 @@ def solve(
     memory_limit: float | None = None,
     switch_times: ArrayLike | Literal[False] | None = None,
     flux: bool = False,
+    spatial_error: Literal["local", "nonlocal"] | None = None,
 ) -> Result:
     """Solve the problem at each of the sampler's nodes, and return the statistics of the solution. Collective.
 
@@ -91,6 +96,9 @@ def solve(
         loads are smooth, and spares the search for pulses.
     flux : bool
         Whether to find the mean and the std of the flux -a grad u too.
+    spatial_error : {"local", "nonlocal"}, optional
+        Estimate, from a few solves on other lattices, how far the mean lies from the classical solution, or from the
+        exact one at this horizon. The summary then shows the whole error budget.
 
     Returns
     -------
@@ -125,17 +133,18 @@ def solve(
             checkpoint=None if checkpoint is None else paths.as_path(checkpoint),
             gather=bool(gather),
             flux=bool(flux),
+            spatial_error=spacing.checked_limit(spatial_error, problem),
             campaign=make_campaign(problem, sampler, bool(surrogate)),
         )
         check_same_job(job, ranks_per_solve, world)
         chosen = world.broadcast(groups.choose_ranks_per_solve(job, size, world.size, ranks_per_solve, memory))
         with form_team(world, chosen) as team, resources.one_thread("solve"):
-            record = _run(job, team, progress, started)
+            record = _run(job, team, progress, memory, started)
         token = world.broadcast(uuid.uuid4().hex)
     return Result(record, token, outer, gathered=job.gather or outer.size == 1)
 
 
-def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
+def _run(job: Job, team: Team, progress: bool | None, memory: float, started: float) -> Record:
     world = team.world
     with ExitStack() as stack:
         stored = None
@@ -146,20 +155,67 @@ def _run(job: Job, team: Team, progress: bool | None, started: float) -> Record:
                 stored = pieces.contents_of(job.checkpoint, world)
                 job = corrections.as_it_was_run(job, stored.parts)
         assembly = Assembly(job, team, stack)
-        with world.guard():
-            checkpoint = None
-            terminated = threading.Event()
-            if stored is not None:
-                checkpoint = Checkpoint(assembly, stored)
-                terminated = stack.enter_context(folder.catching_sigterm())
-            ready = time.perf_counter()
+        with world.guard(), assembly.drawing.active():
+            terminated = threading.Event() if stored is None else stack.enter_context(folder.catching_sigterm())
+            clock = _Clock(started)
             with progress_bar(job.campaign.total, progress, world.rank) as bar:
-                sweep = Sweep(assembly, checkpoint, bar, terminated)
-                plan = job.campaign.run(sweep, job.rtol, job.smoothness)
-            solved = time.perf_counter()
-            assembly.release()
-            record = Collector(assembly, plan, sweep.everything()).record()
-            sweep.stop_if_terminated()
-            seconds = {"set-up": ready - started, "solves": solved - ready, "statistics": time.perf_counter() - solved}
-            record.report.update(resumed=sweep.resumed, seconds=world.broadcast(seconds))
+                run = _on_one_level if job.campaign.multilevel is None else _on_levels
+                record = run(assembly, stored, bar, terminated, clock)
+            if stored is not None:
+                folder.stop_if_terminated(terminated, world, stored.folder)
+            clock.note("statistics")
+            if job.spatial_error is not None:
+                record.report["spatial"] = spacing.spatial_error(assembly, job.spatial_error, -world.max(-memory))
+                record.report["dropped"] = report.dropped_variance(job.model)
+                clock.note("spatial error")
+            record.report["seconds"] = world.broadcast(clock.seconds)
+    return record
+
+
+class _Clock:
+    """The `seconds` that each stage took."""
+
+    def __init__(self, started: float) -> None:
+        self._last = started
+        self.seconds: dict[str, float] = {}
+
+    def note(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.seconds[stage] = now - self._last
+        self._last = now
+
+
+def _on_one_level(
+    assembly: Assembly, stored: pieces.Contents | None, bar: tqdm, terminated: threading.Event, clock: _Clock
+) -> Record:
+    job = assembly.job
+    sweep = Sweep(assembly, None if stored is None else Checkpoint(assembly, stored), bar, terminated)
+    clock.note("set-up")
+    plan = job.campaign.run(sweep, job.rtol, job.smoothness)
+    clock.note("solves")
+    bar.close()
+    assembly.release()
+    record = Collector(assembly, plan, sweep.everything()).record()
+    record.report["resumed"] = sweep.resumed
+    return record
+
+
+def _on_levels(
+    assembly: Assembly, stored: pieces.Contents | None, bar: tqdm, terminated: threading.Event, clock: _Clock
+) -> Record:
+    strategy = assembly.job.campaign.multilevel
+    assert strategy is not None
+    store = None if stored is None else TermStore(assembly, stored)
+    with ExitStack() as stack, assembly.team.world.guard():
+        ladder = LevelLadder(assembly, strategy, stack, store, bar, terminated)
+        clock.note("set-up")
+        try:
+            strategy.run(ladder)
+        finally:
+            if store is not None:
+                store.save()
+        clock.note("solves")
+        bar.close()
+        record = record_of_levels(assembly, ladder)
+    record.report["resumed"] = ladder.resumed
     return record

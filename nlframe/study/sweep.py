@@ -11,9 +11,9 @@ from nlframe.errors import InputError, NlframeError
 from nlframe.parallel.shared_count import SharedCount
 from nlframe.study.assembly import Assembly
 from nlframe.study.checkpoint import Checkpoint
+from nlframe.study.folder import stop_if_terminated
 from nlframe.study.ledger import Ledger
 
-_TERMINATED = 143  # The exit status of a process that SIGTERM ends.
 _EXTREMES = 8  # Nodes.
 _DIGITS = 9  # Of a distance, so that round-off decides no tie.
 
@@ -69,7 +69,8 @@ class Sweep:
                 # Every group's first rank goes on answering until all have stopped, so that a halt reaches all.
                 while team.group.rank == 0 and not counter.finish(len(self.ledger.numbers) - done_before, halt):
                     self._bar.update(before + counter.total - self._bar.n)
-        self.stop_if_terminated()
+        if self._checkpoint is not None:  # All is saved by now.
+            stop_if_terminated(self._terminated, team.world, self._checkpoint.folder)
         self._bar.update(len(self._nodes) - self._bar.n)
 
     def _run(self, numbers: IndexArray, counter: SharedCount, before: int) -> bool:
@@ -103,13 +104,6 @@ class Sweep:
         if checkpoint is not None:
             checkpoint.save(self.ledger, self._nodes)
         return bool(halt)
-
-    def stop_if_terminated(self) -> None:
-        """End the process if any rank has had SIGTERM. All is saved by then. Collective over all ranks."""
-        if self._checkpoint is not None and self._team.world.any(self._terminated.is_set()):
-            if self._team.world.rank == 0:
-                print(f"nlframe: stopped by SIGTERM. Run again to resume from {self._job.checkpoint}.", file=sys.stderr)
-            raise SystemExit(_TERMINATED)
 
     def everything(self) -> Ledger:
         """This group's nodes, with those of earlier runs. Call it once, at the end."""

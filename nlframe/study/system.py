@@ -78,6 +78,7 @@ class System:
         self.masses = read_only(patch.measures.masses)
         self.size = assembly.solver.operator.size
         self._assembly = assembly
+        self._drawing = assembly.drawing
         self._world = assembly.team.world
         self._outer = outer
         self._lacks_times = assembly.job.model.initial is not None and not has_times
@@ -305,7 +306,7 @@ class System:
         if not self._is_open:
             raise InputError("This system is closed. Use it within its `with` block, or assemble it again.")
         self._meet(call)
-        with self._world.guard(), resources.one_thread("solve"):
+        with self._world.guard(), resources.one_thread("solve"), self._drawing.active():
             yield
 
     def _checked(self, xi: ArrayLike | None) -> FloatArray:

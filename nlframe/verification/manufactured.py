@@ -12,6 +12,7 @@ from nlframe.coefficients.base import Coefficient, as_coefficient
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction, per_point
 from nlframe.kernels.base import Kernel, NormalisedKernel
+from nlframe.samplers.variables import as_tuple
 
 
 def _directions(dim: int, count: int) -> tuple[FloatArray, FloatArray]:
@@ -74,6 +75,7 @@ def manufactured_source(
     u = PointFunction("The solution", solution)
     material = as_coefficient("The coefficient", coefficient)
     function = material.material_traits().function
+    count = len(as_tuple(material.variables))
     rules: dict[int, tuple[FloatArray, FloatArray]] = {}
 
     def source(x: FloatArray, xi: FloatArray) -> FloatArray:
@@ -82,7 +84,7 @@ def manufactured_source(
         if x.shape[1] not in rules:
             rules[x.shape[1]] = _pair_rule(kernel.in_dimension(x.shape[1]), points)
         z, weights = rules[x.shape[1]]
-        own = xi[-len(material.variables) :]
+        own = xi[-count:]
         f = np.zeros(len(x))
         for part in chunks(len(x), len(z), 1 << 16):
             here = np.repeat(x[part], len(z), axis=0)

@@ -1,0 +1,205 @@
+"""Stationary random fields with all of their variance."""
+
+import functools
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial import KDTree
+
+from nlframe.arrays import FloatArray, IndexArray, chunks, spread
+from nlframe.coefficients import between_sites, rasters
+from nlframe.coefficients.base import Realise
+from nlframe.coefficients.covariances import Covariance, PairCovariance
+from nlframe.coefficients.draws import NOT_DEFINITE, Draws, generator_of
+from nlframe.coefficients.gaussian import GaussianField
+from nlframe.coefficients.rasters import Drawing, Raster
+from nlframe.domains.base import Domain, bounds_of
+from nlframe.errors import InputError, warn
+from nlframe.functions import Data
+from nlframe.samplers.variables import DRAW_KEY
+
+_STATIONARY = 1e-7  # Of the variance.
+_NO_VARIANCE, _INDEFINITE = 1e-12, 1e-4  # Of the variance: what a factor may leave out, and what shows a wrong one.
+_TRIAL_LAGS = np.geomspace(1e-4, 1, 40)  # Of the domain's sides.
+_CLOSE = 0.98  # The correlation of neighbouring sites, where nothing else fixes the raster.
+_OWN_STEPS, _OWN_SITES = 32, 1 << 20  # Of that raster: the fewest steps along a side, and the most sites.
+_EMPTIEST = 32  # Sites of a study's raster for each point of a lattice that is taken for the study's.
+_FEW_ON_LATTICE, _FEW_SCATTERED = 1500, 5000  # Points, up to which samples come from a factor of their covariance.
+_MOST_KEPT = 2e7  # Covariances between points and measurements that are stored, and not computed for each draw.
+
+
+class RandomField(GaussianField):
+    """A stationary random diffusivity with all of its variance, however rough: a Gaussian field, or its exponential.
+
+    A solve draws it on its own lattice, by circulant embedding. Its one entry of xi only names the draw, so it needs
+    `MonteCarlo` or `MultilevelMonteCarlo`, and no grid.
+
+    Parameters
+    ----------
+    domain : Domain
+    covariance : built-in covariance, GSTools model or callable
+        A function c(x, y) takes two (n, d) arrays of paired points, and must depend on x - y alone.
+    mean : float or callable
+    log : bool
+        Whether the field is log a, so that `mean` and `covariance` are those of log a. See also `lognormal`.
+    floor : float, optional
+        Replaces every smaller value of a.
+
+    Examples
+    --------
+    >>> field = nl.RandomField(nl.Box(0, 1), nl.ExponentialCovariance(1.0, 0.05), log=True)
+    >>> print(f"{np.log(field.sample(np.linspace(0, 1, 101), 1000)).var():.1f}")
+    1.0
+    """
+
+    def __init__(
+        self, domain: Domain, covariance: Covariance, mean: Data = 0.0, log: bool = False, floor: float | None = None
+    ) -> None:
+        super().__init__(domain, covariance, mean, log, floor)
+        self.variables = (DRAW_KEY,)
+        self._at_lags = functools.partial(_from_origin, self._pairs)
+        self._check_stationary()
+        self._rebuild()
+
+    @classmethod
+    def lognormal(cls, domain: Domain, covariance: Covariance, mean: Data, std: Data) -> Self:
+        """A lognormal field whose own mean and std, those of a and not of log a, are as given at every point.
+
+        Parameters
+        ----------
+        domain, covariance
+            As for the class, but `covariance` only shapes the correlation of log a.
+        mean, std : float or callable
+
+        Returns
+        -------
+        RandomField
+
+        Examples
+        --------
+        >>> field = nl.RandomField.lognormal(nl.Box(0, 1), nl.ExponentialCovariance(length=0.1), mean=5.0, std=2.0)
+        >>> draws = field.sample(np.linspace(0, 1, 11), 5000)
+        >>> print(f"{draws.mean():.1f} ± {draws.std():.1f}")
+        5.0 ± 2.0
+        """
+        field = cls(domain, covariance, mean, log=True)
+        field._set_std(std)
+        return field
+
+    def _check_stationary(self) -> None:
+        lower, upper = bounds_of(self.domain)
+        x = lower + (upper - lower) * spread(len(_TRIAL_LAGS), len(lower))
+        y = x + np.append(0, _TRIAL_LAGS[1:])[:, None] * (x[::-1] - x)
+        values = np.array([self._pairs(x, y), self._pairs(y, x), self._at_lags(x - y)])
+        if not values[0, 0] > 0:
+            raise InputError("The covariance is not positive. For a material that is not random, pass its mean alone.")
+        if np.ptp(values, axis=0).max() > _STATIONARY * values[0, 0]:
+            raise InputError(
+                "RandomField needs a stationary covariance, which depends on x - y alone and is symmetric. For a std "
+                "that varies with place use RandomField.lognormal, and for any other covariance KarhunenLoeve."
+            )
+
+    def _rebuild(self) -> None:
+        self._draws = Draws(self._at_lags, self._kriging)
+
+    @functools.cached_property
+    def _own_raster(self) -> Raster:
+        """One that resolves the covariance, as far as that is cheap."""
+        lower, upper = bounds_of(self.domain)
+        steps = (upper - lower) / _OWN_STEPS
+        variance = self._at_lags(np.zeros((1, len(steps))))[0]
+        while True:
+            is_coarse = self._at_lags(np.diag(steps)) < _CLOSE * variance
+            finer = np.where(is_coarse, steps / 2, steps)
+            if not is_coarse.any() or np.prod((upper - lower) / finer) > _OWN_SITES:
+                return Raster.around((lower, upper), steps, 0.0, 0.0)
+            steps = finer
+
+    def _raster_for(self, x: FloatArray) -> Raster:
+        """Outside a solve: the raster that a study on the points' lattice has, if they lie on one."""
+        tight = Raster.under(x) if len(x) else None
+        if tight is None:
+            return self._own_raster
+        bounds = bounds_of(self.domain)
+        reach = float(abs(x - np.clip(x, *bounds)).max())
+        whole = Raster.around(bounds, tight.steps, tight.shift, reach)
+        return whole if whole.size <= _EMPTIEST * len(x) else tight
+
+    def _correction(self, x: FloatArray) -> Realise:
+        """The field at `x` that the measurements add, as a function of their kriging weights."""
+        kriging = self._kriging
+        assert kriging is not None
+        if len(x) * len(kriging.points) > _MOST_KEPT:
+            return functools.partial(kriging.spread, x)
+        return self._matrix(x, kriging.points).__matmul__
+
+    def _at_measurements(self, x: FloatArray) -> tuple[IndexArray, IndexArray]:
+        """Which of the points lie at a measurement, and at which."""
+        assert self._kriging is not None
+        tolerance = rasters.ON_SITE * min(self._own_raster.steps)
+        gaps, numbers = KDTree(self._kriging.points).query(x, distance_upper_bound=tolerance)
+        return np.flatnonzero(np.isfinite(gaps)), numbers[np.isfinite(gaps)]
+
+    def _gaussian(self, x: FloatArray) -> Realise:
+        level, scale = self._level_and_scale(x)
+        draws = self._draws
+        raster_outside = functools.cache(lambda: self._raster_for(x))
+        reader_for = functools.lru_cache(1)(lambda raster: between_sites.reader(self._at_lags, raster, x))
+        is_conditioned = self._kriging is not None
+        if is_conditioned:
+            correction = self._correction(x)
+            measured, numbers = self._at_measurements(x)
+
+        def values(xi: FloatArray) -> FloatArray:
+            active = rasters.ACTIVE.get()
+            drawing = active or Drawing(raster_outside())
+            draw = draws.of(float(xi[0]), drawing)
+            for doubt in drawing.doubts.values() if active is None else ():
+                warn(doubt)
+            z = reader_for(draw.raster)(draw.at_sites)
+            if is_conditioned:
+                z[measured] = draw.at_measurements[numbers]
+                z += correction(draw.weights)
+            z *= scale
+            z += level
+            return z
+
+        return values
+
+    def _sample(self, x: FloatArray, nodes: FloatArray) -> FloatArray:
+        """At few points a factor of their covariance is exact, whatever the points and the correlation length."""
+        is_few = len(x) <= _FEW_ON_LATTICE or len(x) <= _FEW_SCATTERED and Raster.under(x) is None
+        if not is_few or not self._is_plain:
+            return super()._sample(x, nodes)
+        kriging = self._kriging
+        covariance = self._matrix(x, x) if kriging is None else kriging.covariance(x, x)
+        factor = _factor(covariance, float(self._pairs(x[:1], x[:1])[0]))
+        level, scale = self._level_and_scale(x)
+        if kriging is not None:
+            level = level + scale * kriging.mean(x)
+        values = np.empty((len(nodes), len(x)))
+        for part in chunks(len(nodes), len(x)):
+            scores = np.array([generator_of(key).standard_normal(factor.shape[1]) for key in nodes[part, 0].tolist()])
+            values[part] = self._transformed(level + scale * (scores @ factor.T))
+        return values
+
+    def __repr__(self) -> str:
+        of_what = " of log a" if self.log else ""
+        return f"{type(self).__name__}(all of the variance{of_what}{self._measured_note()})"
+
+
+def _from_origin(pairs: PairCovariance, lags: FloatArray) -> FloatArray:
+    return pairs(lags, np.zeros(lags.shape))
+
+
+def _factor(covariance: FloatArray, variance: float) -> FloatArray:
+    """F (n, rank) with F·Fᵀ = the covariance, by Cholesky's method with pivoting."""
+    tolerance = _NO_VARIANCE * variance
+    if covariance.diagonal().max() <= tolerance:
+        return np.zeros((len(covariance), 0))
+    lower, pivots, rank, _ = lapack.dpstrf(covariance, tol=tolerance, lower=True)
+    factor = np.tril(lower[:, :rank])[np.argsort(pivots)]
+    if abs(np.sum(factor**2, axis=1) - covariance.diagonal()).max() > _INDEFINITE * variance:
+        raise InputError(NOT_DEFINITE)
+    return factor

@@ -1,0 +1,136 @@
+"""The blocks of lattice points on which rough fields are drawn, and how a study tells the fields which to use."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlframe.arrays import FloatArray, IndexArray
+
+ON_SITE = 1e-6  # Steps: a point so near a site lies on it.
+_LEAST_MARGIN = 4  # Steps. Margins double from here, so that a result's points lead back to the raster of its study.
+_DIGITS = 7  # Of a shift.
+_SPARSEST = 16  # Sites for each point, up to which points count as lying on a lattice.
+_FINEST_DIVISION = 8  # Of a step, to reach the sites of another raster.
+
+
+@dataclass(frozen=True)
+class Raster:
+    """The sites (`first` + k + `shift`)·`steps`, for 0 <= k < `shape`."""
+
+    steps: tuple[float, ...]
+    shift: tuple[float, ...]
+    first: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def between(cls, steps: ArrayLike, shift: ArrayLike, first: IndexArray, last: IndexArray) -> "Raster":
+        """The one with these sites at its corners."""
+        steps, shift = (tuple(np.broadcast_to(values, len(first)).astype(float).tolist()) for values in (steps, shift))
+        return cls(steps, shift, tuple(first.tolist()), tuple((last - first + 1).tolist()))
+
+    @classmethod
+    def around(cls, bounds: Sequence[FloatArray], steps: ArrayLike, shift: ArrayLike, reach: float) -> "Raster":
+        """The sites in a box, and at least as far as the `reach` around it."""
+        steps = np.asarray(steps, dtype=float)
+        shift = np.round(np.asarray(shift, dtype=float) % 1, _DIGITS) % 1
+        needed = np.maximum(reach / steps - ON_SITE, _LEAST_MARGIN)
+        margin = 2 ** np.ceil(np.log2(np.floor(needed))).astype(np.int64)
+        first = np.floor(bounds[0] / steps - shift + ON_SITE).astype(np.int64)
+        last = np.ceil(bounds[1] / steps - shift - ON_SITE).astype(np.int64)
+        return cls.between(steps, shift, first - margin, last + margin)
+
+    @classmethod
+    def under(cls, x: FloatArray) -> "Raster | None":
+        """The smallest one that has all of the (n, d) points as sites, if they lie on a lattice."""
+        lower = x.min(axis=0)
+        sides = x.max(axis=0) - lower
+        counts = np.zeros(len(sides))
+        for axis, column in enumerate(x.T):
+            gaps = np.diff(np.unique(column))
+            gaps = gaps[gaps > ON_SITE * sides.max() / len(x)]
+            if len(gaps):
+                counts[axis] = np.round(gaps / gaps.min()).sum()
+        if not counts.any() or np.prod(counts + 1) > _SPARSEST * len(x):
+            return None
+        steps = sides / np.maximum(counts, 1)
+        steps[counts == 0] = steps.max()
+        places = (x - lower) / steps
+        if abs(places - places.round()).max() > ON_SITE:
+            return None
+        first = np.floor(lower / steps + ON_SITE).astype(np.int64)
+        return cls.between(steps, lower / steps - first, first, first + counts.astype(np.int64))
+
+    @property
+    def size(self) -> int:
+        """The number of sites."""
+        return math.prod(self.shape)
+
+    @property
+    def corners(self) -> FloatArray:
+        """The first and the last site, (2, d)."""
+        return self.positions(np.array([np.zeros(len(self.shape)), np.subtract(self.shape, 1)]))
+
+    def positions(self, places: FloatArray | IndexArray) -> FloatArray:
+        """The points that lie so many steps from the first site."""
+        return (places + self.first + self.shift) * self.steps
+
+    def places(self, x: FloatArray) -> FloatArray:
+        """How many steps the points lie from the first site. For a site, whole numbers."""
+        places = x / self.steps - self.shift - self.first
+        return np.where(abs(places - places.round()) < ON_SITE, places.round(), places)
+
+    def including(self, x: FloatArray, margin: int) -> "Raster":
+        """The same, enlarged to hold these points with so many sites on each side."""
+        places = self.places(x)
+        first = np.minimum(np.floor(places.min(axis=0)) - margin, 0).astype(np.int64)
+        last = np.maximum(np.ceil(places.max(axis=0)) + margin, np.subtract(self.shape, 1)).astype(np.int64)
+        return Raster.between(self.steps, self.shift, first + self.first, last + self.first)
+
+    def slices_in(self, finer: "Raster") -> tuple[slice, ...]:
+        """Where its sites lie in a raster that has them all."""
+        first, last = finer.places(self.corners).astype(int).tolist()
+        strides = np.round(np.divide(self.steps, finer.steps)).astype(int).tolist()
+        return tuple(slice(start, end + 1, stride) for start, end, stride in zip(first, last, strides))
+
+
+def common_raster(rasters: Sequence[Raster]) -> Raster:
+    """The smallest raster with all sites of these, whose steps differ by powers of two."""
+    finest = min(rasters, key=lambda raster: raster.steps)
+    corners = np.concatenate([raster.corners for raster in rasters])
+    places = finest.places(corners)
+    division = 1
+    while abs(division * places - np.round(division * places)).max() > _FINEST_DIVISION * ON_SITE:
+        division *= 2
+        assert division <= _FINEST_DIVISION
+    sites = np.round(division * (places + finest.first)).astype(np.int64)
+    shift = np.multiply(finest.shift, division)
+    return Raster.between(np.divide(finest.steps, division), shift, sites.min(axis=0), sites.max(axis=0))
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A solve reads rough fields from its `raster`. Solves on the `partners` must see the same draws.
+
+    Fields put their `doubts` here, by topic, for the study to warn of.
+    """
+
+    raster: Raster
+    partners: tuple[Raster, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Hold for every field that the block evaluates, also from within a user's function."""
+        token = ACTIVE.set(self)
+        try:
+            yield
+        finally:
+            ACTIVE.reset(token)
+
+
+ACTIVE: ContextVar[Drawing | None] = ContextVar("drawing", default=None)

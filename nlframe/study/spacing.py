@@ -1,0 +1,160 @@
+"""The error of the spacing, by Richardson's extrapolation from three lattices. Collective over all ranks.
+
+The three need not include the user's own points. Their limit is the reference, so that a cloud, or a rule that
+converges to something else, is judged as well.
+"""
+
+import math
+from contextlib import ExitStack
+from typing import Literal
+
+import numpy as np
+
+from nlframe import checks
+from nlframe.arrays import TINIEST, FloatArray, Stream, noise, read_only
+from nlframe.discretization.schemes import Meshfree
+from nlframe.errors import InputError, NlframeError, warn
+from nlframe.problem.problem import Problem, model_of, with_horizon
+from nlframe.results.export import Interpolator
+from nlframe.results.record import Record
+from nlframe.samplers.copula import Copula
+from nlframe.samplers.monte_carlo import draws
+from nlframe.samplers.variables import at_levels
+from nlframe.study import groups
+from nlframe.study.assembly import Assembly
+from nlframe.study.levels import USUAL_HORIZON, Level, Variant, quietly
+
+Limit = Literal["local", "nonlocal"]
+
+_FINER, _COARSER = (2.0, 1.0, 0.5), (4.0, 2.0, 1.0)  # Of the user's spacing.
+_MOST_TO_REFINE = 300_000  # Unknowns on a finer lattice. It is the surer guide, but beyond this it costs too much.
+_SHORT = 4.0  # Spacings: a horizon that is kept in proportion on the way to the local limit.
+_SHORTEST = 1.4  # Spacings: with less, a horizon is not resolved at all.
+_LOWEST_ORDER, _HIGHEST_ORDER = 0.7, 2.0  # That are extrapolated with. Others are accidents of three lattices.
+_PLACES = 1000  # At which the solutions are compared.
+_QUARTILE = 0.25
+_ROUGH_DRAWS = 12
+_RTOL = 1e-7  # Enough for any error that matters.
+
+
+def checked_limit(limit: object, problem: Problem) -> Limit | None:
+    """The argument `spatial_error`."""
+    if limit is None or limit is False:
+        return None
+    if checks.one_of("spatial_error", limit, ["local", "nonlocal"]) == "nonlocal":
+        return "nonlocal"
+    if model_of(problem).horizon == math.inf:
+        raise InputError('An infinite horizon has no classical limit. Pass spatial_error="nonlocal".')
+    return "local"
+
+
+def spatial_error(assembly: Assembly, limit: Limit, memory: float) -> dict[str, object] | None:
+    """The estimate as a result keeps it, or None, with a warning, if other lattices cannot be solved on."""
+    own = Level(assembly)
+    is_large = assembly.solver.patch.unknowns * 2**assembly.job.model.domain.dim > _MOST_TO_REFINE
+    failure = None
+    for factors in (_COARSER, _FINER) if is_large else (_FINER, _COARSER):
+        try:
+            with assembly.team.world.guard(), quietly():
+                variants = [_variant(assembly, limit, factor) for factor in factors]
+                error, order = _Comparison(own, variants, memory).estimate()
+        except NlframeError as cause:
+            failure = failure or str(cause)
+            continue
+        return {"error": error, "order": order, "limit": limit, "spacings": [own.spacing * each for each in factors]}
+    warn(f"There is no estimate of the spatial error, since the problem fails on other lattices: {failure}")
+    return None
+
+
+def _variant(assembly: Assembly, limit: Limit, factor: float) -> Variant | None:
+    """The lattice with so many times the user's spacing, or None if that is the user's own."""
+    horizon = assembly.job.model.horizon
+    own_spacing = assembly.solver.patch.spacing
+    spacing = factor * own_spacing
+    centered = set(assembly.drawing.raster.shift) == {0.5}
+    scheme = assembly.job.discretization.with_spacing(spacing)
+    if limit == "nonlocal" and horizon < math.inf:
+        if horizon < _SHORTEST * spacing * (1 - 1e-9):
+            raise InputError(f"A spacing of {spacing:g} does not resolve the horizon.")
+        # The only rule whose error at a fixed horizon falls steadily.
+        return Variant(Meshfree(spacing, centered=True, partial_volumes=True), spacing, True, horizon)
+    if scheme is not None and (horizon <= _SHORT * own_spacing or horizon == math.inf):
+        return None if factor == 1 else Variant(scheme, spacing, centered, factor * horizon)
+    shorter = USUAL_HORIZON * spacing if limit == "local" else horizon
+    return Variant(Meshfree(spacing, centered=centered), spacing, centered, shorter)
+
+
+def _typical_nodes(assembly: Assembly) -> FloatArray:
+    """Two opposite nodes, in whose mean the errors that are linear in xi cancel. A rough field takes more."""
+    model = assembly.job.model
+    copula = Copula(model.variables)
+    if not model.variables:
+        return np.zeros((1, 0))
+    if model.is_rough:
+        return copula.physical(draws(copula.independent, _ROUGH_DRAWS, 0))
+    levels = np.where(noise(np.arange(len(model.variables)), Stream.MIXED_LEVELS) < 0, _QUARTILE, 1 - _QUARTILE)
+    return copula.physical(at_levels(copula.independent, np.array([levels, 1 - levels])))
+
+
+class _Comparison:
+    """Solutions on the user's `own` points and on three `variants`, from coarse to fine, at the same few places."""
+
+    def __init__(self, own: Level, variants: list[Variant | None], memory: float) -> None:
+        assembly = own.assembly
+        self._team = assembly.team
+        self._times = assembly.job.times
+        self._is_rough = assembly.job.model.is_rough
+        self._nodes = read_only(_typical_nodes(assembly))
+        self._partners = (own.raster, *(variant.raster(assembly) for variant in variants if variant is not None))
+        self._places: FloatArray | None = None
+        found = {}
+        for number, variant in enumerate(variants):
+            if variant is not None:
+                size = variant.scheme.size(with_horizon(assembly.job.problem, variant.horizon))
+                groups.check_memory(size, self._team.group.size, 0, memory)
+                self._team.world.check()
+                with ExitStack() as stack:
+                    rtol = max(assembly.job.rtol, _RTOL)
+                    found[number] = self._values(Level.of(variant, assembly, stack, flux=False, rtol=rtol))
+        self._own = self._values(own)
+        self._ladder = [found.get(number, self._own) for number in range(len(variants))]
+
+    def _values(self, level: Level) -> FloatArray:
+        """(nodes, times, places). The places are points of the first level, which is the coarsest."""
+        if self._places is None:
+            inside = np.flatnonzero(level.interior)
+            chosen = inside[np.argsort(noise(inside, Stream.SAMPLED_POINTS))[:_PLACES]]
+            self._places = level.points[chosen]
+            self._volumes = level.volumes[chosen]
+        report = {"horizon": level.assembly.job.model.horizon, "spacing": level.spacing}
+        blank = dict.fromkeys(("mean", "variance", "nodes", "weights"), np.zeros(0))
+        geometry = Record(**level.arrays, **blank, report=report, outputs={})  # type: ignore[arg-type]
+        across = self._team.across
+        values = np.zeros((len(self._nodes), self._times, len(self._places)))
+        with self._team.guard():
+            carry = Interpolator(geometry, self._places, degree=2)
+            for number in range(across.rank, len(values), across.size):
+                values[number] = carry(level.solve(self._nodes[number], self._partners).solution[: self._times])
+        return across.sum(values)
+
+    def _norm(self, values: FloatArray) -> float:
+        """That of the mean over the nodes. For random draws, less what their scatter adds to it."""
+        square = np.sum(values.mean(axis=0) ** 2 @ self._volumes)
+        if self._is_rough:
+            scatter = np.sum(values.var(axis=0, ddof=1) @ self._volumes) / len(values)
+            square = max(square - scatter, scatter / 4)
+        return math.sqrt(square)
+
+    def estimate(self) -> tuple[float, float | None]:
+        """The relative error, and the observed order unless the lattices agree to the solver's tolerance."""
+        coarse, middle, fine = self._ladder
+        size = max(self._norm(self._own), TINIEST)
+        first, second = self._norm(coarse - middle), self._norm(middle - fine)
+        order = math.log2(first / second) if min(first, second) > 10 * _RTOL * size else None
+        still_to_come = 1 / (
+            2 ** np.clip(_HIGHEST_ORDER if order is None else order, _LOWEST_ORDER, _HIGHEST_ORDER) - 1
+        )
+        distance = self._norm(self._own - fine - still_to_come * (fine - middle))
+        # The limit is no surer than the finest lattice, and two lattices may agree by accident.
+        doubt = still_to_come * max(second, first / 2**_HIGHEST_ORDER)
+        return self._team.world.broadcast((float(max(distance, doubt) / size), order))
