@@ -47,7 +47,7 @@ bench: setup
 	$(PYTHON) -m benchmarks
 
 bench-samplers: setup
-	$(PYTHON) -m benchmarks samplers estimates
+	$(PYTHON) -m benchmarks samplers estimates multilevel draws spacing
 
 docs: setup-dev
 	$(PYTHON) -m scripts.manual

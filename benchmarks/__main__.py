@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from benchmarks import estimates, meshes, operators, reading, samplers, scale, speed, stepping
+from benchmarks import estimates, meshes, multilevel, operators, reading, samplers, scale, spacing, speed, stepping
 from nlframe.parallel import launch
 from nlframe.parallel.resources import host_memory
 from nlframe.solvers import petsc_options
@@ -40,8 +40,11 @@ BENCHMARKS = [
     reading.reading,
     samplers.samplers,
     estimates.estimates,
+    multilevel.multilevel,
+    multilevel.draws,
+    spacing.spacing,
 ]
-OF_SAMPLERS = ("samplers", "estimates")
+OF_SAMPLERS = ("samplers", "estimates", "multilevel", "draws", "spacing")
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import nlframe as nl
 from nlframe.inheritance import keeps_method
@@ -59,6 +60,8 @@ def study(name, kind):
     is_separable = domain.fills_bounds() and "Gaussian" in repr(covariance)
     resolution = {} if is_separable else {"resolution": 100}
     field = (kind if name == "KarhunenLoeve" else nl.KarhunenLoeve)(domain, covariance, log=True, modes=2, **resolution)
+    if name in ("RandomField", "MultilevelMonteCarlo"):
+        field = make({"RandomField": (domain, nl.ExponentialCovariance(0.1, 0.3), 0.0, True)})
     boundary = make({"Dirichlet": (0.0, "surface")})
     others = {"Flux": (1.0,), "Robin": (3.0, 1.0), "FreeSurface": ()}
     if name in others:
@@ -66,13 +69,16 @@ def study(name, kind):
     source = kind([0.43, 0.31], 2.0) if name == "PointSource" else 1.0
     cracks = [kind([[0.3, 0.2], [0.7, 0.5]], 0.5)] if name == "Crack" else []
     data = {"source": source, "boundary": boundary, "cracks": cracks}
+    if name == "Correlated":
+        data |= {"source": lambda x, xi: xi[0] * xi[1], "variables": [kind([stats.norm(3), stats.uniform(1)], 0.5)]}
     problem = (kind if name == "Problem" else nl.Problem)(domain, kernel, field, **data)
     scheme = make({"Meshfree": (h,), "Midpoint": (h,)})
     if name in ("CloudDomain", "PointCloud"):
         scheme = nl.Meshfree() if name == "CloudDomain" else nl.Meshfree(points=kind(jittered(domain, h, 0, 0.1)))
     grids = {"SparseGrid": (2,), "TensorGrid": (3,), "AdaptiveSparseGrid": (1e-2,)}
-    sampler = make(grids | {"MonteCarlo": (5,), "QuasiMonteCarlo": (16,)})
-    return nl.solve(problem, scheme, sampler, surrogate="MonteCarlo" not in name)
+    draws = {"MonteCarlo": (5,), "QuasiMonteCarlo": (16,), "MultilevelMonteCarlo": (0.1,)}
+    sampler = make(draws if name == "RandomField" else grids | draws)
+    return nl.solve(problem, scheme, sampler, surrogate=name not in ("RandomField", *draws))
 
 
 @pytest.mark.parametrize("name", CLASSES)
@@ -86,7 +92,7 @@ def test_a_do_nothing_subclass_gives_its_parents_very_numbers(name):
         assert np.array_equal([result.mean, result.std], [expected.mean, expected.std])
         assert result.error == expected.error is not None
         assert result.statistics | {"seconds": 0} == expected.statistics | {"seconds": 0}
-        if "MonteCarlo" not in name:
+        if "MonteCarlo" not in name and name not in ("RandomField", "Correlated"):
             assert np.array_equal(result.sobol, expected.sobol)
 
 

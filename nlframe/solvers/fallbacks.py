@@ -3,6 +3,7 @@
 import math
 
 from nlframe.problem.model import Model
+from nlframe.solvers.banded import Banded
 from nlframe.solvers.classical import Classical
 from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.multigrid import ClassicalMultigrid, KeptFactorisation, Multigrid
@@ -49,8 +50,18 @@ def preconditioners_for(model: Model, matrix: Matrix) -> tuple[Preconditioner, l
         return direct, [direct]
     fallbacks = _general_ones(model, matrix)
     is_cheap = model.domain.dim == 1 and matrix.width <= NARROW_BAND or operator.size <= _FEW_UNKNOWNS
-    if is_cheap and operator.entries() is not None and matrix.comm.size == 1 and not requests.any:
+    may_factorise = operator.entries() is not None and matrix.comm.size == 1 and not requests.any
+    if is_cheap and may_factorise:
         return Direct(matrix), fallbacks
+    if (
+        may_factorise
+        and matrix.is_unrelated
+        and operator.patch.grid is not None
+        and matrix.width * operator.size < _MOST_TO_FACTORISE
+    ):
+        banded = Banded(matrix)
+        if banded.is_cheap:
+            return banded, fallbacks
     sine = None if requests.preconditioner else sine_inverse(model, operator.patch)
     if sine is None:
         return fallbacks[0], fallbacks

@@ -26,11 +26,12 @@ from nlframe.study.levels import USUAL_HORIZON, Level, Variant, quietly
 
 Limit = Literal["local", "nonlocal"]
 
-_FINER, _COARSER = (2.0, 1.0, 0.5), (4.0, 2.0, 1.0)  # Of the user's spacing.
+_COARSER, _FINER, _FINEST = (4.0, 2.0, 1.0), (2.0, 1.0, 0.5), (1.0, 0.5, 0.25)  # Of the user's spacing.
 _MOST_TO_REFINE = 300_000  # Unknowns on a finer lattice. It is the surer guide, but beyond this it costs too much.
 _SHORT = 4.0  # Spacings: a horizon that is kept in proportion on the way to the local limit.
 _SHORTEST = 1.4  # Spacings: with less, a horizon is not resolved at all.
-_LOWEST_ORDER, _HIGHEST_ORDER = 0.7, 2.0  # That are extrapolated with. Others are accidents of three lattices.
+_LOWEST_ORDER, _HIGHEST_ORDER = 1.0, 2.0  # That are extrapolated with.
+_ACCIDENT = 2.4  # An observed order above this is an accident of three lattices, and the lowest is taken.
 _PLACES = 1000  # At which the solutions are compared.
 _QUARTILE = 0.25
 _ROUGH_DRAWS = 12
@@ -53,13 +54,13 @@ def spatial_error(assembly: Assembly, limit: Limit, memory: float) -> dict[str, 
     own = Level(assembly)
     is_large = assembly.solver.patch.unknowns * 2**assembly.job.model.domain.dim > _MOST_TO_REFINE
     failure = None
-    for factors in (_COARSER, _FINER) if is_large else (_FINER, _COARSER):
+    for factors in (_COARSER, _FINER, _FINEST) if is_large else (_FINER, _COARSER, _FINEST):
         try:
             with assembly.team.world.guard(), quietly():
                 variants = [_variant(assembly, limit, factor) for factor in factors]
                 error, order = _Comparison(own, variants, memory).estimate()
         except NlframeError as cause:
-            failure = failure or str(cause)
+            failure = str(cause)
             continue
         return {"error": error, "order": order, "limit": limit, "spacings": [own.spacing * each for each in factors]}
     warn(f"There is no estimate of the spatial error, since the problem fails on other lattices: {failure}")
@@ -148,13 +149,15 @@ class _Comparison:
     def estimate(self) -> tuple[float, float | None]:
         """The relative error, and the observed order unless the lattices agree to the solver's tolerance."""
         coarse, middle, fine = self._ladder
-        size = max(self._norm(self._own), TINIEST)
         first, second = self._norm(coarse - middle), self._norm(middle - fine)
-        order = math.log2(first / second) if min(first, second) > 10 * _RTOL * size else None
-        still_to_come = 1 / (
-            2 ** np.clip(_HIGHEST_ORDER if order is None else order, _LOWEST_ORDER, _HIGHEST_ORDER) - 1
-        )
-        distance = self._norm(self._own - fine - still_to_come * (fine - middle))
+        order = math.log2(first / second) if min(first, second) > 10 * _RTOL * self._norm(fine) else None
+        assumed = _LOWEST_ORDER
+        if order is not None and order < _ACCIDENT:
+            assumed = min(max(order, _LOWEST_ORDER), _HIGHEST_ORDER)
+        still_to_come = 1 / (2**assumed - 1)
+        limit = fine + still_to_come * (fine - middle)
+        size = max(self._norm(limit), TINIEST)
+        distance = self._norm(self._own - limit)
         # The limit is no surer than the finest lattice, and two lattices may agree by accident.
         doubt = still_to_come * max(second, first / 2**_HIGHEST_ORDER)
         return self._team.world.broadcast((float(max(distance, doubt) / size), order))

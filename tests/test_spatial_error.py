@@ -1,0 +1,98 @@
+"""The estimate of the spacing's error, against known solutions, and the budget."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import nlframe as nl
+from benchmarks.spacing import CASES, waves
+from tests.helpers import DISK, UNIT, l2, solved, surface
+
+ROD = nl.Box(0, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES[:12], ids=lambda case: case.name)
+def test_the_estimate_is_within_a_factor_of_three(case):
+    for refinement in (0.5, 1):
+        result, true = case.solve(refinement)
+        assert 1 / 3 < result.spatial_error / true < 3
+
+
+def test_in_time_with_the_observed_order_and_with_the_study_unchanged():
+    data = {"initial": waves, "boundary": surface(0.0)}
+    options = {"times": [0.02, 0.05], "time_tol": 1e-6}
+    result = solved(UNIT, 1 / 16, options=options | {"spatial_error": "local"}, **data)
+    exact = np.outer(np.exp(-2 * np.pi**2 * result.times), waves(result.points))
+    true = np.linalg.norm(l2(result, result.mean - exact)) / np.linalg.norm(l2(result, exact))
+    assert result.spatial_error == pytest.approx(true, rel=0.2)
+    assert result.statistics["spatial"]["order"] == pytest.approx(2, abs=0.2)
+    plain = solved(UNIT, 1 / 16, options=options, **data)
+    assert np.array_equal(result.mean, plain.mean)
+    assert plain.spatial_error is None
+    result.save("r.npz")
+    assert nl.load_result("r.npz").spatial_error == result.spatial_error
+
+
+def test_the_two_limits_differ_for_a_long_horizon():
+    factor = 6 / 0.25**2 * (1 - np.sinc(0.25))  # By which the constant kernel scales a wave.
+    problem = nl.Problem(ROD, nl.ConstantKernel(0.25), source=lambda x: factor * waves(x), boundary=waves)
+    nonlocal_, local = (nl.solve(problem, nl.Meshfree(1 / 50), spatial_error=limit) for limit in ("nonlocal", "local"))
+    size = l2(local, waves(local.points))
+    assert 1 / 3 < nonlocal_.spatial_error / (l2(local, local.mean - waves(local.points)) / size) < 3
+    assert local.spatial_error == pytest.approx(np.pi**2 / factor - 1, rel=0.1)
+
+
+def test_the_fractional_laplacian():
+    problem = nl.Problem(nl.Box(-1, 1), nl.FractionalKernel(np.inf, 0.5), source=1.0)
+    result = nl.solve(problem, nl.Meshfree(1 / 64), spatial_error="nonlocal")
+    exact = np.sqrt(np.maximum(1 - result.points[:, 0] ** 2, 0)) / special.gamma(2)
+    assert 1 / 3 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 3
+    with pytest.raises(nl.InputError, match="no classical limit"):
+        nl.solve(problem, nl.Meshfree(1 / 64), spatial_error="local")
+
+
+def test_a_rough_field():
+    """With u = 0 at one end and a flux of 1 at the other, u is the integral of 1 / a, whose mean is known."""
+    field = nl.RandomField(ROD, nl.ExponentialCovariance(1.0, 0.02), log=True)
+    ends = {"xmin": surface(0.0), "xmax": nl.Flux(1.0)}
+    options = {"spatial_error": "local"}
+    result = solved(ROD, 1 / 100, field, boundary=ends, sampler=nl.MonteCarlo(1500), options=options)
+    exact = np.exp(0.5) * result.points[:, 0]
+    assert 1 / 3 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 3
+
+
+@pytest.mark.parametrize(
+    ("h", "modes", "sampler", "first"),
+    [(0.1, 6, nl.SparseGrid(2), "the spacing"), (0.005, 1, nl.SparseGrid(3), "the field's modes")]
+    + [(0.005, 6, nl.MonteCarlo(10), "the sampling")],
+)
+def test_the_budget_says_what_to_refine_first(h, modes, sampler, first):
+    field = nl.KarhunenLoeve(ROD, nl.GaussianCovariance(0.2, 0.4), modes=modes, log=True)
+    result = solved(ROD, h, field, source=1.0, sampler=sampler, options={"spatial_error": "local"})
+    assert f"refine first: {first}" in repr(result)
+    assert f"they drop {1 - field.energy:.1%} of the variance" in repr(result)
+
+
+def test_the_modes_part_of_the_budget_is_their_true_effect_on_a_rod():
+    ends = {"xmin": surface(0.0), "xmax": nl.Flux(1.0)}
+    field = nl.KarhunenLoeve(ROD, nl.GaussianCovariance(0.2, 0.4), modes=2, log=True)
+    result = solved(ROD, 0.002, field, boundary=ends, sampler=nl.SparseGrid(4), options={"spatial_error": "local"})
+    true = 1 - result.interpolate(result.mean, [1.0])[0] / np.exp(0.1)
+    assert result.statistics["dropped"]["effect"] == pytest.approx(true, rel=0.1)
+
+
+def test_a_failure_on_the_other_lattices_loses_nothing():
+    def on_the_lattice(x):
+        assert np.allclose(10 * x, np.round(10 * x)) and len(x) > 200
+        return 1.0
+
+    with pytest.warns(nl.NlframeWarning, match="no estimate of the spatial error"):
+        result = solved(DISK, 0.1, source=on_the_lattice, options={"spatial_error": "local"})
+    assert result.spatial_error is None
+    assert result.mean.max() > 0.25
+
+
+def test_a_wrong_word_is_refused():
+    with pytest.raises(nl.InputError, match="'local', 'nonlocal'"):
+        solved(ROD, 0.1, options={"spatial_error": True})
