@@ -9,7 +9,7 @@ import pytest
 import nlframe as nl
 from tests.helpers import UNIT, cube, lattice, solved
 
-WELLS = np.random.default_rng(3).uniform(0.05, 0.95, (8, 3))
+WELLS = np.random.default_rng(5).uniform(0.05, 0.95, (8, 3))
 LOGS = np.array([0.3, -0.5, 0.9, 0.1, -0.2, 0.6, 0.4, -0.7])
 ROUGH = nl.RandomField(UNIT, nl.ExponentialCovariance(0.5, 0.2), log=True)
 

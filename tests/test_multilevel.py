@@ -119,7 +119,7 @@ def test_where_coarse_levels_do_not_pay_it_is_monte_carlo_and_says_so(h, tol):
 
 def test_a_level_on_which_the_users_function_fails_is_done_without():
     def near_the_body(x):
-        assert abs(x - 0.5).max() < 0.5 + 3 / 2048
+        assert abs(x - 0.5).max() < 0.5 + 1.5 / 2048
         return 0.0
 
     data = {"source": lambda x, xi: xi[0], "variables": [LAW], "sampler": nl.MultilevelMonteCarlo(0.03)}
@@ -133,7 +133,7 @@ def test_a_mean_of_zero_ends_at_the_budget_with_a_warning():
 
 
 class Failing:
-    """A source that fails for some draws, once it has been called so often."""
+    """A source that is interrupted, once it has been called so often."""
 
     def __init__(self, calls):
         self.calls = calls
@@ -142,7 +142,7 @@ class Failing:
         self.calls -= 1
         if self.calls < 0:
             raise KeyboardInterrupt
-        return 1.0
+        return np.ones(len(x))
 
 
 @pytest.mark.parametrize("calls", [70, 400])
@@ -160,12 +160,12 @@ def test_a_resumed_study_gives_the_same_answer(calls):
 def test_a_stored_checkpoint_resumes_and_goes_on_to_a_tighter_tolerance():
     def run(tol, folder):
         data = {"source": lambda x, xi: xi[0], "variables": [LAW], "sampler": nl.MultilevelMonteCarlo(tol)}
-        return solved(UNIT, 1 / 24, options={"checkpoint": folder}, **data)
+        return solved(UNIT, 1 / 32, options={"checkpoint": folder}, **data)
 
     shutil.copytree(DATA / "checkpoint-multilevel-v1", "saved")
     resumed = run(0.015, "saved")
     assert resumed.statistics["resumed"] == len(resumed.nodes)
-    assert_within_errors(resumed, solved(UNIT, 1 / 24, source=1.0))
+    assert_within_errors(resumed, solved(UNIT, 1 / 32, source=1.0))
     assert run(0.012, "saved").error.mean <= 0.012
 
 

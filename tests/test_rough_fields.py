@@ -79,11 +79,11 @@ def test_an_embedding_has_the_covariance_exactly(model, shape):
 
 
 def test_an_embedding_that_cannot_be_valid_says_what_is_lost_and_keeps_the_variance():
-    field = nl.RandomField(nl.Box(0, 1), nl.ExponentialCovariance(1, 0.5))
-    field.sample(np.linspace(0, 1, 2000), 1)
-    field = nl.RandomField(nl.Box(0, 1), nl.GaussianCovariance(1, 200))
-    with pytest.warns(nl.NlframeWarning, match=r"off by up to [\d.]+ %"):
-        field.local(np.linspace(0, 1, 20), [0.5])
+    field = nl.RandomField(nl.Box(0, 1), nl.GaussianCovariance(1, 60))
+    realise = field.prepare_local(np.linspace(0, 1, 20))
+    with pytest.warns(nl.NlframeWarning, match=r"off by up to 0.0\d+ %"):
+        draws = np.array([realise([key]) for key in range(2000)])
+    assert draws.var() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("count", [300, 6000])

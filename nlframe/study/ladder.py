@@ -2,6 +2,8 @@
 
 import math
 import threading
+import time
+from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 
@@ -25,10 +27,11 @@ from nlframe.study.terms import Term, Terms, TermStore
 
 # Work is counted in unknowns of a solve with a short horizon. A time would differ from run to run, and so would then
 # the draws. These figures are fitted to the times of steady solves with a rough field.
-_OVERHEAD = 1500
+_OVERHEAD = 1000
 _PER_BOND = 0.02  # Of an unknown.
 _PER_OUTPUT_POINT = 0.01  # For carrying a solution to the points at which outputs read it.
 _BATCH = 1e6  # For each group, between two meetings of all: about a second.
+_QUICK = 0.5  # Seconds, for a batch that may be doubled.
 _FEWEST_UNKNOWNS = 8
 
 
@@ -130,9 +133,8 @@ class LevelLadder:
         """Bring the terms of this depth, with and without a coarse solution as `kinds` say, up to so many draws."""
         team = self._team
         nodes = self.nodes(depth, target)
-        batch = team.across.size * math.ceil(_BATCH / (self.work(depth) or 1) / self._job.times)
-        for start in range(self._term(depth, kinds[0]).count, target, batch):
-            numbers = range(start, min(start + batch, target))[team.across.rank :: team.across.size]
+        for batch in self._batches(self._term(depth, kinds[0]).count, target, depth):
+            numbers = batch[team.across.rank :: team.across.size]
             own = {kind: self._term(depth, kind).blank() for kind in kinds}
             with team.guard():
                 rows = {number: self._draw(nodes[number], depth, own) for number in numbers}
@@ -144,6 +146,19 @@ class LevelLadder:
                 kept = ordered if kind else [row * [[[1]], [[0]]] for row in ordered]
                 self.terms[depth, kind] = self._term(depth, kind).merged(own[kind], kept, team.across)
             self._after_batch()
+
+    def _batches(self, start: int, target: int, depth: int) -> Iterator[range]:
+        """The draws between meetings of all. A checkpoint is saved only at those, so with one they go by the clock."""
+        most = math.ceil(_BATCH / (self.work(depth) or 1) / self._job.times)
+        size = most if self._store is None else 1
+        while start < target:
+            started = time.monotonic()
+            batch = range(start, min(start + size * self._team.across.size, target))
+            yield batch
+            start = batch.stop
+            if self._store is not None:
+                is_quick = self._team.world.max(time.monotonic() - started) < _QUICK
+                size = min(2 * size, most) if is_quick else size
 
     def _after_batch(self) -> None:
         self._bar.update(sum({depth: term.count for (depth, _), term in self.terms.items()}.values()) - self._bar.n)
