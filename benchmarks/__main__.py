@@ -44,7 +44,14 @@ BENCHMARKS = [
     multilevel.draws,
     spacing.spacing,
 ]
-OF_SAMPLERS = ("samplers", "estimates", "multilevel", "draws", "spacing")
+# Those of `make bench-samplers`, with the pages that hold their tables.
+OF_SAMPLERS = {
+    "samplers": "samplers.md",
+    "estimates": "samplers.md",
+    "multilevel": "samplers.md",
+    "draws": "fields.md",
+    "spacing": "budget.md",
+}
 
 
 def main() -> None:
@@ -54,7 +61,7 @@ def main() -> None:
         for name in sys.argv[1:] or [name for name in named if name not in OF_SAMPLERS]:
             tables = named[name]()
             print("\n\n".join(tables.values()), end="\n\n", flush=True)
-            fill("samplers.md" if name in OF_SAMPLERS else "performance.md", tables)
+            fill(OF_SAMPLERS.get(name, "performance.md"), tables)
 
 
 main()

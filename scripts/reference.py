@@ -13,11 +13,11 @@ SECTIONS = {
     "Domains": ["Domain", "Box", "Ball", "Polygon", "read_domain", "CloudDomain", "PointCloud", "read_points"]
     + ["Voxels", "read_voxels"],
     "Kernels": ["Kernel", "ConstantKernel", "ConicalKernel", "GaussianKernel", "PowerKernel", "FractionalKernel"],
-    "Materials": ["Coefficient", "Diffusivity", "KarhunenLoeve"]
+    "Materials": ["Coefficient", "Diffusivity", "KarhunenLoeve", "RandomField"]
     + ["GaussianCovariance", "ExponentialCovariance", "MaternCovariance"],
     "Discretizations": ["Discretization", "Meshfree", "Midpoint"],
     "Samplers": ["StochasticSampler", "SparseGrid", "AdaptiveSparseGrid", "TensorGrid"]
-    + ["MonteCarlo", "QuasiMonteCarlo"],
+    + ["MonteCarlo", "QuasiMonteCarlo", "MultilevelMonteCarlo", "Correlated"],
     "Verification": ["manufactured_source", "convergence_table"],
     "Errors": ["NlframeError", "InputError", "SolveError", "NlframeWarning"],
 }
@@ -32,7 +32,8 @@ MEMBERS = {
     "Kernel": "profile in_dimension",
     "Coefficient": "bond",
     "Diffusivity": "local prepare_local",
-    "KarhunenLoeve": "lognormal eigenfunctions write plot",
+    "KarhunenLoeve": "lognormal conditioned sample eigenfunctions write plot",
+    "RandomField": "lognormal conditioned sample write",
     "Discretization": "discretize on_lattice on_points",
     "StochasticSampler": "rule",
 }

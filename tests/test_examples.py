@@ -81,14 +81,18 @@ def test_cracked_plate():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_aquifer():
     found = example("aquifer")
-    early, _, late = found["result"].outputs["drawdown"].mean
-    scale, r = 1000 / (2 * np.pi * 200), found["DISTANCES"]
-    # In so smooth a field Thiem's drawdown goes with the mean of 1 / T, up to exp(0.25 / 2) times the median's.
-    ratios = late / (scale * np.log(1000 / r))
-    assert ((ratios > 1) & (ratios < 1.01 * np.exp(0.125))).all()
-    np.testing.assert_allclose(early[:2], scale / 2 * special.exp1(r[:2] ** 2 * 1e-3 / (4 * 200 * 0.2)), rtol=0.05)
+    result, wells, chance = found["result"], found["wells"], found["chance"]
+    logs = np.log(found["transmissivity"].sample(wells, 500))
+    assert len(wells.points) == 12
+    np.testing.assert_allclose(logs.mean(axis=0), np.log(wells.data["transmissivity"]), atol=0.03)
+    # Around the well the aquifer acts much as a uniform one with the geometric mean, for which Theis has the drawdown.
+    r = np.linalg.norm(result.points, axis=1)
+    theis = 1000 / (4 * np.pi * 200) * special.exp1(np.maximum(r, 1) ** 2 * 1e-3 / (4 * 200 * 1))
+    assert chance[0] @ result.volumes == pytest.approx((theis > found["LIMIT"]) @ result.volumes, rel=0.15)
+    assert (chance[1] >= chance[0]).all()
 
 
 def test_microstructure():

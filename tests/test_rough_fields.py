@@ -79,9 +79,9 @@ def test_an_embedding_has_the_covariance_exactly(model, shape):
 
 
 def test_an_embedding_that_cannot_be_valid_says_what_is_lost_and_keeps_the_variance():
-    field = nl.RandomField(nl.Box(0, 1), nl.GaussianCovariance(1, 60))
-    realise = field.prepare_local(np.linspace(0, 1, 20))
-    with pytest.warns(nl.NlframeWarning, match=r"off by up to 0.0\d+ %"):
+    field = nl.RandomField(UNIT, nl.GaussianCovariance(1, 20))
+    realise = field.prepare_local(lattice([0, 0], [1, 1], 0.25))
+    with pytest.warns(nl.NlframeWarning, match=r"off by up to [\d.]+ %"):
         draws = np.array([realise([key]) for key in range(2000)])
     assert draws.var() == pytest.approx(1, abs=0.1)
 

@@ -140,7 +140,10 @@ class Result:
     @functools.cached_property
     def _chaos(self) -> Chaos:
         if self._record.basis is None or self._record.coefficients is None:
-            raise InputError("This needs the surrogate. Call nlframe.solve with surrogate=True and a grid.")
+            raise InputError(
+                "This needs the surrogate. Call nlframe.solve with surrogate=True and a grid. With draws, the output "
+                "`lambda u: u` has the quantiles and the exceedance probabilities at every interior point."
+            )
         return Chaos(self._record.basis, self._record.coefficients, self.statistics.get("noise", 0.0))
 
     @property

@@ -114,7 +114,7 @@ def make_campaign(problem: Problem, sampler: StochasticSampler | None, surrogate
     if surrogate and campaign.opening.grid is None:
         raise InputError(
             "surrogate=True needs random variables and a grid: SparseGrid, AdaptiveSparseGrid or TensorGrid. "
-            "With other samplers, outputs= gives the quantiles of scalar quantities."
+            "With other samplers, outputs= gives the quantiles of any quantity, and `lambda u: u` those of u."
         )
     return campaign
 
