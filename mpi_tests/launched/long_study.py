@@ -16,19 +16,21 @@ KINDS = {
     "adaptive": (nl.AdaptiveSparseGrid(1e-4), {}),
     "transient": (nl.QuasiMonteCarlo(64), {"times": [0.05, 0.1], "time_step": 0.05}),
 }
+LEVELS = {"levels": (nl.MultilevelMonteCarlo(0.015), {})}
 
 
 def figures(kind, output=lambda x, u: u.sum(), **arguments):
-    sampler, more = KINDS[kind]
+    sampler, more = (KINDS | LEVELS)[kind]
+    h = 0.05 if kind in LEVELS else 0.2
     problem = nl.Problem(
         nl.Ball([0, 0], 1),
-        nl.ConstantKernel(0.56),
+        nl.ConstantKernel(2.8 * h),
         lambda x, xi: np.exp(0.3 * x @ xi[:2] + 0.2 * xi[2]),
         source=-1.0,
         variables=[stats.norm()] * 3,
         initial=-1.0 if "times" in more else None,
     )
-    result = nl.solve(problem, nl.Meshfree(0.2), sampler, rtol=1e-12, outputs={"total": output}, **more, **arguments)
+    result = nl.solve(problem, nl.Meshfree(h), sampler, rtol=1e-12, outputs={"total": output}, **more, **arguments)
     found = [result.mean, result.std, result.outputs["total"].values, result([0.1, 0.2, 0.3]) if kind == "grid" else 0]
     return np.concatenate([np.ravel(values) for values in found]), result
 

@@ -58,6 +58,17 @@ def test_killed_at_a_random_moment_and_resumed_on_other_ranks(trial, start, run,
     assert resumed >= started // (2 if kind == "transient" else 1) - ranks
 
 
+def test_sigterm_stops_a_multilevel_study_soon_and_it_resumes(start, tmp_path):
+    process = start(2, long_study.__file__, "levels", "saved", 1, 0.2)
+    send(wait_for_nodes(process, 2, 6)[:1], signal.SIGTERM)
+    assert "stopped by SIGTERM" in process.stdout.read()
+    assert process.wait(60) == 143
+    answer, result = long_study.figures("levels", checkpoint=tmp_path / "saved")
+    assert 6 <= result.statistics["resumed"] < 48
+    assert len(result.statistics["levels"]) > 1
+    np.testing.assert_allclose(answer, long_study.figures("levels")[0], atol=1e-9)
+
+
 def test_sigterm_saves_and_stops_and_a_live_run_keeps_others_out(start, tmp_path):
     process = start(2, long_study.__file__, "draws", "saved", 1, 0.2)
     ids = wait_for_nodes(process, 2, 1)
