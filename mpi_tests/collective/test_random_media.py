@@ -34,7 +34,7 @@ def assert_same(first, second):
     np.testing.assert_allclose(first.nodes, second.nodes, rtol=1e-12)
     np.testing.assert_allclose([first.mean, first.std], [second.mean, second.std], atol=1e-7)
     assert [first.error.mean, first.error.std] == pytest.approx([second.error.mean, second.error.std], rel=1e-4)
-    assert first.spatial_error == pytest.approx(second.spatial_error, rel=1e-3)
+    assert (first.spatial_error or 0) == pytest.approx(second.spatial_error or 0, rel=1e-3)
     others = {**second.outputs, **second.flows}
     for name, quantity in {**first.outputs, **first.flows}.items():
         np.testing.assert_allclose(quantity.values, others[name].values, atol=1e-7)

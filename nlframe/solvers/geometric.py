@@ -4,6 +4,7 @@ Cells are merged two by two along each axis. Every level is a flat block with a 
 strides, so that a place's parity is its colour for red-black Gauss-Seidel.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -28,12 +29,12 @@ class _Network:
     walls: FloatArray
     sinks: FloatArray
 
-    @property
+    @functools.cached_property
     def shape(self) -> IndexArray:
         """Of the block."""
         return (self.sites.max(axis=1) + 3) | 1
 
-    @property
+    @functools.cached_property
     def places(self) -> IndexArray:
         """Of the cells in the block."""
         return np.ravel_multi_index(tuple(self.sites + 1), self.shape.tolist())
@@ -59,7 +60,7 @@ def _network_of(classical: Operator, ties: FloatArray) -> _Network:
     """All ranks' rows. Their entries show in 2d + 1 products, since no two neighbours of a cell share a colour."""
     patch = classical.patch
     assert patch.grid is not None
-    sites = patch.grid.sites_at(patch.points[: patch.rows]).T.astype(np.int32)
+    sites = patch.grid.sites_at(patch.points[: patch.rows]).T.astype(np.int32, order="C")
     dim = len(sites)
     count = 2 * dim + 1
     colours = (np.arange(1, dim + 1) @ sites) % count
