@@ -14,7 +14,7 @@ PAIR = nl.Correlated([stats.lognorm(0.2), stats.uniform(1, 1)], 0.5)
 COVARIANCE = nl.ExponentialCovariance(0.3, 0.3)
 WELLS = [[0.31, 0.42], [0.7, 0.2]], [2.0, 0.7]
 OUTPUTS = {"peak": lambda x, u: u.max(), "two": lambda x, u: u[[3, -3]]}
-MULTILEVEL = nl.MultilevelMonteCarlo(0.025)
+MULTILEVEL = nl.MultilevelMonteCarlo(0.01)
 
 
 def load(x, xi):
@@ -48,7 +48,7 @@ CASES = {
         {"h": 0.1, "kind": functools.partial(nl.KarhunenLoeve, modes=2, resolution=200), "spatial_error": "nonlocal"},
     ),
     "levels": (MULTILEVEL, {}),
-    "levels in time": (nl.MultilevelMonteCarlo(0.04), {"times": [0.02, 0.04], "time_step": 0.02, "flux": True}),
+    "levels in time": (nl.MultilevelMonteCarlo(0.012), {"times": [0.02, 0.04], "time_step": 0.02, "flux": True}),
 }
 
 
@@ -74,7 +74,7 @@ def test_an_error_on_one_rank_stops_all_and_the_levels_resume_on_other_ranks(wor
 
     def failing(x, xi):
         calls.append(world.rank == world.size - 1)
-        if sum(calls) > 100 // world.size:
+        if sum(calls) > 240 // world.size:
             raise ZeroDivisionError("on the last rank")
         return load(x, xi)
 
