@@ -43,6 +43,14 @@ def test_the_two_limits_differ_for_a_long_horizon():
     assert local.spatial_error == pytest.approx(np.pi**2 / factor - 1, rel=0.1)
 
 
+def test_a_high_degree_is_judged_by_lattices_as_good():
+    kernel = nl.ConstantKernel(0.2)
+    problem = nl.Problem(UNIT, kernel, source=nl.manufactured_source(kernel, waves), boundary=waves)
+    result = nl.solve(problem, nl.Meshfree(1 / 32, degree=5), spatial_error="nonlocal")
+    exact = waves(result.points)
+    assert 1 / 3 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 3
+
+
 def test_the_fractional_laplacian():
     problem = nl.Problem(nl.Box(-1, 1), nl.FractionalKernel(np.inf, 0.5), source=1.0)
     result = nl.solve(problem, nl.Meshfree(1 / 64), spatial_error="nonlocal")

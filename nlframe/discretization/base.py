@@ -59,6 +59,10 @@ class Discretization(ABC):
         """A quick estimate of the size, if there is one. `solve` chooses its groups and checks memory from it."""
         return None
 
+    def exact_degree(self) -> int:
+        """The degree of the polynomials that the weights are known to integrate exactly."""
+        return 0
+
     def with_spacing(self, spacing: float) -> "Discretization | None":
         """The same rule on another lattice, if it converges to the local limit as spacing and horizon shrink."""
         return None

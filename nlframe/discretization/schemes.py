@@ -75,6 +75,9 @@ class Meshfree(Discretization):
         rule = OptimisedRule(self.degree, self.partial_volumes)
         return self.on_lattice(problem, comm, self.spacing, rule, self.centered)
 
+    def exact_degree(self) -> int:
+        return self.degree
+
     def with_spacing(self, spacing: float) -> Discretization | None:
         if self.spacing is None or not keeps_method(self, Meshfree.discretize):
             return None

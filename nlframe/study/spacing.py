@@ -32,6 +32,7 @@ _SHORT = 4.0  # Spacings: a horizon that is kept in proportion on the way to the
 _SHORTEST = 1.4  # Spacings: with less, a horizon is not resolved at all.
 _LOWEST_ORDER, _HIGHEST_ORDER = 1.0, 2.0  # That are extrapolated with.
 _ACCIDENT = 2.4  # An observed order above this is an accident of three lattices, and the lowest is taken.
+_USUAL_DEGREE = 3
 _PLACES = 1000  # At which the solutions are compared.
 _QUARTILE = 0.25
 _ROUGH_DRAWS = 12
@@ -78,7 +79,8 @@ def _variant(assembly: Assembly, limit: Limit, factor: float) -> Variant | None:
         if horizon < _SHORTEST * spacing * (1 - 1e-9):
             raise InputError(f"A spacing of {spacing:g} does not resolve the horizon.")
         # The only rule whose error at a fixed horizon falls steadily.
-        return Variant(Meshfree(spacing, centered=True, partial_volumes=True), spacing, True, horizon)
+        degree = max(assembly.job.discretization.exact_degree(), _USUAL_DEGREE)
+        return Variant(Meshfree(spacing, degree=degree, centered=True, partial_volumes=True), spacing, True, horizon)
     if scheme is not None and (horizon <= _SHORT * own_spacing or horizon == math.inf):
         return None if factor == 1 else Variant(scheme, spacing, centered, factor * horizon)
     shorter = USUAL_HORIZON * spacing if limit == "local" else horizon
