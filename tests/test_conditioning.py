@@ -44,6 +44,46 @@ def test_a_rough_fields_draws_on_a_lattice_have_krigings_moments_though_the_well
     assert_moments(np.log(field.sample(x, 2000)), *expected)
 
 
+CLOSE_WELLS = {
+    "a row": (0.4, np.column_stack([np.linspace(0.41, 0.59, 6), np.full(6, 0.513)])),
+    "a cluster across cells": (0.3, 0.5 + 0.01 * np.random.default_rng(1).normal(size=(5, 2))),
+    "many for the length": (0.7, np.random.default_rng(2).uniform(0, 1, (25, 2))),
+}
+
+
+@pytest.mark.parametrize("wells", CLOSE_WELLS)
+@pytest.mark.parametrize("kind", [gstools.Gaussian, gstools.Matern])
+def test_close_wells_in_a_smooth_field_do_not_magnify_the_errors_of_a_draw(kind, wells):
+    length, wells = CLOSE_WELLS[wells]
+    model, x = (
+        kind(dim=2, len_scale=length, **({"nu": 2.5} if kind is gstools.Matern else {})),
+        lattice([0, 0], [1, 1], 0.05),
+    )
+    realise = nl.RandomField(UNIT, model).conditioned(wells, np.zeros(len(wells))).prepare_local(x)
+    expected = gstools.krige.Simple(model, wells.T, np.zeros(len(wells)), pseudo_inv=False)(x.T)
+    assert_moments(np.array([realise(np.array([key])) for key in range(1000)]), *expected)
+
+
+def test_a_lattice_too_coarse_for_dense_exact_measurements_is_not_trusted_and_done_without_as_a_level():
+    wells = np.random.default_rng(3).uniform(0, 1, (300, 1))
+    prior = nl.RandomField(cube(1), nl.GaussianCovariance(1.0, 0.005), log=True)
+    field = prior.conditioned(0.4 + 0.1 * wells, np.ones(300))
+    with pytest.raises(nl.InputError, match="off by up to .*noise="):
+        solved(cube(1), 1 / 400, field, source=1.0, sampler=nl.MonteCarlo(2))
+    with pytest.warns(nl.NlframeWarning, match="off by up to .*noise="):
+        solved(cube(1), 1 / 1024, field, source=1.0, sampler=nl.MonteCarlo(2))
+    result = solved(cube(1), 1 / 4096, field, source=1.0, sampler=nl.MultilevelMonteCarlo(0.01))
+    assert result.statistics["levels"][-1]["spacing"] < 1 / 1024
+    solved(cube(1), 1 / 1024, prior.conditioned(0.4 + 0.1 * wells, np.ones(300), 0.01), sampler=nl.MonteCarlo(2))
+
+
+def test_wells_on_a_line_keep_their_other_coordinate():
+    Path("wells.csv").write_text("x,y,k\n0.3,0.4,2.5\n0.7,0.4,1\n")
+    cloud = nl.read_points("wells.csv")
+    field = ROUGH.conditioned(cloud, "k")
+    np.testing.assert_allclose([field.sample(x, 1)[0] for x in (cloud, [[0.3, 0.4], [0.7, 0.4]])], [[2.5, 1]] * 2)
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.3])
 def test_conditioned_modes_have_krigings_moments(noise):
     model, x = gstools.Gaussian(dim=2, var=0.8, len_scale=0.25), lattice([0, 0], [1, 1], 0.1)
@@ -110,6 +150,11 @@ BAD = {
     "above 1": lambda: SMOOTH.conditioned([[0.5, 0.5]], [0.5]),
     "one value for each point": lambda: ROUGH.conditioned([[0.5, 0.5]], [1, 2]),
     "not finite": lambda: ROUGH.conditioned([[0.5, 0.5]], [np.nan]),
+    "masked": lambda: ROUGH.conditioned([[0.5, 0.5], [0.2, 0.2]], np.ma.array([2.0, 3.0], mask=[0, 1])),
+    "as large as their errors": lambda: ROUGH.conditioned([[0.5, 0.5]] * 2, [1, 2], 0.001),
+    "fix the whole field": lambda: nl.KarhunenLoeve(cube(1), nl.GaussianCovariance(1, 0.5), modes=4).conditioned(
+        np.linspace(0, 1, 12), np.zeros(12)
+    ),
     "not negative": lambda: ROUGH.conditioned([[0.5, 0.5]], [1.0], -0.1),
     "far outside": lambda: ROUGH.conditioned([[500, 500]], [1.0]),
     "no data named 'K', but: 'k'": lambda: ROUGH.conditioned(nl.PointCloud(WELLS[:, :2], data={"k": LOGS}), "K"),

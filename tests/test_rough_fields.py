@@ -226,3 +226,50 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(nl.InputError, match=message):
         BAD[message]()
+
+
+def test_a_field_of_layers_has_its_own_covariance_in_a_body_of_more_dimensions():
+    layers = nl.RandomField(cube(1), nl.ExponentialCovariance(1.0, 0.2), log=True)
+    options = {"outputs": {"logs": lambda x, u, xi: np.log(layers.local([0.3, 0.5], xi))}}
+    data = {"variables": layers.variables, "sampler": nl.MonteCarlo(1500), "options": options}
+    result = solved(UNIT, 0.2, lambda x, xi: layers.local(x[:, :1], xi), **data)
+    assert np.corrcoef(result.outputs["logs"].values.T)[0, 1] == pytest.approx(np.exp(-1), abs=0.07)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1, 10)])
+def test_a_field_that_is_read_in_other_coordinates_is_refused(scale, shift):
+    field = nl.RandomField(nl.Box([shift] * 2, [shift + scale] * 2), nl.ExponentialCovariance(1, scale / 5), log=True)
+    data = {"variables": field.variables, "sampler": nl.MonteCarlo(2)}
+    with pytest.raises(nl.InputError, match="problem's own coordinates"):
+        solved(UNIT, 0.1, lambda x, xi: field.local(shift + scale * x, xi), **data)
+
+
+def test_a_field_reaches_beyond_its_domain():
+    small = nl.RandomField(nl.Box([0, 0], [0.3, 0.3]), ROUGH, log=True)
+    results = [solved(UNIT, 0.1, field, source=1.0, sampler=nl.MonteCarlo(3)) for field in (small, FIELD)]
+    np.testing.assert_allclose(results[0].mean, results[1].mean)
+
+
+@pytest.mark.parametrize("kernel", [nl.ConstantKernel(0.33), nl.ConstantKernel(0.79), nl.FractionalKernel(np.inf, 0.5)])
+@pytest.mark.parametrize("centered", [False, True])
+def test_a_field_reaches_the_whole_of_a_wide_collar(kernel, centered):
+    problem = nl.Problem(UNIT, kernel, FIELD, source=1.0)
+    assert nl.solve(problem, nl.Meshfree(0.1, centered=centered), nl.MonteCarlo(3)).std.max() > 0
+
+
+def test_many_scattered_samples_outside_the_domain_and_in_three_dimensions():
+    x = np.random.default_rng(0).uniform(1.2, 2, (3000, 2))
+    near, far = np.hsplit(np.log(FIELD.sample(np.vstack([x, x + [0.5, 0]]), 100)), 2)
+    assert np.corrcoef(near.ravel(), far.ravel())[0, 1] == pytest.approx(np.exp(-2.5), abs=0.1)
+    grainy = nl.RandomField(cube(3), nl.ExponentialCovariance(1, 0.05))
+    with pytest.warns(nl.NlframeWarning, match="too alike over distances below 0.016"):
+        grainy.sample(np.random.default_rng(0).uniform(size=(5001, 3)), 1)
+
+
+def test_a_draw_that_cannot_be_had_again_outside_its_study_is_warned_of():
+    field = nl.RandomField(UNIT, ROUGH, log=True)
+    result = solved(UNIT, 0.1, field, points="cloud", sampler=nl.MonteCarlo(2))
+    with pytest.warns(nl.NlframeWarning, match="not the draw"):
+        field.local(result.points, result.nodes[0])
+    field.local(result.points, [0.123])
+    field.sample(lattice([0, 0], [1, 1], 0.02), 2)

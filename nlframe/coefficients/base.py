@@ -37,6 +37,8 @@ class Traits:
     """What to do about a value that is not positive."""
     domain: Domain | None = None
     """The domain that it was built for."""
+    fades_outside: bool = True
+    """Whether it loses its variance outside that."""
     covariance: object = None
     """The covariance that it was built from."""
     function: PointFunction | None = None

@@ -3,21 +3,19 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from nlframe.arrays import FloatArray, IndexArray, chunks, tensor_points
+from nlframe.arrays import FloatArray, IndexArray, tensor_points
 from nlframe.coefficients.embedding import LagCovariance
 from nlframe.coefficients.rasters import Raster
 
-KRIGING_MARGIN = 3  # Sites on each side of a measurement that are used. They screen it from the others.
-_ROUND_OFF = 1e-13  # Of the largest eigenvalue.
 
-
-def _among(covariance: LagCovariance, first: FloatArray, second: FloatArray) -> FloatArray:
+def among(covariance: LagCovariance, first: FloatArray, second: FloatArray) -> FloatArray:
+    """The covariance of every point of the first with every point of the second."""
     return covariance((first[:, None] - second).reshape(-1, first.shape[1])).reshape(len(first), len(second))
 
 
-def _rows(raster: Raster, corners: IndexArray, offsets: IndexArray, weights: FloatArray) -> sparse.csr_array:
+def rows_at(raster: Raster, corners: IndexArray, offsets: IndexArray, weights: FloatArray) -> sparse.csr_array:
     """The matrix whose rows have these `weights` at the sites that lie at `offsets` from their `corners`."""
     columns = [np.ravel_multi_index((corners + offset).T, raster.shape, mode="clip") for offset in offsets]
     indptr = np.arange(len(corners) + 1) * len(offsets)
@@ -36,9 +34,9 @@ def reader(covariance: LagCovariance, raster: Raster, x: FloatArray) -> Callable
     fractions = (places - corners)[between]
     offsets = tensor_points([np.arange(2)] * x.shape[1])
     weights = np.column_stack([np.where(offset, fractions, 1 - fractions).prod(axis=1) for offset in offsets])
-    in_cell = _among(covariance, offsets * raster.steps, offsets * raster.steps)
+    in_cell = among(covariance, offsets * raster.steps, offsets * raster.steps)
     weights *= np.sqrt(in_cell[0, 0] / np.sum(weights @ in_cell * weights, axis=1))[:, None]
-    matrix = _rows(raster, corners[between], offsets, weights)
+    matrix = rows_at(raster, corners[between], offsets, weights)
 
     def read(draw: FloatArray) -> FloatArray:
         values = draw.take(sites)
@@ -47,34 +45,3 @@ def reader(covariance: LagCovariance, raster: Raster, x: FloatArray) -> Callable
         return values
 
     return read
-
-
-class MeasuredPlaces:
-    """The field at a few places, jointly with the draw at the sites: what the nearest sites predict, and a random rest.
-
-    Interpolation would not do, since conditioning magnifies any error in the covariances of the measured places.
-    """
-
-    def __init__(self, covariance: LagCovariance, raster: Raster, x: FloatArray) -> None:
-        places = raster.places(x)
-        corners = places.astype(np.int64)
-        offsets = tensor_points([np.arange(1 - KRIGING_MARGIN, KRIGING_MARGIN + 1)] * x.shape[1])
-        arms = offsets * raster.steps
-        x = places * raster.steps
-        origins = corners * raster.steps
-        weights = _among(covariance, x - origins, arms) @ linalg.pinvh(_among(covariance, arms, arms), rtol=_ROUND_OFF)
-        is_site = (places == corners).all(axis=1)
-        weights[is_site] = ~offsets.any(axis=1)
-        self._prediction = _rows(raster, corners, offsets, weights)
-
-        rest = _among(covariance, x, x)
-        for part in chunks(len(x), len(x) * arms.size):
-            neighbours = (origins[part, None] + arms).reshape(-1, x.shape[1])
-            with_all = _among(covariance, neighbours, x).reshape(-1, len(arms), len(x))
-            rest[part] -= np.einsum("ik,ikj->ij", weights[part], with_all)
-        rest[is_site] = rest[:, is_site] = 0
-        values, vectors = linalg.eigh((rest + rest.T) / 2)
-        self._root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-
-    def __call__(self, draw: FloatArray, generator: np.random.Generator) -> FloatArray:
-        return self._prediction @ draw + self._root @ generator.standard_normal(len(self._root))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlframe.arrays import FloatArray
-from nlframe.coefficients.between_sites import KRIGING_MARGIN, MeasuredPlaces
 from nlframe.coefficients.embedding import LagCovariance, embed
 from nlframe.coefficients.kriging import Kriging
-from nlframe.coefficients.rasters import Drawing, Raster, common_raster
+from nlframe.coefficients.measured_places import KRIGING_MARGIN, MeasuredPlaces
+from nlframe.coefficients.rasters import WRONG_LAW, Drawing, Raster, common_raster
 from nlframe.errors import InputError
 
 NOT_DEFINITE = (
@@ -16,9 +16,12 @@ NOT_DEFINITE = (
     "such as MaternCovariance. For a correlation length far beyond the body, use KarhunenLoeve."
 )
 
-_NOTICEABLE, _RUINOUS = 1e-4, 0.5  # Errors of an embedding, as parts of the variance.
+_NOTICEABLE, _RUINOUS = 1e-4, 0.5  # Errors of the draws, as parts of the variance.
+_IMPROVABLE, _DOUBTFUL = 0.01, 0.05  # Errors of a conditioned draw's variance.
+_FINEST_EMBEDDING = 1e-13
 _RESOLVED = 0.35  # The least correlation of neighbouring sites. It is that of an exponential at its length.
 _KEPT_SOURCES = 12  # More than a multilevel study has.
+_KEPT_KEYS = 1000
 
 
 def generator_of(key: float) -> np.random.Generator:
@@ -44,8 +47,21 @@ class _Source:
     def __init__(self, covariance: LagCovariance, raster: Raster, kriging: Kriging | None) -> None:
         self.embedding = embed(covariance, raster)
         self._kriging = kriging
-        self._places = None if kriging is None else MeasuredPlaces(covariance, raster, kriging.points)
+        self._places: MeasuredPlaces | None = None
+        self.conditioning_error = 0.0
         self._latest: tuple[float, Draw] | None = None
+        if kriging is not None and self.embedding.error <= _RUINOUS:
+            self._condition(covariance, kriging)
+
+    def _condition(self, covariance: LagCovariance, kriging: Kriging) -> None:
+        """Conditioning magnifies the embedding's error, so it may take a finer one."""
+        self._places = MeasuredPlaces(covariance, self.embedding, kriging)
+        self.conditioning_error = self._places.error()
+        if self.conditioning_error > _IMPROVABLE and self.embedding.error > _FINEST_EMBEDDING:
+            finer = MeasuredPlaces(covariance, embed(covariance, self.embedding.raster, _FINEST_EMBEDDING), kriging)
+            error = finer.error()
+            if error < self.conditioning_error / 2:
+                self._places, self.embedding, self.conditioning_error = finer, finer.embedding, error
 
     def draw(self, key: float) -> Draw:
         if self._latest is None or self._latest[0] != key:
@@ -78,17 +94,26 @@ class Draws:
         self._kriging = kriging
         self._sources: dict[Raster, _Source] = {}
         self._views: dict[tuple[Raster, ...], _View] = {}
+        self._solved: dict[float, set[Raster]] = {}  # Where the first draws of studies were made, by key.
 
     def of(self, key: float, drawing: Drawing) -> Draw:
         """The draw with this key. Its raster has the sites of the drawing's own, and perhaps more."""
-        rasters = (drawing.raster, *drawing.partners)
+        rasters = drawing.rasters_for(key)
         if rasters not in self._views:
             self._views[rasters] = self._view(rasters)
         view = self._views[rasters]
+        if drawing.is_users and view.source.conditioning_error > _RUINOUS:
+            raise InputError(view.doubts[WRONG_LAW])
         drawing.doubts.update(view.doubts)
         whole = view.source.draw(key)
+        if key in drawing.keys and (key in self._solved or len(self._solved) < _KEPT_KEYS):
+            self._solved.setdefault(key, set()).add(whole.raster)
         at_sites = whole.at_sites.reshape(whole.raster.shape)[view.part].ravel()
         return Draw(view.raster, at_sites, whole.at_measurements, whole.weights)
+
+    def was_solved_otherwise(self, key: float, draw: Draw) -> bool:
+        """Whether studies have solved with this key, but not with this draw."""
+        return key in self._solved and draw.raster not in self._solved[key]
 
     def _view(self, rasters: tuple[Raster, ...]) -> _View:
         if self._kriging is not None:
@@ -101,9 +126,10 @@ class Draws:
             self._sources[common] = _Source(self._covariance, common, self._kriging)
         source = self._sources[common]
         own = rasters[0]
-        return _View(source, own, own.slices_in(common), self._doubts(own, source.embedding.error))
+        return _View(source, own, own.slices_in(common), self._doubts(own, source))
 
-    def _doubts(self, raster: Raster, error: float) -> dict[str, str]:
+    def _doubts(self, raster: Raster, source: _Source) -> dict[str, str]:
+        error = source.embedding.error
         if error > _RUINOUS:
             raise InputError(NOT_DEFINITE)
         doubts = {}
@@ -112,6 +138,12 @@ class Draws:
                 f"A RandomField's correlation is so long that no embedding within reach is valid. The draws keep the "
                 f"variance, but their covariance is off by up to {100 * error:.2g} % of it. KarhunenLoeve suits such a "
                 "field better."
+            )
+        if source.conditioning_error > _DOUBTFUL:
+            doubts[WRONG_LAW] = (
+                "A RandomField's measurements lie so close together, for so smooth a covariance, that the variance of "
+                f"its draws at this spacing is off by up to {source.conditioning_error:.0%}. Give them a noise=, such "
+                "as a hundredth of the field's std, or use a smaller spacing."
             )
         variance, *beside = self._covariance(np.vstack([np.zeros(len(raster.steps)), np.diag(raster.steps)]))
         if min(beside) < _RESOLVED * variance:

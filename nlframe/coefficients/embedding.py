@@ -45,11 +45,16 @@ class Embedding:
             waves = waves[(slice(None),) * axis + (slice(count),)]
         return fft.irfft(waves, self.periods[-1], norm="forward")[..., : shape[-1]]
 
+    def variance_of(self, weights: FloatArray) -> float:
+        """That of a weighted sum of a draw's values at the sites."""
+        waves = fft.rfftn(weights, self.periods, range(weights.ndim))
+        return float((abs(waves * self.amplitudes) ** 2 @ _copies(self.periods[-1]) ** 2).sum())
 
-def embed(covariance: LagCovariance, raster: Raster) -> Embedding:
-    """The smallest embedding that is valid or, if those within reach are not, the best of them."""
+
+def embed(covariance: LagCovariance, raster: Raster, tolerance: float = _EXACT) -> Embedding:
+    """The smallest embedding that is valid to the `tolerance` or, if those within reach are not, the best of them."""
     longest = np.subtract(raster.shape, 1)
-    periods = _fast(longest + np.minimum(_ranges(covariance, raster), longest))
+    periods = _fast(longest + np.minimum(_ranges(covariance, raster, tolerance), longest))
     sites = math.prod(periods.tolist())
     if sites > _MOST_SITES:
         raise InputError(
@@ -61,13 +66,13 @@ def embed(covariance: LagCovariance, raster: Raster) -> Embedding:
     while math.prod(periods.tolist()) <= most_sites:
         table = _table(covariance, raster, [_nearest_image(period) for period in periods])
         candidates = [_embedding(table, raster, _wrapped(table, longest))]
-        if candidates[0].error > _EXACT and (periods > 2 * longest).all():
+        if candidates[0].error > tolerance and (periods > 2 * longest).all():
             images = [_blended_images(period, lag) for period, lag in zip(periods, longest)]
             candidates.append(_embedding(_table(covariance, raster, images), raster, 0.0))
         found = min(candidates, key=lambda embedding: embedding.error)
-        if best is None or found.error < max(best.error / 2, _EXACT):
+        if best is None or found.error < max(best.error / 2, tolerance):
             best = found
-        if best.error <= _EXACT:
+        if best.error <= tolerance:
             break
         halfway = np.array([abs(table.take(period // 2, axis)).max() for axis, period in enumerate(periods)])
         halfway[longest == 0] = 0
@@ -81,12 +86,12 @@ def _fast(counts: FloatArray | IndexArray) -> IndexArray:
     return np.array([fft.next_fast_len(max(int(count), 1), real=True) for count in counts])
 
 
-def _ranges(covariance: LagCovariance, raster: Raster) -> IndexArray:
+def _ranges(covariance: LagCovariance, raster: Raster, tolerance: float) -> IndexArray:
     """The steps along each axis, up to the raster's length, from which on the covariance is nothing."""
     found = []
     for count, step in zip(raster.shape, np.diag(raster.steps)):
         values = abs(covariance(np.outer(np.arange(count), step)))
-        found.append(np.flatnonzero(values > _EXACT / 4 * values[0])[-1] + 1)
+        found.append(np.flatnonzero(values > tolerance / 4 * values[0])[-1] + 1)
     return np.array(found)
 
 
@@ -129,14 +134,19 @@ def _wrapped(table: FloatArray, longest: IndexArray) -> float:
     return float(error / table.flat[0])
 
 
+def _copies(period: int) -> FloatArray:
+    """The last axis holds half of the waves. All but its ends stand for their mirror images too."""
+    copies = np.full(period // 2 + 1, 2.0)
+    copies[0] = 1
+    if period % 2 == 0:
+        copies[-1] = 1
+    return copies
+
+
 def _embedding(table: FloatArray, raster: Raster, error: float) -> Embedding:
     """Negative eigenvalues are dropped, and the others scaled to keep the variance."""
     variances = fft.rfftn(table).real / table.size
-    # The last axis holds half of the waves. All but its ends stand for their mirror images too.
-    copies = np.full(variances.shape[-1], 2.0)
-    copies[0] = 1
-    if table.shape[-1] % 2 == 0:
-        copies[-1] = 1
+    copies = _copies(table.shape[-1])
     np.maximum(variances, 0, out=variances)
     excess = (variances @ copies).sum() / table.flat[0]
     amplitudes = np.sqrt(variances / (excess * copies))

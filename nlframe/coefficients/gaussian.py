@@ -16,7 +16,7 @@ from nlframe.coefficients.base import Diffusivity, Realise, Traits
 from nlframe.coefficients.covariances import Covariance, as_matrix, as_pairs
 from nlframe.coefficients.kriging import Kriging, Measurements
 from nlframe.domains.base import Domain, bounds_of
-from nlframe.domains.point_cloud import PointCloud
+from nlframe.domains.point_cloud import PointCloud, coordinates_of
 from nlframe.errors import InputError
 from nlframe.functions import Data, PointFunction
 from nlframe.inheritance import keeps_method
@@ -210,7 +210,7 @@ class GaussianField(Diffusivity):
         >>> field.sample([0.1, 0.5, 0.9], 10).shape
         (10, 3)
         """
-        points = checks.positions("x", getattr(x, "points", x), self.domain.dim)
+        points = coordinates_of("x", x, self.domain.dim)
         count = checks.whole("count", count, 1)
         if count * len(points) > _MOST_SAMPLED:
             raise InputError(f"{count:,} samples at {len(points):,} points would not fit in memory. Ask for fewer.")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _FLOOR_POINTS, _FLOOR_SAMPLES = 64, 1 << 16
 _LEAST_TO_RESCALE = 0.8  # Of the variance. With less, the std of an average is over a tenth too large.
+_TRIAL_POINTS, _LEAST_LEFT = 400, 1e-7  # Of the variance, after conditioning. Less is lost in round-off.
 _RESOLVED_AXES = "a random field's modes now resolve each axis by its correlation length, and keep the share asked for"
 
 
@@ -98,7 +99,15 @@ class KarhunenLoeve(GaussianField):
             self._rebuild()
 
     def _rebuild(self) -> None:
-        conditioned = None if self._kriging is None else self._kriging.covariance
+        conditioned = None
+        if self._kriging is not None:
+            conditioned = self._kriging.covariance
+            x = self._picture_sites(_TRIAL_POINTS)[0]
+            if self._kriging.explained_variance(x).sum() > (1 - _LEAST_LEFT) * self._pairs(x, x).sum():
+                raise InputError(
+                    "With so smooth a covariance these measurements fix the whole field, and leave no modes. Give them "
+                    "a noise=, or use a shorter or a rougher covariance."
+                )
         self._spectrum = spectrum_of(self.domain, self._covariance, *self._truncation, conditioned)
         self.eigenvalues = self._spectrum.values
         self.modes = len(self.eigenvalues)

@@ -10,7 +10,7 @@ from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray, chunks
 from nlframe.coefficients.covariances import CovarianceMatrix
 from nlframe.domains.base import Domain, bounds_of
-from nlframe.domains.point_cloud import PointCloud
+from nlframe.domains.point_cloud import PointCloud, coordinates_of
 from nlframe.errors import InputError, warn
 
 _MOST_MEASUREMENTS = 5000
@@ -41,8 +41,8 @@ class Measurements:
                     "Give one of those names, or the values themselves."
                 )
             values = columns[values]
-        x = checks.positions("conditioned: points", getattr(points, "points", points), domain.dim).copy()
-        measured = np.atleast_1d(checks.floats("conditioned: values", values)).copy()
+        x = coordinates_of("conditioned: points", points, domain.dim).copy()
+        measured = np.atleast_1d(np.where(np.ma.getmask(values), np.nan, checks.floats("conditioned: values", values)))
         errors = checks.floats("conditioned: noise", noise)
         if measured.shape != (len(x),) or errors.shape not in ((), (len(x),)) or len(x) == 0:
             raise InputError(
@@ -51,7 +51,7 @@ class Measurements:
             )
         if not np.isfinite(measured).all():
             where = checks.place(x[np.argmin(np.isfinite(measured))])
-            raise InputError(f"conditioned: the value at {where} is not finite. Leave that point out.")
+            raise InputError(f"conditioned: the value at {where} is masked or not finite. Leave that point out.")
         if not (np.isfinite(errors) & (errors >= 0)).all():
             raise InputError("conditioned: noise is a standard deviation. Give a finite one that is not negative.")
         lower, upper = bounds_of(domain)
@@ -117,10 +117,11 @@ class Kriging:
             is_impossible = by_itself[worst] > _IMPOSSIBLE
         else:
             closeness = np.where(np.arange(len(weights)) == worst, -np.inf, self._correlation[worst])
+            remedy = "Check that noise= is as large as their errors." if self.noise[worst] else _USE_NOISE
             complaint = (
                 f"The measurements {named(worst)} and {named(int(np.argmax(closeness)))}, with any others nearby, "
                 f"differ by more than this covariance allows, so the field would swing wildly to honour them. "
-                f"{_USE_NOISE} Otherwise use a shorter or a rougher covariance."
+                f"{remedy} Otherwise use a shorter or a rougher covariance."
             )
             is_impossible = not is_honoured or surprises[worst] > _IMPOSSIBLE
         if is_impossible:

@@ -1,15 +1,19 @@
 """Stationary random fields with all of their variance."""
 
 import functools
+import warnings
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, chunks, spread
 from nlframe.coefficients import between_sites, rasters
-from nlframe.coefficients.base import Realise
+from nlframe.coefficients.base import Realise, Traits
 from nlframe.coefficients.covariances import Covariance, PairCovariance
 from nlframe.coefficients.draws import NOT_DEFINITE, Draws, generator_of
 from nlframe.coefficients.gaussian import GaussianField
@@ -27,6 +31,12 @@ _OWN_STEPS, _OWN_SITES = 32, 1 << 20  # Of that raster: the fewest steps along a
 _EMPTIEST = 32  # Sites of a study's raster for each point of a lattice that is taken for the study's.
 _FEW_ON_LATTICE, _FEW_SCATTERED = 1500, 5000  # Points, up to which samples come from a factor of their covariance.
 _MOST_KEPT = 2e7  # Covariances between points and measurements that are stored, and not computed for each draw.
+_BLURRED = 0.9  # The correlation of neighbouring sites, below which interpolation between them is warned of.
+_NEAR = 2  # Steps beyond a raster, up to which its outermost values will do.
+_ANOTHER_DRAW = (
+    "A study solved with this xi on another lattice, so this is not the draw of the RandomField that it saw. To get "
+    "that, call local in an output."
+)
 
 
 class RandomField(GaussianField):
@@ -100,31 +110,55 @@ class RandomField(GaussianField):
                 "that varies with place use RandomField.lognormal, and for any other covariance KarhunenLoeve."
             )
 
+    def material_traits(self) -> Traits:
+        return replace(super().material_traits(), fades_outside=False)
+
     def _rebuild(self) -> None:
         self._draws = Draws(self._at_lags, self._kriging)
 
     @functools.cached_property
     def _own_raster(self) -> Raster:
-        """One that resolves the covariance, as far as that is cheap."""
-        lower, upper = bounds_of(self.domain)
+        return self._resolving(*bounds_of(self.domain))
+
+    def _resolving(self, lower: FloatArray, upper: FloatArray) -> Raster:
+        """A raster for this box that resolves the covariance, as far as that is cheap."""
         steps = (upper - lower) / _OWN_STEPS
-        variance = self._at_lags(np.zeros((1, len(steps))))[0]
         while True:
-            is_coarse = self._at_lags(np.diag(steps)) < _CLOSE * variance
+            is_coarse = self._correlations(steps) < _CLOSE
             finer = np.where(is_coarse, steps / 2, steps)
             if not is_coarse.any() or np.prod((upper - lower) / finer) > _OWN_SITES:
                 return Raster.around((lower, upper), steps, 0.0, 0.0)
             steps = finer
 
-    def _raster_for(self, x: FloatArray) -> Raster:
-        """Outside a solve: the raster that a study on the points' lattice has, if they lie on one."""
+    def _correlations(self, steps: ArrayLike) -> FloatArray:
+        """Those over one step along each axis."""
+        return self._at_lags(np.diag(steps)) / self._at_lags(np.zeros((1, self.domain.dim)))
+
+    def _drawing_for(self, x: FloatArray) -> Drawing:
+        """Outside a solve: on the raster that a study on the points' lattice has, if they lie on one."""
+        lower, upper = bounds_of(self.domain)
         tight = Raster.under(x) if len(x) else None
-        if tight is None:
-            return self._own_raster
-        bounds = bounds_of(self.domain)
-        reach = float(abs(x - np.clip(x, *bounds)).max())
-        whole = Raster.around(bounds, tight.steps, tight.shift, reach)
-        return whole if whole.size <= _EMPTIEST * len(x) else tight
+        if tight is not None:
+            reach = float(abs(x - np.clip(x, lower, upper)).max())
+            whole = Raster.around((lower, upper), tight.steps, tight.shift, reach)
+            return Drawing(whole if whole.size <= _EMPTIEST * len(x) else tight)
+        raster = self._own_raster
+        if raster.steps_beyond(x).any():
+            raster = self._resolving(np.minimum(lower, x.min(axis=0)), np.maximum(upper, x.max(axis=0)))
+        drawing = Drawing(raster)
+        if len(x) > 1 and self._correlations(raster.steps).min() < _BLURRED:
+            drawing.doubts["blur"] = (
+                "At scattered points this RandomField is interpolated from a lattice, so its values are too alike over "
+                f"distances below {max(raster.steps):.2g}. Use sample with up to {_FEW_SCATTERED:,} points, or points "
+                "on a regular grid."
+            )
+        return drawing
+
+    def _in_study(self, drawing: Drawing) -> Drawing:
+        """A field of fewer dimensions than the body, as of layers, cannot use the study's lattice."""
+        if len(drawing.raster.shape) == self.domain.dim:
+            return drawing
+        return replace(drawing, raster=self._own_raster, partners=(), home=None, is_users=False)
 
     def _correction(self, x: FloatArray) -> Realise:
         """The field at `x` that the measurements add, as a function of their kriging weights."""
@@ -144,7 +178,8 @@ class RandomField(GaussianField):
     def _gaussian(self, x: FloatArray) -> Realise:
         level, scale = self._level_and_scale(x)
         draws = self._draws
-        raster_outside = functools.cache(lambda: self._raster_for(x))
+        outside = functools.cache(lambda: self._drawing_for(x))
+        check_reach = functools.lru_cache(1)(functools.partial(_check_reach, x))
         reader_for = functools.lru_cache(1)(lambda raster: between_sites.reader(self._at_lags, raster, x))
         is_conditioned = self._kriging is not None
         if is_conditioned:
@@ -153,10 +188,15 @@ class RandomField(GaussianField):
 
         def values(xi: FloatArray) -> FloatArray:
             active = rasters.ACTIVE.get()
-            drawing = active or Drawing(raster_outside())
+            drawing = outside() if active is None else self._in_study(active)
             draw = draws.of(float(xi[0]), drawing)
-            for doubt in drawing.doubts.values() if active is None else ():
-                warn(doubt)
+            if drawing.is_users:
+                check_reach(draw.raster)
+            if active is None:
+                for doubt in drawing.doubts.values():
+                    warn(doubt)
+                if draws.was_solved_otherwise(float(xi[0]), draw):
+                    warn(_ANOTHER_DRAW)
             z = reader_for(draw.raster)(draw.at_sites)
             if is_conditioned:
                 z[measured] = draw.at_measurements[numbers]
@@ -171,7 +211,9 @@ class RandomField(GaussianField):
         """At few points a factor of their covariance is exact, whatever the points and the correlation length."""
         is_few = len(x) <= _FEW_ON_LATTICE or len(x) <= _FEW_SCATTERED and Raster.under(x) is None
         if not is_few or not self._is_plain:
-            return super()._sample(x, nodes)
+            with warnings.catch_warnings():  # Samples do not stand for the draws of a study, though they share keys.
+                warnings.filterwarnings("ignore", _ANOTHER_DRAW)
+                return super()._sample(x, nodes)
         kriging = self._kriging
         covariance = self._matrix(x, x) if kriging is None else kriging.covariance(x, x)
         factor = _factor(covariance, float(self._pairs(x[:1], x[:1])[0]))
@@ -187,6 +229,16 @@ class RandomField(GaussianField):
     def __repr__(self) -> str:
         of_what = " of log a" if self.log else ""
         return f"{type(self).__name__}(all of the variance{of_what}{self._measured_note()})"
+
+
+def _check_reach(x: FloatArray, raster: Raster) -> None:
+    beyond = raster.steps_beyond(x)
+    if beyond.max(initial=0) > _NEAR:
+        raise InputError(
+            f"A RandomField is read at {checks.place(x[np.argmax(beyond)])}, outside the body, where a solve does not "
+            "draw it. Build it in the problem's own coordinates and units, and pass x as it is. For turned axes, give "
+            "it a covariance function or a GSTools model with angles."
+        )
 
 
 def _from_origin(pairs: PairCovariance, lags: FloatArray) -> FloatArray:

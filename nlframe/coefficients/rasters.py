@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from nlframe.arrays import FloatArray, IndexArray
 
 ON_SITE = 1e-6  # Steps: a point so near a site lies on it.
+WRONG_LAW = "conditioning"  # The topic of a doubt that rules out a level, whose draws would bias a multilevel study.
 _LEAST_MARGIN = 4  # Steps. Margins double from here, so that a result's points lead back to the raster of its study.
 _DIGITS = 7  # Of a shift.
 _SPARSEST = 16  # Sites for each point, up to which points count as lying on a lattice.
@@ -84,6 +85,11 @@ class Raster:
         places = x / self.steps - self.shift - self.first
         return np.where(abs(places - places.round()) < ON_SITE, places.round(), places)
 
+    def steps_beyond(self, x: FloatArray) -> FloatArray:
+        """How many steps each point lies outside it."""
+        places = self.places(x)
+        return abs(places - np.clip(places, 0, np.subtract(self.shape, 1))).max(axis=1)
+
     def including(self, x: FloatArray, margin: int) -> "Raster":
         """The same, enlarged to hold these points with so many sites on each side."""
         places = self.places(x)
@@ -116,12 +122,27 @@ def common_raster(rasters: Sequence[Raster]) -> Raster:
 class Drawing:
     """A solve reads rough fields from its `raster`. Solves on the `partners` must see the same draws.
 
+    That holds for the `keys` in the solve's xi. A draw with any other key is a fixed material, which every lattice
+    reads from the `home` raster, that of the user's own points. Only the drawing that `is_users`, and no trial
+    or other lattice, refuses what it cannot draw.
+
     Fields put their `doubts` here, by topic, for the study to warn of.
     """
 
     raster: Raster
     partners: tuple[Raster, ...] = ()
+    keys: frozenset[float] = frozenset()
+    home: Raster | None = None
+    is_users: bool = False
     doubts: dict[str, str] = field(default_factory=dict)
+
+    def at_node(self, xi: FloatArray, partners: tuple[Raster, ...]) -> "Drawing":
+        """The same for one solve."""
+        return replace(self, partners=partners, keys=frozenset(xi.tolist()))
+
+    def rasters_for(self, key: float) -> tuple[Raster, ...]:
+        """Where the draw with this key is read, and then its partners."""
+        return (self.raster, *self.partners) if key in self.keys else (self.home or self.raster,)
 
     @contextmanager
     def active(self) -> Iterator[None]:

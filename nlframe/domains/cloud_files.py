@@ -58,6 +58,7 @@ def read_points(path: paths.PathLike, *, columns: Sequence[str] | None = None) -
         volumes = None if volumes is None else volumes[kept]
     cloud = PointCloud.__new__(PointCloud)
     cloud._setup(points, volumes, data, str(file), table.lines)
+    cloud._constants = table.points[0, cloud.points.shape[1] :].astype(float)
     return cloud
 
 

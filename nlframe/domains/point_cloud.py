@@ -44,6 +44,7 @@ class PointCloud:
     ) -> None:
         self.source = source
         self._lines = lines
+        self._constants = np.zeros(0)  # The last coordinates in its file, which are the same for all points.
         points = checks.floats(f"{source}: the points", points)
         if points.ndim == 2:
             self._refuse(~np.isfinite(points).all(axis=1), "has a coordinate that is not finite. Correct or remove it.")
@@ -204,3 +205,11 @@ def as_cloud(points: PointCloud | ArrayLike) -> PointCloud:
     if isinstance(points, str) or hasattr(points, "__fspath__"):
         raise InputError(f"Points must be an array or a PointCloud. For a file, pass read_points({str(points)!r}).")
     return points if isinstance(points, PointCloud) else PointCloud(points)
+
+
+def coordinates_of(name: str, points: PointCloud | ArrayLike, dim: int) -> FloatArray:
+    """Points as an (n, `dim`) array. A cloud from a file gets back the coordinates that all of its points share."""
+    if isinstance(points, PointCloud):
+        missing = points._constants[: max(dim - points.points.shape[1], 0)]
+        points = np.column_stack([points.points, np.tile(missing, (len(points), 1))])
+    return checks.positions(name, points, dim)

@@ -116,7 +116,7 @@ class Material:
             coefficient = as_coefficient(label, value)
             traits = coefficient.material_traits()
             if traits.domain is not None:
-                _check_overlap(label, traits.domain, domain, everywhere=len(named) == 1)
+                _check_overlap(label, traits.domain, domain, must_cover=len(named) == 1 and traits.fades_outside)
             self.parts.append(Part(region, label, coefficient, traits, ownership.entries_of(coefficient), may_vanish))
         self.vanishes = all(part.vanishes for part in self.parts)
         self.local = all(part.traits.diffusivity is not None for part in self.parts)
@@ -252,12 +252,12 @@ class Material:
         return coefficients
 
 
-def _check_overlap(label: str, own: Domain, body: Domain, everywhere: bool) -> None:
-    """A field was built for the domain `own`, and is used on the `body` or, unless `everywhere`, on a part of it."""
+def _check_overlap(label: str, own: Domain, body: Domain, must_cover: bool) -> None:
+    """A field was built for the domain `own`, and must meet the `body` or, if `must_cover`, hold all of it."""
     lower, upper = bounds_of(body)
     own_lower, own_upper = bounds_of(own)
     if own.dim != body.dim or (own_lower >= upper).any() or (own_upper <= lower).any():
         raise InputError(f"{label} is a field on another domain, which does not meet this one. Build it on this.")
     slack = _OVERHANG * (own_upper - own_lower)
-    if everywhere and ((lower < own_lower - slack) | (upper > own_upper + slack)).any():
+    if must_cover and ((lower < own_lower - slack) | (upper > own_upper + slack)).any():
         warn(f"{label} is a field on a smaller domain, and loses its variance outside that. Build it on this one.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,10 +74,10 @@ class Assembly:
     """Each group's `solver`, the `reader` of the outputs, and the `layout` of a result.
 
     Building it is collective over all ranks. What must be freed by all together goes on the `stack`. Rough fields
-    are drawn on the `raster`, which is by default the discretization's own.
+    are drawn as the `drawing` says, and by default on the discretization's own raster.
     """
 
-    def __init__(self, job: Job, team: Team, stack: ExitStack, raster: Raster | None = None) -> None:
+    def __init__(self, job: Job, team: Team, stack: ExitStack, drawing: Drawing | None = None) -> None:
         self.job = job
         self.team = team
         with team.guard():
@@ -89,7 +89,7 @@ class Assembly:
             if patch.comm.size != team.group.size:
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must hand the comm that it gets to on_lattice or on_points.")
-            self.drawing = Drawing(raster or raster_of(job.model, patch))
+            self.drawing = drawing or Drawing(raster_of(job.model, patch), is_users=True)
             """How its solves see rough fields."""
             with self.drawing.active():
                 self.solver = stack.enter_context(node_solver(job.model, patch, job.rtol, job.options, job.schedule))
@@ -113,7 +113,7 @@ class Assembly:
 
         Rough fields have the draws that they have on the `partners`.
         """
-        drawing = replace(self.drawing, partners=partners) if partners else self.drawing
+        drawing = self.drawing.at_node(xi, partners)
         with naming_node(xi, number), self.team.group.guard(), drawing.active():
             solution, readings = self.solver.solve_nearby(xi) if nearby else self.solver.solve(xi)
             outputs = self.reader(solution, readings, xi) if with_outputs else readings[:0]

@@ -12,9 +12,9 @@ from scipy import sparse
 from tqdm import tqdm
 
 from nlframe.arrays import FloatArray, read_only
-from nlframe.coefficients.rasters import Raster
+from nlframe.coefficients.rasters import WRONG_LAW, Raster
 from nlframe.discretization.schemes import Meshfree
-from nlframe.errors import NlframeError
+from nlframe.errors import InputError, NlframeError
 from nlframe.results.differences import PairMoments, PairStatistics, telescoped
 from nlframe.results.moments import Estimates
 from nlframe.samplers.copula import Copula
@@ -113,12 +113,21 @@ class LevelLadder:
     def try_level(self, depth: int) -> Spread | None:
         try:
             with self._team.world.guard():
+                self._check_draws(depth + 1)
                 self._sum_up_to(PILOT, depth, (True, False))
         except NlframeError as error:  # If the fault is not the coarse level's, it will come again without that.
             self.obstacle = f"a spacing of {self.levels[depth + 1].spacing:g} fails: {error}"
             self.terms.pop((depth, False), None)
             return None
         return self._spread(depth, True)
+
+    def _check_draws(self, depth: int) -> None:
+        """A pair draws on its finer lattice, so it does not show whether the coarser one can draw for itself."""
+        level = self.levels[depth]
+        with self._team.guard(), quietly():
+            level.solve(self.nodes(depth, 1)[0], ())
+            if WRONG_LAW in level.assembly.drawing.doubts:
+                raise InputError(level.assembly.drawing.doubts[WRONG_LAW])
 
     def settle(self, depth: int, goes_deeper: bool) -> None:
         self.terms.pop((depth, not goes_deeper), None)
@@ -192,7 +201,7 @@ class LevelLadder:
         """Outputs read every level's solution at the user's own points, for which their functions were written."""
         if not self._job.outputs:
             return found
-        drawing = replace(self.levels[depth].assembly.drawing, partners=partners)
+        drawing = self.levels[depth].assembly.drawing.at_node(xi, partners)
         with naming_node(xi), self._team.group.guard(), drawing.active():
             fields = read_only((self._to_outputs[depth] @ found.solution[: self._job.times].T).T)
             return replace(found, outputs=self._own.reader.evaluate(fields, found.readings, xi))

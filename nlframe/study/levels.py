@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe.arrays import TINIEST, FloatArray, Mask, tensor_points
-from nlframe.coefficients.rasters import Raster
+from nlframe.coefficients.rasters import Drawing, Raster
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.walls import tie_breaker
 from nlframe.errors import NlframeWarning
@@ -65,8 +65,9 @@ class Level:
         """The variant of a study's `own` assembly, with these `changes` to its job. The `stack` frees it."""
         problem = with_horizon(own.job.problem, variant.horizon)
         job = replace(own.job, problem=problem, discretization=variant.scheme, outputs={}, gather=True)
+        drawing = Drawing(variant.raster(own), home=own.drawing.raster)
         with quietly():
-            return cls(Assembly(replace(job, **changes), own.team, stack, variant.raster(own)))  # type: ignore[arg-type]
+            return cls(Assembly(replace(job, **changes), own.team, stack, drawing))  # type: ignore[arg-type]
 
     def solve(self, xi: FloatArray, partners: tuple[Raster, ...]) -> Realisation:
         """The solution and the readings, with the draw that the `partners` see. Collective over the group."""
