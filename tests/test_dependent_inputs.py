@@ -135,3 +135,11 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(nl.InputError, match=message):
         BAD[message]()
+
+
+def test_the_tail_of_an_endless_law_shows_in_the_estimate_and_is_warned_of_where_it_counts():
+    result = nl.solve(*through_load(lambda xi: 2 ** xi[0], [stats.poisson(3)]), nl.SparseGrid(1))
+    true = 1 - centre(result, result.std) / np.sqrt(np.exp(9) - np.exp(6))
+    assert 1 / 3 < result.error.std / true < 3
+    with pytest.warns(nl.NlframeWarning, match="rarer values count"):
+        nl.solve(*through_load(lambda xi: 3 ** xi[0], [stats.poisson(3)]), nl.SparseGrid(1))

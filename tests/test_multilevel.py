@@ -106,10 +106,10 @@ def test_outputs_have_quantiles_and_chances_also_from_a_file():
     assert "spacing    horizon   unknowns     draws" in repr(result)
 
 
-@pytest.mark.parametrize(("h", "tol"), [(1 / 10, 0.03), (1 / 40, 0.5)])
-def test_where_coarse_levels_do_not_pay_it_is_monte_carlo_and_says_so(h, tol):
+@pytest.mark.parametrize(("h", "tol", "most"), [(1 / 10, 0.03, 10_000), (1 / 40, 0.5, 24)])
+def test_where_coarse_levels_do_not_pay_it_is_monte_carlo_and_says_so(h, tol, most):
     field = nl.RandomField(UNIT, nl.ExponentialCovariance(0.5, 0.2), log=True)
-    result = solved(UNIT, h, field, source=1.0, sampler=nl.MultilevelMonteCarlo(tol, seed=5))
+    result = solved(UNIT, h, field, source=1.0, sampler=nl.MultilevelMonteCarlo(tol, seed=5, max_nodes=most))
     plain = solved(UNIT, h, field, source=1.0, sampler=nl.MonteCarlo(len(result.nodes), seed=5))
     assert "one level, so plain Monte Carlo" in repr(result)
     assert np.array_equal(result.nodes, plain.nodes)
@@ -124,6 +124,41 @@ def test_a_level_on_which_the_users_function_fails_is_done_without():
 
     data = {"source": lambda x, xi: xi[0], "variables": [LAW], "sampler": nl.MultilevelMonteCarlo(0.03)}
     assert "a spacing of 0.000976562 fails" in repr(solved(ROD, 1 / 2048, boundary=near_the_body, **data))
+
+
+@pytest.mark.parametrize(
+    ("law", "chance"), [(stats.uniform(-0.46, 1), 0.04), (stats.bernoulli(0.004), 0.004)], ids=["hidden", "discrete"]
+)
+def test_a_rare_event_is_not_missed_by_the_first_draws(law, chance):
+    unit = solved(ROD, 0.1, source=1.0).mean.max()
+    data = {"source": lambda x, xi: 1 + (xi[0] > 0.5) / chance, "variables": [law]}
+    for seed in range(3):
+        result = solved(ROD, 0.1, sampler=nl.MultilevelMonteCarlo(0.3, seed), **data)
+        assert abs(result.mean.max() - 2 * unit) < 4 * result.mean_error.max()
+
+
+def test_a_value_too_rare_to_be_drawn_is_warned_of():
+    data = {"source": lambda x, xi: 1 + xi[0], "variables": [stats.bernoulli(1e-6)]}
+    with pytest.warns(nl.NlframeWarning, match="probability 1e-06"):
+        solved(ROD, 0.1, sampler=nl.MultilevelMonteCarlo(0.3), **data)
+
+
+def test_the_std_is_nowhere_zero_by_accident():
+    field = nl.RandomField(UNIT, nl.ExponentialCovariance(1.0, 0.3), log=True)
+    ends = {"xmin": surface(1.0), "xmax": surface(0.0), "rest": nl.Flux(0.0)}
+    result = solved(UNIT, 1 / 64, field, boundary=ends, sampler=nl.MultilevelMonteCarlo(0.01, seed=1))
+    assert result.std[result.interior].min() > 0
+
+
+def test_one_fixed_draw_is_the_same_material_on_all_levels():
+    def frozen(x, xi):
+        return ROUGH.local(x, [0.3])
+
+    unit = solved(ROD, 1 / 2048, lambda x: frozen(x, None), source=1.0)
+    data = {"source": lambda x, xi: xi[0], "variables": [LAW], "sampler": nl.MultilevelMonteCarlo(0.005)}
+    result = solved(ROD, 1 / 2048, frozen, **data)
+    assert_within_errors(result, unit)
+    assert result.statistics["levels"][0]["scatter"] < 0.01
 
 
 def test_a_mean_of_zero_ends_at_the_budget_with_a_warning():

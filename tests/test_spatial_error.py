@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import interpolate, special, stats
 
 import nlframe as nl
 from benchmarks.spacing import CASES, waves
@@ -104,3 +104,40 @@ def test_a_failure_on_the_other_lattices_loses_nothing():
 def test_a_wrong_word_is_refused():
     with pytest.raises(nl.InputError, match="'local', 'nonlocal'"):
         solved(ROD, 0.1, options={"spatial_error": True})
+
+
+@pytest.mark.parametrize(
+    ("laws", "mean"),
+    [([stats.bernoulli(0.02)], 0.02), ([stats.bernoulli(0.5)] * 2, 0.25), ([stats.poisson(0.1), stats.expon()], 0.1)],
+)
+def test_a_load_that_is_switched_on_by_discrete_variables(laws, mean):
+    data = {"source": lambda x, xi: np.prod(xi), "variables": laws, "sampler": nl.TensorGrid(2)}
+    result = solved(ROD, 0.02, options={"spatial_error": "local"}, **data)
+    exact = mean * result.points[:, 0] * (1 - result.points[:, 0]) / 2
+    assert 1 / 2 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 2
+
+
+def test_a_mean_of_zero_has_no_relative_error():
+    data = {"source": lambda x, xi: xi[0], "variables": [stats.norm()], "sampler": nl.SparseGrid(2)}
+    with pytest.warns(nl.NlframeWarning, match="typical values of xi is 0"):
+        assert solved(ROD, 0.02, options={"spatial_error": "local"}, **data).spatial_error is None
+
+
+def test_one_fixed_draw_is_the_same_material_on_all_lattices():
+    field = nl.RandomField(ROD, nl.GaussianCovariance(1.0, 0.3), log=True)
+    ends = {"xmin": surface(0.0), "xmax": nl.Flux(1.0)}
+    result = solved(ROD, 1 / 32, lambda x: field.local(x, [0.3]), boundary=ends, options={"spatial_error": "local"})
+    inner = np.linspace(0, 1, 33)
+    resistance = interpolate.CubicSpline(inner, 1 / field.local(inner, [0.3])).antiderivative()
+    exact = resistance(result.points[:, 0])
+    assert 1 / 3 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 3
+
+
+def test_a_heater_that_all_lattices_misplace_alike_is_warned_of():
+    def heater(end):
+        return lambda x: 1.0 * ((x[:, 0] > 0.3001) & (x[:, 0] < end))
+
+    data = {"boundary": surface(0.0), "options": {"spatial_error": "local"}}
+    with pytest.warns(nl.NlframeWarning, match=r"source jumps.* 2\d%"):  # Its two points stand for 0.04 of 0.0498.
+        solved(ROD, 0.02, source=heater(0.3499), **data)
+    solved(ROD, 0.02, source=heater(0.3399), points="centred", **data)

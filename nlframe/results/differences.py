@@ -104,4 +104,7 @@ def telescoped(terms: Sequence[PairStatistics], carry: Callable[[int, FloatArray
     variance = np.maximum(variance, 0)
     # Where the variance is no larger than its own error, the std is known only to the root of that.
     of_std = np.sqrt(of_variance / np.maximum(4 * variance + np.sqrt(of_variance), TINIEST))
+    # There the sum may come to 0 by accident, which the variance of the finest level's own draws never does.
+    is_lost = (variance**2 < of_variance) & (len(terms) > 1)
+    variance = np.where(is_lost, np.maximum(terms[0].fine, variance), variance)
     return Estimates(mean, variance, np.array([np.sqrt(of_mean), of_std]))

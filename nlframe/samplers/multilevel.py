@@ -13,11 +13,14 @@ from nlframe.samplers.base import MAX_NODES, StochasticSampler
 from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
 from nlframe.samplers.ladder import PILOT, Ladder
 from nlframe.samplers.monte_carlo import draws
-from nlframe.samplers.variables import Distribution
+from nlframe.samplers.variables import Distribution, standardise
 
 _GAIN = 0.9  # A further level must cut the work to this.
 _MOST_GROWTH = 8  # Of a term's draws in one round, since its variance may have been overrated.
 _MARGIN = 1.02  # On the draws, which spares many small rounds at the end.
+_FEWEST = 200  # Draws of the deepest term. Fewer can all miss an event of a few per cent, and so claim no error.
+_SIGHTINGS = 5  # The rare value of a discrete variable is to be expected so often among them.
+_MOST_FOR_RARE = 20_000
 
 
 class MultilevelMonteCarlo(StochasticSampler):
@@ -78,13 +81,14 @@ class _LeastWork:
     def run(self, ladder: Ladder) -> None:
         """Choose the levels, and then add draws in rounds until the error is met."""
         progress = ladder.progress
+        fewest = self._fewest_draws()
         while not progress.targets:
-            goes_deeper = self._pays_to_deepen(ladder)
+            goes_deeper = self._pays_to_deepen(ladder, fewest)
             ladder.settle(progress.depth, goes_deeper)
             if goes_deeper:
                 progress.depth += 1
             else:
-                progress.targets = [PILOT] * (progress.depth + 1)
+                progress.targets = self._least_counts(progress.depth, fewest)
         works = _term_works(ladder, progress.depth)
         while True:
             ladder.advance(progress.targets)
@@ -107,7 +111,24 @@ class _LeastWork:
             further *= min(1, (room - len(counts)) / further.sum())
             progress.targets = (counts + np.ceil(further).astype(int)).tolist()
 
-    def _pays_to_deepen(self, ladder: Ladder) -> bool:
+    def _fewest_draws(self) -> int:
+        """So many must be seen before their variance is believed."""
+        fewest = _FEWEST if self.variables else PILOT
+        for variable in standardise(self.variables):
+            chance = variable.rare_chance()
+            if chance * min(self.max_nodes, _MOST_FOR_RARE) >= _SIGHTINGS:
+                fewest = max(fewest, math.ceil(_SIGHTINGS / chance))
+            else:
+                warn(
+                    f"{variable.label} has a value of probability {chance:.2g}. The draws may all miss it, and their "
+                    "standard error would not show that. A grid solves for every value; or solve for that one apart."
+                )
+        return fewest
+
+    def _least_counts(self, deepest: int, fewest: int) -> list[int]:
+        return [PILOT] * deepest + [max(min(fewest, self.max_nodes - PILOT * deepest), PILOT)]
+
+    def _pays_to_deepen(self, ladder: Ladder, fewest: int) -> bool:
         depth = ladder.progress.depth
         here, deeper = ladder.work(depth), ladder.work(depth + 1)
         assert here is not None
@@ -120,8 +141,10 @@ class _LeastWork:
         above = [spread.difference for spread in ladder.spreads()]
 
         def total_work(variances: list[float]) -> float:
-            works = _term_works(ladder, len(variances) - 1)
-            return float(np.maximum(best_counts(np.array(variances), works, allowed), PILOT) @ works)
+            deepest = len(variances) - 1
+            works = _term_works(ladder, deepest)
+            counts = best_counts(np.array(variances), works, allowed)
+            return float(np.maximum(counts, self._least_counts(deepest, fewest)) @ works)
 
         return total_work([*above, trial.difference, trial.coarse]) < _GAIN * total_work([*above, trial.fine])
 

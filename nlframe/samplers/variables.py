@@ -119,6 +119,15 @@ class Variable:
         s[z > 0] = self.standard.isf(tail[z > 0])
         return s
 
+    def rare_chance(self) -> float:
+        """The probability of a table's rarest value, or that another discrete s is not its median; else 1."""
+        if not self.is_discrete:
+            return 1.0
+        if self._table is not None:
+            chances = self.standard.pmf(self._table)
+            return float(chances[chances > 0].min())
+        return float(1 - self.standard.pmf(self.standard.ppf(0.5))) or 1.0
+
     def atoms(self) -> tuple[FloatArray, FloatArray]:
         """The values of a discrete s, in rising order, and their probabilities."""
         values = self._table

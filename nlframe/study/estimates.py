@@ -10,6 +10,7 @@ from nlframe.results.chaos import Chaos
 from nlframe.samplers import decay
 from nlframe.samplers.campaign import Plan
 from nlframe.samplers.decay import Smoothness
+from nlframe.samplers.families import Enumeration
 from nlframe.study.job import Job
 
 _METHODS = {"draws": "standard error", "blocks": "scatter of 8 blocks", "level": "change from the level below"}
@@ -18,6 +19,7 @@ _STALLED = 0.25  # The share of the variance at points whose coefficients have s
 # By the top degree: the probability past the outermost node that is too much. An exponential law stays below it.
 _BEYOND, _BEYOND_MANY = {2: 0.4, 3: 0.33, 4: 0.28}, 0.25
 _RESOLVED = 1e-4  # Of the std: last coefficients so small show a polynomial, which needs no nodes there.
+_HEAVY_TAIL = 0.01  # Of the variance, from the last value of a discrete variable.
 _MINOR = 1e-4  # Of the variance.
 
 
@@ -86,7 +88,30 @@ def from_samples(samples: Chaos, plan: Plan, smoothness: Smoothness, quiet: bool
     top = samples.basis.degrees[:, samples.basis.is_continuous].max(initial=0)
     if quiet and smoothness is not Smoothness.ANALYTIC and top == 1:
         relative[1] = 1.0  # Two nodes see nothing of an even function's variance.
+    if not quiet:
+        relative = np.maximum(relative, _cut_off(samples, plan))
     return FieldError(relative, _DECAY)
+
+
+def _cut_off(samples: Chaos, plan: Plan) -> FloatArray:
+    """A grid leaves out the far tail of an endless discrete law. What its last value adds shows what that would."""
+    assert plan.grid is not None
+    squares = (samples.coefficients.reshape(len(samples.coefficients), -1) ** 2).sum(axis=1)
+    errors = np.zeros(2)
+    for degrees, family, variable in zip(samples.basis.degrees.T, plan.grid.families, plan.grid.variables):
+        if isinstance(family, Enumeration) and family.values[-1] < variable.support[1] and degrees.any():
+            last = squares[degrees == degrees.max()].sum()
+            shares = np.array(
+                [np.sqrt(last * family.chances[-1] / max(squares[0], TINIEST)), last / max(squares[1:].sum(), TINIEST)]
+            )
+            errors += shares
+            if shares[1] > _HEAVY_TAIL:
+                warn(
+                    f"{variable.label} is cut off at {variable.physical(family.values)[-1]:g}, but the solution grows "
+                    "so fast with it that rarer values count. Neither the moments nor the error estimate can be "
+                    "trusted. Bound its effect, or give it as a table of values."
+                )
+    return errors
 
 
 def _check_reach(samples: Chaos, plan: Plan) -> None:

@@ -5,24 +5,23 @@ converges to something else, is judged as well.
 """
 
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Literal
 
 import numpy as np
 
 from nlframe import checks
-from nlframe.arrays import TINIEST, FloatArray, Stream, noise, read_only
+from nlframe.arrays import FloatArray, Stream, noise
 from nlframe.discretization.schemes import Meshfree
 from nlframe.errors import InputError, NlframeError, warn
 from nlframe.problem.problem import Problem, model_of, with_horizon
 from nlframe.results.export import Interpolator
 from nlframe.results.record import Record
-from nlframe.samplers.copula import Copula
-from nlframe.samplers.monte_carlo import draws
-from nlframe.samplers.variables import at_levels
+from nlframe.samplers.typical import TypicalNodes
 from nlframe.study import groups
 from nlframe.study.assembly import Assembly
 from nlframe.study.levels import USUAL_HORIZON, Level, Variant, quietly
+from nlframe.study.load_jumps import misplaced_share
 
 Limit = Literal["local", "nonlocal"]
 
@@ -34,8 +33,8 @@ _LOWEST_ORDER, _HIGHEST_ORDER = 1.0, 2.0  # That are extrapolated with.
 _ACCIDENT = 2.4  # An observed order above this is an accident of three lattices, and the lowest is taken.
 _USUAL_DEGREE = 3
 _PLACES = 1000  # At which the solutions are compared.
-_QUARTILE = 0.25
-_ROUGH_DRAWS = 12
+_NOTICEABLE, _FACTOR = 0.03, 3  # A source's error is warned of from here, and from so many times the estimate.
+_VANISHING = 1e-5  # A mean so much smaller than the solutions is noise.
 _RTOL = 1e-7  # Enough for any error that matters.
 
 
@@ -63,9 +62,31 @@ def spatial_error(assembly: Assembly, limit: Limit, memory: float) -> dict[str, 
         except NlframeError as cause:
             failure = str(cause)
             continue
+        if error is None:
+            warn("There is no estimate of the spatial error, since the mean solution at typical values of xi is 0.")
+            return None
+        _check_source(own, error)
         return {"error": error, "order": order, "limit": limit, "spacings": [own.spacing * each for each in factors]}
     warn(f"There is no estimate of the spatial error, since the problem fails on other lattices: {failure}")
     return None
+
+
+def _check_source(own: Level, error: float) -> None:
+    """Warn if the source's jumps may cost far more than the estimated `error`."""
+    assembly = own.assembly
+    model = assembly.job.model
+    if model.is_rough:
+        return
+    share = 0.0
+    with assembly.team.world.guard(), suppress(NlframeError):  # A function may fail between its points.
+        xi = TypicalNodes.of(model.variables).nodes[0, -1]
+        share = misplaced_share(model, own.points[own.interior], own.spacing, xi, float(assembly.solver.times[-1]))
+    if share > max(_NOTICEABLE, _FACTOR * error):
+        warn(
+            f"The source jumps between the points, so that its total there is off by about {share:.0%}. The estimate "
+            f"of the spatial error, {error:.2g}, may not show this. Use a smaller spacing, or one that puts the jumps "
+            "halfway between points."
+        )
 
 
 def _variant(assembly: Assembly, limit: Limit, factor: float) -> Variant | None:
@@ -87,18 +108,6 @@ def _variant(assembly: Assembly, limit: Limit, factor: float) -> Variant | None:
     return Variant(Meshfree(spacing, centered=centered), spacing, centered, shorter)
 
 
-def _typical_nodes(assembly: Assembly) -> FloatArray:
-    """Two opposite nodes, in whose mean the errors that are linear in xi cancel. A rough field takes more."""
-    model = assembly.job.model
-    copula = Copula(model.variables)
-    if not model.variables:
-        return np.zeros((1, 0))
-    if model.is_rough:
-        return copula.physical(draws(copula.independent, _ROUGH_DRAWS, 0))
-    levels = np.where(noise(np.arange(len(model.variables)), Stream.MIXED_LEVELS) < 0, _QUARTILE, 1 - _QUARTILE)
-    return copula.physical(at_levels(copula.independent, np.array([levels, 1 - levels])))
-
-
 class _Comparison:
     """Solutions on the user's `own` points and on three `variants`, from coarse to fine, at the same few places."""
 
@@ -106,8 +115,7 @@ class _Comparison:
         assembly = own.assembly
         self._team = assembly.team
         self._times = assembly.job.times
-        self._is_rough = assembly.job.model.is_rough
-        self._nodes = read_only(_typical_nodes(assembly))
+        self._typical = TypicalNodes.of(assembly.job.model.variables)
         self._partners = (own.raster, *(variant.raster(assembly) for variant in variants if variant is not None))
         self._places: FloatArray | None = None
         found = {}
@@ -123,7 +131,7 @@ class _Comparison:
         self._ladder = [found.get(number, self._own) for number in range(len(variants))]
 
     def _values(self, level: Level) -> FloatArray:
-        """(nodes, times, places). The places are points of the first level, which is the coarsest."""
+        """(rounds, times, places). The places are points of the first level, which is the coarsest."""
         if self._places is None:
             inside = np.flatnonzero(level.interior)
             chosen = inside[np.argsort(noise(inside, Stream.SAMPLED_POINTS))[:_PLACES]]
@@ -133,23 +141,25 @@ class _Comparison:
         blank = dict.fromkeys(("mean", "variance", "nodes", "weights"), np.zeros(0))
         geometry = Record(**level.arrays, **blank, report=report, outputs={})  # type: ignore[arg-type]
         across = self._team.across
-        values = np.zeros((len(self._nodes), self._times, len(self._places)))
+        nodes, weights = self._typical.nodes, self._typical.weights
+        values = np.zeros((len(nodes), self._times, len(self._places)))
         with self._team.guard():
             carry = Interpolator(geometry, self._places, degree=2)
-            for number in range(across.rank, len(values), across.size):
-                values[number] = carry(level.solve(self._nodes[number], self._partners).solution[: self._times])
+            for number, case in list(np.ndindex(nodes.shape[:2]))[across.rank :: across.size]:
+                solution = level.solve(nodes[number, case], self._partners).solution
+                values[number] += weights[case] * carry(solution[: self._times])
         return across.sum(values)
 
     def _norm(self, values: FloatArray) -> float:
-        """That of the mean over the nodes. For random draws, less what their scatter adds to it."""
+        """That of the mean over the rounds. For random draws, less what their scatter adds to it."""
         square = np.sum(values.mean(axis=0) ** 2 @ self._volumes)
-        if self._is_rough:
+        if self._typical.are_draws:
             scatter = np.sum(values.var(axis=0, ddof=1) @ self._volumes) / len(values)
             square = max(square - scatter, scatter / 4)
         return math.sqrt(square)
 
-    def estimate(self) -> tuple[float, float | None]:
-        """The relative error, and the observed order unless the lattices agree to the solver's tolerance."""
+    def estimate(self) -> tuple[float | None, float | None]:
+        """The relative error unless the mean is 0, and the observed order unless the lattices agree."""
         coarse, middle, fine = self._ladder
         first, second = self._norm(coarse - middle), self._norm(middle - fine)
         order = math.log2(first / second) if min(first, second) > 10 * _RTOL * self._norm(fine) else None
@@ -158,8 +168,9 @@ class _Comparison:
             assumed = min(max(order, _LOWEST_ORDER), _HIGHEST_ORDER)
         still_to_come = 1 / (2**assumed - 1)
         limit = fine + still_to_come * (fine - middle)
-        size = max(self._norm(limit), TINIEST)
+        size = self._norm(limit)
         distance = self._norm(self._own - limit)
         # The limit is no surer than the finest lattice, and two lattices may agree by accident.
         doubt = still_to_come * max(second, first / 2**_HIGHEST_ORDER)
-        return self._team.world.broadcast((float(max(distance, doubt) / size), order))
+        vanishes = size <= _VANISHING * math.sqrt(np.sum(limit**2 @ self._volumes))
+        return self._team.world.broadcast((None if vanishes else float(max(distance, doubt) / size), order))
