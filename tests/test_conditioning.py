@@ -165,3 +165,15 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(nl.InputError, match=message):
         BAD[message]()
+
+
+@pytest.mark.parametrize(
+    ("kind", "noise"), [(gstools.Exponential, 0.0), (gstools.Exponential, 0.2), (gstools.Gaussian, 0.0)]
+)
+def test_between_sites_and_beside_a_well_a_draw_has_krigings_moments(kind, noise):
+    model, wells = kind(dim=2, var=0.8, len_scale=0.25), WELLS[:, :2]
+    x = np.concatenate([wells + gap for gap in (0, 1e-6, 0.006, 0.04)])
+    field = nl.RandomField(UNIT, model, mean=0.2, log=True).conditioned(wells, np.exp(LOGS), noise)
+    options = {"outputs": {"logs": lambda xi: np.log(field.local(x, xi))}}
+    result = solved(UNIT, 0.125, field, sampler=nl.MonteCarlo(600), options=options)
+    assert_moments(result.outputs["logs"].values, *kriged(model, wells, x, noise))

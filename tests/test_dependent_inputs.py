@@ -103,8 +103,11 @@ def test_one_group_given_twice_is_two_independent_ones_and_a_problems_variables_
         ((LOGNORMALS, 0), (nl.Correlated(LOGNORMALS.marginals, 0.5), 0)),
         ((stats.bernoulli(0.01), 0), (stats.bernoulli(0.011), 0)),
         ((stats.bernoulli(0.01), 0), (stats.bernoulli(0.01), 1)),
+        tuple((stats.rv_discrete(values=([0, 1, top], [0.5, 0.49999, 1e-5])), 0) for top in (50, 500)),
+        tuple((stats.rv_histogram(([50, 49, 1], [0, 1, 2, top]), density=False)(), 0) for top in (3, 300)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The draws have missed")
 def test_a_checkpoint_knows_the_correlation_the_chances_and_the_seed(first, second):
     def run(variable, seed):
         return moments(np.sum, [variable], nl.MonteCarlo(4, seed), checkpoint="saved")[0]
@@ -143,3 +146,10 @@ def test_the_tail_of_an_endless_law_shows_in_the_estimate_and_is_warned_of_where
     assert 1 / 3 < result.error.std / true < 3
     with pytest.warns(nl.NlframeWarning, match="rarer values count"):
         nl.solve(*through_load(lambda xi: 3 ** xi[0], [stats.poisson(3)]), nl.SparseGrid(1))
+
+
+@pytest.mark.parametrize("sampler", [nl.MonteCarlo(50), nl.QuasiMonteCarlo(32)])
+@pytest.mark.parametrize("rare", [stats.bernoulli(1e-4), stats.rv_discrete(values=([0, 1, 9], [0.5, 0.4999, 1e-4]))])
+def test_draws_that_miss_a_declared_value_are_warned_of(sampler, rare):
+    with pytest.warns(nl.NlframeWarning, match=r"missed a value of variable 1.*over 50,00\d draws"):
+        nl.solve(*through_load(np.sum, [nl.Correlated([stats.norm(), rare], 0.5)]), sampler)

@@ -16,6 +16,7 @@ from tests.test_checkpoint import contents
 ROD = nl.Box(0, 1)
 ROUGH = nl.RandomField(ROD, nl.ExponentialCovariance(0.5, 0.05), log=True)
 LAW = stats.lognorm(0.3)
+RARE = stats.bernoulli(0.004)
 
 
 def rod(sampler, source=1.0, **options):
@@ -127,7 +128,9 @@ def test_a_level_on_which_the_users_function_fails_is_done_without():
 
 
 @pytest.mark.parametrize(
-    ("law", "chance"), [(stats.uniform(-0.46, 1), 0.04), (stats.bernoulli(0.004), 0.004)], ids=["hidden", "discrete"]
+    ("law", "chance"),
+    [(stats.uniform(-0.46, 1), 0.04), (RARE, 0.004), (nl.Correlated([RARE, stats.norm()], 0.5), 0.004)],
+    ids=["hidden", "discrete", "correlated"],
 )
 def test_a_rare_event_is_not_missed_by_the_first_draws(law, chance):
     unit = solved(ROD, 0.1, source=1.0).mean.max()

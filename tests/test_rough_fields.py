@@ -11,7 +11,7 @@ from scipy import stats
 import nlframe as nl
 from nlframe.coefficients.embedding import embed
 from nlframe.coefficients.rasters import Raster
-from tests.helpers import DISK, POINTS, UNIT, cube, flow_cell, lattice, solved, surface
+from tests.helpers import DISK, POINTS, UNIT, cube, flow_cell, jittered, lattice, solved, surface
 
 ROUGH = nl.ExponentialCovariance(0.5, 0.2)
 FIELD = nl.RandomField(UNIT, ROUGH, log=True)
@@ -273,3 +273,35 @@ def test_a_draw_that_cannot_be_had_again_outside_its_study_is_warned_of():
         field.local(result.points, result.nodes[0])
     field.local(result.points, [0.123])
     field.sample(lattice([0, 0], [1, 1], 0.02), 2)
+
+
+def test_the_same_draw_is_not_warned_of_for_round_off_in_its_lattice():
+    disk = nl.Ball([0.3, 0.1], 0.47)
+    field = nl.RandomField(disk, ROUGH, log=True)
+    options = {"outputs": {"a": lambda x, u, xi: field.local(x, xi)}}
+    result = solved(disk, 1 / 30, field, points="centred", sampler=nl.MonteCarlo(2), options=options)
+    again = field.local(result.points, result.nodes[1])[result.interior]
+    np.testing.assert_allclose(again, result.outputs["a"].values[1])
+
+
+def test_layers_are_refused_beyond_their_domain_and_doubted_if_the_spacing_does_not_resolve_them():
+    def study(length, across):
+        layers = nl.RandomField(cube(1), nl.ExponentialCovariance(0.2, length), log=True)
+        data = {"variables": layers.variables, "sampler": nl.MonteCarlo(2)}
+        solved(UNIT, 0.05, lambda x, xi: layers.local(x @ across, xi), **data)
+
+    with pytest.raises(nl.InputError, match="outside its domain"):
+        study(0.2, [1, -1])
+    with pytest.warns(nl.NlframeWarning, match="correlation of only 0.19"):
+        study(0.03, [1, 0])
+
+
+def test_a_cloud_may_reach_far_beyond_the_body_but_must_resolve_the_field():
+    def study(length):
+        field = nl.RandomField(UNIT, nl.ExponentialCovariance(0.2, length), log=True)
+        cloud = nl.Meshfree(points=jittered(nl.Box([-0.5, -0.5], [1.5, 1.5]), 0.05, 0))
+        return nl.solve(nl.Problem(UNIT, nl.ConstantKernel(0.175), field, source=1.0), cloud, nl.MonteCarlo(2))
+
+    assert study(0.2).std.max() > 0
+    with pytest.warns(nl.NlframeWarning, match="does not resolve"):
+        study(0.03)

@@ -141,3 +141,31 @@ def test_a_heater_that_all_lattices_misplace_alike_is_warned_of():
     with pytest.warns(nl.NlframeWarning, match=r"source jumps.* 2\d%"):  # Its two points stand for 0.04 of 0.0498.
         solved(ROD, 0.02, source=heater(0.3499), **data)
     solved(ROD, 0.02, source=heater(0.3399), points="centred", **data)
+
+
+def strip(x):
+    return 1 + 20.0 * ((x[:, 0] > 0.38) & (x[:, 0] < 0.45))
+
+
+@pytest.mark.parametrize("name", ["capacity", "reaction"])
+def test_a_strip_that_all_lattices_misplace_alike_is_warned_of(name):
+    data = {name: strip, "source": 1.0, "boundary": nl.Flux(0.0), "initial": 0.0}
+    with pytest.warns(nl.NlframeWarning, match=f"The {name} jumps between the points.* [67]%"):
+        solved(ROD, 1 / 32, options={"spatial_error": "local", "times": [100.0]}, **data)
+
+
+def test_a_strip_of_a_poor_conductor():
+    ends = {"xmin": nl.Flux(1.0), "xmax": surface(0.0)}
+    result = solved(ROD, 1 / 32, lambda x: 1 / strip(x), boundary=ends, options={"spatial_error": "local"})
+    x = result.points[:, 0]
+    exact = 1 - x + 20 * (0.45 - np.clip(x, 0.38, 0.45))
+    assert 1 / 2 < result.spatial_error / (l2(result, result.mean - exact) / l2(result, exact)) < 2
+
+
+@pytest.mark.parametrize(("log", "line"), [(True, "refine first: the field's modes"), (False, "modes    unknown")])
+def test_the_budget_finds_a_field_within_a_function(log, line):
+    field = nl.KarhunenLoeve(ROD, nl.ExponentialCovariance(1.0, 0.1), log=log, modes=3)
+    data = {"variables": field.variables, "sampler": nl.SparseGrid(4), "options": {"spatial_error": "local"}}
+    result = solved(ROD, 0.01, lambda x, xi: (np.array if log else np.exp)(field.local(x, xi)), source=1.0, **data)
+    assert line in repr(result)
+    assert f"they drop {1 - field.energy:.1%}" in repr(result)

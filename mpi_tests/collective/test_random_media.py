@@ -100,3 +100,10 @@ def test_other_lattices_that_fail_on_one_rank_are_done_without_by_all(world, lay
         )
         assert result.spatial_error is None
         assert "on the last rank" in result.statistics["one_level"]
+
+
+def test_a_sample_within_a_function_is_one_field_on_all_ranks(world, alone):
+    field = nl.RandomField(UNIT, COVARIANCE, log=True)
+    problem = nl.Problem(UNIT, nl.ConstantKernel(0.14), source=lambda x: field.sample(x, 1, seed=4)[0])
+    shared = nl.solve(problem, nl.Meshfree(0.05), ranks_per_solve=world.size)
+    np.testing.assert_allclose(shared.mean, nl.solve(problem, nl.Meshfree(0.05), comm=alone).mean, atol=1e-8)

@@ -31,13 +31,12 @@ def generator_of(key: float) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Draw:
-    """The field, before any conditioning, `at_sites` of a `raster` and `at_measurements`; and the kriging `weights`
-    that condition it.
+    """The field, before any conditioning, `at_sites` of a `raster`; and the kriging `weights` that take out of it
+    what measurements would tell.
     """
 
     raster: Raster
     at_sites: FloatArray
-    at_measurements: FloatArray
     weights: FloatArray
 
 
@@ -67,12 +66,12 @@ class _Source:
         if self._latest is None or self._latest[0] != key:
             generator = generator_of(key)
             at_sites = self.embedding.draw(generator).ravel()
-            measured = weights = np.zeros(0)
+            weights = np.zeros(0)
             if self._kriging is not None and self._places is not None:
                 measured = self._places(at_sites, generator)
                 errors = self._kriging.noise * generator.standard_normal(len(measured))
-                weights = self._kriging.weights(self._kriging.observed - measured - errors)
-            self._latest = key, Draw(self.embedding.raster, at_sites, measured, weights)
+                weights = self._kriging.weights(-measured - errors)
+            self._latest = key, Draw(self.embedding.raster, at_sites, weights)
         return self._latest[1]
 
 
@@ -94,6 +93,7 @@ class Draws:
         self._kriging = kriging
         self._sources: dict[Raster, _Source] = {}
         self._views: dict[tuple[Raster, ...], _View] = {}
+        self._resolutions: dict[tuple[tuple[float, ...], float], dict[str, str]] = {}
         self._solved: dict[float, set[Raster]] = {}  # Where the first draws of studies were made, by key.
 
     def of(self, key: float, drawing: Drawing) -> Draw:
@@ -104,16 +104,19 @@ class Draws:
         view = self._views[rasters]
         if drawing.is_users and view.source.conditioning_error > _RUINOUS:
             raise InputError(view.doubts[WRONG_LAW])
-        drawing.doubts.update(view.doubts)
+        fineness = view.raster.steps, drawing.spacing
+        if fineness not in self._resolutions:
+            self._resolutions[fineness] = _doubt_resolution(self._covariance, *fineness)
+        drawing.doubts.update(view.doubts | self._resolutions[fineness])
         whole = view.source.draw(key)
         if key in drawing.keys and (key in self._solved or len(self._solved) < _KEPT_KEYS):
             self._solved.setdefault(key, set()).add(whole.raster)
         at_sites = whole.at_sites.reshape(whole.raster.shape)[view.part].ravel()
-        return Draw(view.raster, at_sites, whole.at_measurements, whole.weights)
+        return Draw(view.raster, at_sites, whole.weights)
 
     def was_solved_otherwise(self, key: float, draw: Draw) -> bool:
         """Whether studies have solved with this key, but not with this draw."""
-        return key in self._solved and draw.raster not in self._solved[key]
+        return key in self._solved and not any(map(draw.raster.is_like, self._solved[key]))
 
     def _view(self, rasters: tuple[Raster, ...]) -> _View:
         if self._kriging is not None:
@@ -126,9 +129,9 @@ class Draws:
             self._sources[common] = _Source(self._covariance, common, self._kriging)
         source = self._sources[common]
         own = rasters[0]
-        return _View(source, own, own.slices_in(common), self._doubts(own, source))
+        return _View(source, own, own.slices_in(common), self._doubts(source))
 
-    def _doubts(self, raster: Raster, source: _Source) -> dict[str, str]:
+    def _doubts(self, source: _Source) -> dict[str, str]:
         error = source.embedding.error
         if error > _RUINOUS:
             raise InputError(NOT_DEFINITE)
@@ -145,11 +148,16 @@ class Draws:
                 f"its draws at this spacing is off by up to {source.conditioning_error:.0%}. Give them a noise=, such "
                 "as a hundredth of the field's std, or use a smaller spacing."
             )
-        variance, *beside = self._covariance(np.vstack([np.zeros(len(raster.steps)), np.diag(raster.steps)]))
-        if min(beside) < _RESOLVED * variance:
-            doubts["resolution"] = (
-                f"The spacing does not resolve a RandomField: neighbouring points have a correlation of only "
-                f"{min(beside) / variance:.2f}, so the answer depends on the spacing. Use one below the correlation "
-                "length."
-            )
         return doubts
+
+
+def _doubt_resolution(covariance: LagCovariance, steps: tuple[float, ...], spacing: float) -> dict[str, str]:
+    """For points with this `spacing`, which may be a multiple of their raster's `steps`."""
+    lags = np.diag(steps) * max(round(spacing / max(steps)), 1)
+    variance, *beside = covariance(np.vstack([np.zeros(len(steps)), lags]))
+    if min(beside) >= _RESOLVED * variance:
+        return {}
+    return {
+        "resolution": "The spacing does not resolve a RandomField: neighbouring points have a correlation of only "
+        f"{min(beside) / variance:.2f}, so the answer depends on the spacing. Use one below the correlation length."
+    }

@@ -11,6 +11,7 @@ from scipy import stats
 
 from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray, chunks
+from nlframe.coefficients import rasters
 from nlframe.coefficients.base import Realise, Traits
 from nlframe.coefficients.covariances import Covariance
 from nlframe.coefficients.gaussian import GaussianField
@@ -197,6 +198,8 @@ class KarhunenLoeve(GaussianField):
         return level, factors
 
     def _gaussian(self, x: FloatArray) -> Realise:
+        if (drawing := rasters.ACTIVE.get()) is not None:
+            drawing.truncations[id(self)] = self._dropped_in_any_use
         tables = self._spectrum.tables
         if tables is not None and self._std is None and keeps_method(self, KarhunenLoeve.eigenfunctions):
             sums = mode_sums(x, tables, self._spectrum.functions)
@@ -234,6 +237,10 @@ class KarhunenLoeve(GaussianField):
             variance /= self.energy
         relative = variance / 2 if self.log else variance / np.maximum(level, self.floor or 1e-100) ** 2
         return 1 - self.energy, float(relative.sum() / max(len(x), 1))
+
+    def _dropped_in_any_use(self) -> tuple[float, float | None]:
+        """A user's function may make anything of a Gaussian field, but mostly scales a lognormal one."""
+        return self._dropped() if self.log else (1 - self.energy, None)
 
     def _floored_resistance(self, xi: FloatArray) -> FloatArray:
         """The mean of 1/a over a few points of the domain, for each of xi (K, modes), if there is a floor."""

@@ -132,11 +132,15 @@ class Kriging:
         """The factors of the covariances with the points, in the field that these residuals there predict."""
         return self._whitening @ (self._whitening.T @ residuals)
 
+    def with_points(self, x: FloatArray) -> FloatArray:
+        """The covariances of every x with the points."""
+        return self._matrix(x, self.points)
+
     def spread(self, x: FloatArray, weights: FloatArray) -> FloatArray:
-        """That field at `x`."""
+        """The field at `x` that has these weights."""
         values = np.empty(len(x))
         for part in chunks(len(x), len(self.points)):
-            values[part] = self._matrix(x[part], self.points) @ weights
+            values[part] = self.with_points(x[part]) @ weights
         return values
 
     def mean(self, x: FloatArray) -> FloatArray:
@@ -144,7 +148,7 @@ class Kriging:
         return self.spread(x, self.weights(self.observed))
 
     def _explained(self, x: FloatArray) -> FloatArray:
-        return self._matrix(x, self.points) @ self._whitening
+        return self.with_points(x) @ self._whitening
 
     def explained_variance(self, x: FloatArray) -> FloatArray:
         """What the measurements take off the variance."""
@@ -152,6 +156,11 @@ class Kriging:
         for part in chunks(len(x), len(self.points)):
             values[part] = np.sum(self._explained(x[part]) ** 2, axis=1)
         return values
+
+    def explained_of_sums(self, x: FloatArray, weights: FloatArray) -> FloatArray:
+        """The same for sums of the field at groups of points (n, k, d), with these `weights` (n, k)."""
+        each = self.with_points(x.reshape(-1, x.shape[2])).reshape(*weights.shape, -1)
+        return np.sum((np.einsum("nk,nkm->nm", weights, each) @ self._whitening) ** 2, axis=1)
 
     def covariance(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """The conditioned covariance between every x and every y. Modes ask for the same `y` again and again."""

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
-from scipy.spatial import KDTree
 
 from nlframe import checks
-from nlframe.arrays import FloatArray, IndexArray, chunks, spread
-from nlframe.coefficients import between_sites, rasters
+from nlframe.arrays import FloatArray, chunks, spread
+from nlframe.coefficients import rasters
 from nlframe.coefficients.base import Realise, Traits
+from nlframe.coefficients.between_sites import Reader
 from nlframe.coefficients.covariances import Covariance, PairCovariance
 from nlframe.coefficients.draws import NOT_DEFINITE, Draws, generator_of
 from nlframe.coefficients.gaussian import GaussianField
@@ -30,7 +30,7 @@ _CLOSE = 0.98  # The correlation of neighbouring sites, where nothing else fixes
 _OWN_STEPS, _OWN_SITES = 32, 1 << 20  # Of that raster: the fewest steps along a side, and the most sites.
 _EMPTIEST = 32  # Sites of a study's raster for each point of a lattice that is taken for the study's.
 _FEW_ON_LATTICE, _FEW_SCATTERED = 1500, 5000  # Points, up to which samples come from a factor of their covariance.
-_MOST_KEPT = 2e7  # Covariances between points and measurements that are stored, and not computed for each draw.
+_LEAST_COLLAR = 4  # Spacings around its domain, at which a field of layers can be read.
 _BLURRED = 0.9  # The correlation of neighbouring sites, below which interpolation between them is warned of.
 _NEAR = 2  # Steps beyond a raster, up to which its outermost values will do.
 _ANOTHER_DRAW = (
@@ -155,52 +155,37 @@ class RandomField(GaussianField):
         return drawing
 
     def _in_study(self, drawing: Drawing) -> Drawing:
-        """A field of fewer dimensions than the body, as of layers, cannot use the study's lattice."""
+        """A field of fewer dimensions than the body, as of layers, has one raster for all of a study's lattices."""
         if len(drawing.raster.shape) == self.domain.dim:
             return drawing
-        return replace(drawing, raster=self._own_raster, partners=(), home=None, is_users=False)
-
-    def _correction(self, x: FloatArray) -> Realise:
-        """The field at `x` that the measurements add, as a function of their kriging weights."""
-        kriging = self._kriging
-        assert kriging is not None
-        if len(x) * len(kriging.points) > _MOST_KEPT:
-            return functools.partial(kriging.spread, x)
-        return self._matrix(x, kriging.points).__matmul__
-
-    def _at_measurements(self, x: FloatArray) -> tuple[IndexArray, IndexArray]:
-        """Which of the points lie at a measurement, and at which."""
-        assert self._kriging is not None
-        tolerance = rasters.ON_SITE * min(self._own_raster.steps)
-        gaps, numbers = KDTree(self._kriging.points).query(x, distance_upper_bound=tolerance)
-        return np.flatnonzero(np.isfinite(gaps)), numbers[np.isfinite(gaps)]
+        raster = self._own_raster
+        if drawing.spacing:
+            reach = max(drawing.reach, _LEAST_COLLAR * drawing.spacing)
+            raster = Raster.around(bounds_of(self.domain), drawing.spacing / rasters.SITES_PER_SPACING, 0.0, reach)
+        return replace(drawing, raster=raster, partners=(), home=None)
 
     def _gaussian(self, x: FloatArray) -> Realise:
         level, scale = self._level_and_scale(x)
         draws = self._draws
         outside = functools.cache(lambda: self._drawing_for(x))
+        kriging = self._kriging
+        if kriging is not None:
+            level = level + scale * kriging.mean(x)
         check_reach = functools.lru_cache(1)(functools.partial(_check_reach, x))
-        reader_for = functools.lru_cache(1)(lambda raster: between_sites.reader(self._at_lags, raster, x))
-        is_conditioned = self._kriging is not None
-        if is_conditioned:
-            correction = self._correction(x)
-            measured, numbers = self._at_measurements(x)
+        reader_for = functools.lru_cache(1)(lambda raster: Reader(self._at_lags, kriging, raster, x))
 
         def values(xi: FloatArray) -> FloatArray:
             active = rasters.ACTIVE.get()
             drawing = outside() if active is None else self._in_study(active)
             draw = draws.of(float(xi[0]), drawing)
-            if drawing.is_users:
-                check_reach(draw.raster)
+            if active is not None and active.is_users:
+                check_reach(draw.raster, drawing is active)
             if active is None:
                 for doubt in drawing.doubts.values():
                     warn(doubt)
                 if draws.was_solved_otherwise(float(xi[0]), draw):
                     warn(_ANOTHER_DRAW)
-            z = reader_for(draw.raster)(draw.at_sites)
-            if is_conditioned:
-                z[measured] = draw.at_measurements[numbers]
-                z += correction(draw.weights)
+            z = reader_for(draw.raster)(draw.at_sites, draw.weights)
             z *= scale
             z += level
             return z
@@ -210,7 +195,8 @@ class RandomField(GaussianField):
     def _sample(self, x: FloatArray, nodes: FloatArray) -> FloatArray:
         """At few points a factor of their covariance is exact, whatever the points and the correlation length."""
         is_few = len(x) <= _FEW_ON_LATTICE or len(x) <= _FEW_SCATTERED and Raster.under(x) is None
-        if not is_few or not self._is_plain:
+        # Within a solve each rank passes its own points, which only a raster's draw makes one field.
+        if not is_few or not self._is_plain or rasters.ACTIVE.get() is not None:
             with warnings.catch_warnings():  # Samples do not stand for the draws of a study, though they share keys.
                 warnings.filterwarnings("ignore", _ANOTHER_DRAW)
                 return super()._sample(x, nodes)
@@ -231,14 +217,17 @@ class RandomField(GaussianField):
         return f"{type(self).__name__}(all of the variance{of_what}{self._measured_note()})"
 
 
-def _check_reach(x: FloatArray, raster: Raster) -> None:
+def _check_reach(x: FloatArray, raster: Raster, is_bodys: bool) -> None:
     beyond = raster.steps_beyond(x)
-    if beyond.max(initial=0) > _NEAR:
-        raise InputError(
-            f"A RandomField is read at {checks.place(x[np.argmax(beyond)])}, outside the body, where a solve does not "
-            "draw it. Build it in the problem's own coordinates and units, and pass x as it is. For turned axes, give "
-            "it a covariance function or a GSTools model with angles."
-        )
+    if beyond.max(initial=0) <= _NEAR:
+        return
+    read = f"A RandomField is read at {checks.place(x[np.argmax(beyond)])}"
+    if not is_bodys:
+        raise InputError(f"{read}, outside its domain. Build it on one that holds all of the places where it is read.")
+    raise InputError(
+        f"{read}, outside the body, where a solve does not draw it. Build it in the problem's own coordinates and "
+        "units, and pass x as it is. For turned axes, give it a covariance function or a GSTools model with angles."
+    )
 
 
 def _from_origin(pairs: PairCovariance, lags: FloatArray) -> FloatArray:

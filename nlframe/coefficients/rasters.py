@@ -1,7 +1,7 @@
 """The blocks of lattice points on which rough fields are drawn, and how a study tells the fields which to use."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from nlframe.arrays import FloatArray, IndexArray
 
 ON_SITE = 1e-6  # Steps: a point so near a site lies on it.
 WRONG_LAW = "conditioning"  # The topic of a doubt that rules out a level, whose draws would bias a multilevel study.
+SITES_PER_SPACING = 2  # Off a study's lattice. Interpolation then blurs little that its points could resolve.
 _LEAST_MARGIN = 4  # Steps. Margins double from here, so that a result's points lead back to the raster of its study.
 _DIGITS = 7  # Of a shift.
 _SPARSEST = 16  # Sites for each point, up to which points count as lying on a lattice.
@@ -85,6 +86,10 @@ class Raster:
         places = x / self.steps - self.shift - self.first
         return np.where(abs(places - places.round()) < ON_SITE, places.round(), places)
 
+    def is_like(self, other: "Raster") -> bool:
+        """Whether the two have the same sites, but for round-off."""
+        return self.shape == other.shape and np.allclose(self.places(other.corners), self.places(self.corners), 0, 1e-3)
+
     def steps_beyond(self, x: FloatArray) -> FloatArray:
         """How many steps each point lies outside it."""
         places = self.places(x)
@@ -120,13 +125,23 @@ def common_raster(rasters: Sequence[Raster]) -> Raster:
 
 @dataclass(frozen=True)
 class Drawing:
-    """A solve reads rough fields from its `raster`. Solves on the `partners` must see the same draws.
+    """How a solve reads rough fields, and what it learns of all fields that it reads.
 
-    That holds for the `keys` in the solve's xi. A draw with any other key is a fixed material, which every lattice
-    reads from the `home` raster, that of the user's own points. Only the drawing that `is_users`, and no trial
-    or other lattice, refuses what it cannot draw.
-
-    Fields put their `doubts` here, by topic, for the study to warn of.
+    Attributes
+    ----------
+    raster, partners
+        Where it reads them, and where other solves must see the same draws.
+    keys, home
+        The entries of its xi. A draw with any other key is a fixed material, which every lattice reads from the
+        `home` raster, that of the user's own points.
+    is_users
+        Whether it is on those points. A trial, or another lattice, refuses nothing.
+    spacing, reach
+        The spacing of the user's points, and how far they lie outside the body's bounds.
+    truncations
+        For each field of a few modes: what gives the share of its variance that is dropped, and the effect if known.
+    doubts
+        By topic, for the study to warn of.
     """
 
     raster: Raster
@@ -134,6 +149,9 @@ class Drawing:
     keys: frozenset[float] = frozenset()
     home: Raster | None = None
     is_users: bool = False
+    spacing: float = 0.0
+    reach: float = 0.0
+    truncations: dict[int, Callable[[], tuple[float, float | None]]] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
 
     def at_node(self, xi: FloatArray, partners: tuple[Raster, ...]) -> "Drawing":

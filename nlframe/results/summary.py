@@ -43,14 +43,19 @@ def _budget(report: dict[str, Any]) -> list[tuple[str, str]]:
     elif report["sampler"]:
         lines.append("sampling unknown: this sampler has no estimate")
     lines.append(f"spacing  {spatial['error']:.1e} (from {limit}{order})")
-    if report["dropped"]:
+    unless = ""
+    if report["dropped"] and report["dropped"]["effect"] is None:
+        unless = ", unless it is the field's modes"
+        fraction = report["dropped"]["fraction"]
+        lines.append(f"modes    unknown, since a function reads the field (they drop {fraction:.1%} of the variance)")
+    elif report["dropped"]:
         errors["the field's modes"] = report["dropped"]["effect"]
         lines.append(
             "modes    {effect:.1e} (about at most; they drop {fraction:.1%} of the variance)".format(
                 **report["dropped"]
             )
         )
-    lines.append(f"refine first: {max(errors, key=errors.__getitem__)}")
+    lines.append(f"refine first: {max(errors, key=errors.__getitem__)}{unless}")
     return [("budget" if number == 0 else "", line) for number, line in enumerate(lines)]
 
 

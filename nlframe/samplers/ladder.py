@@ -4,10 +4,12 @@ Depth 0 is the user's own problem, and each further depth has twice the spacing.
 difference between each depth and the next, and the deepest by itself.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from nlframe.arrays import FloatArray
+from nlframe.samplers.variables import Distribution
 
 PILOT = 24  # Draws from which a term is first judged, and the fewest that it gets.
 
@@ -36,6 +38,8 @@ class Ladder(Protocol):
     """What the strategy may ask of whoever does the solving. A checkpoint keeps its `progress`."""
 
     progress: Progress
+    variables: Sequence[Distribution]
+    """As the user gave them, where a sampler sees stand-ins for correlated ones."""
 
     def work(self, depth: int) -> float | None:
         """The work of a solve, counted and not timed, or None if there can be no such level."""

@@ -81,7 +81,7 @@ class _LeastWork:
     def run(self, ladder: Ladder) -> None:
         """Choose the levels, and then add draws in rounds until the error is met."""
         progress = ladder.progress
-        fewest = self._fewest_draws()
+        fewest = self._fewest_draws(ladder.variables)
         while not progress.targets:
             goes_deeper = self._pays_to_deepen(ladder, fewest)
             ladder.settle(progress.depth, goes_deeper)
@@ -111,10 +111,10 @@ class _LeastWork:
             further *= min(1, (room - len(counts)) / further.sum())
             progress.targets = (counts + np.ceil(further).astype(int)).tolist()
 
-    def _fewest_draws(self) -> int:
+    def _fewest_draws(self, variables: Sequence[Distribution]) -> int:
         """So many must be seen before their variance is believed."""
-        fewest = _FEWEST if self.variables else PILOT
-        for variable in standardise(self.variables):
+        fewest = _FEWEST if variables else PILOT
+        for variable in standardise(variables):
             chance = variable.rare_chance()
             if chance * min(self.max_nodes, _MOST_FOR_RARE) >= _SIGHTINGS:
                 fewest = max(fewest, math.ceil(_SIGHTINGS / chance))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from nlframe.arrays import FloatArray, Stream, noise, read_only
+from nlframe.arrays import TINIEST, FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 
 WITH_A_ROUGH_FIELD = "Use MonteCarlo or MultilevelMonteCarlo or, if the field is smooth, replace it by KarhunenLoeve."
@@ -16,6 +16,8 @@ WITH_A_ROUGH_FIELD = "Use MonteCarlo or MultilevelMonteCarlo or, if the field is
 _KEY_NAME = "RandomField"
 _NEGLIGIBLE_TAIL = 1e-13  # The probability of those values of a discrete variable that a grid leaves out, at each end.
 _MOST_VALUES = 1000  # Of a discrete variable on a grid.
+_SHORT_TABLE = 10  # Values. Each of so few was listed because it matters.
+_TAIL_LEVELS = np.array([1e-4, 1e-3, 5e-3, 0.03, 0.06, 0.2, 0.4])
 _TYPICAL_SCATTER = 0.15  # In probability, about the median.
 _EXAMPLE = "such as scipy.stats.norm(0, 1) or scipy.stats.uniform(-0.1, 0.2)"
 _PROBE_LEVELS = np.array([0.5, 0.01, 0.99, 0.12, 0.88, 0.3, 0.7])  # The quantiles at which random data are looked at.
@@ -74,7 +76,8 @@ class Variable:
         self.label = f"Variable {index} ({self.name})"
         self.is_key = self.name == _KEY_NAME
         self.is_discrete = isinstance(family, stats.rv_discrete)
-        self._table = getattr(family, "xk", None)
+        self.table = getattr(family, "xk", None)
+        self.is_short_table = self.table is not None and len(self.table) <= _SHORT_TABLE
         if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
             raise InputError(f"{self.label} is not frozen. Call it with its parameters, {_EXAMPLE}.")
         if isinstance(family, stats.rv_continuous | stats.rv_discrete):
@@ -120,17 +123,16 @@ class Variable:
         return s
 
     def rare_chance(self) -> float:
-        """The probability of a table's rarest value, or that another discrete s is not its median; else 1."""
+        """The probability of a short table's rarest value, or that another discrete s is not its median; else 1."""
         if not self.is_discrete:
             return 1.0
-        if self._table is not None:
-            chances = self.standard.pmf(self._table)
-            return float(chances[chances > 0].min())
+        if self.is_short_table:
+            return float(self.atoms()[1].min())
         return float(1 - self.standard.pmf(self.standard.ppf(0.5))) or 1.0
 
     def atoms(self) -> tuple[FloatArray, FloatArray]:
         """The values of a discrete s, in rising order, and their probabilities."""
-        values = self._table
+        values = self.table
         if values is None:
             values = self.standard.ppf(_NEGLIGIBLE_TAIL) + np.arange(_MOST_VALUES + 1)
             values = values[values <= self.support[1]]
@@ -210,6 +212,16 @@ def shapes_of(distributions: Iterable[Distribution]) -> FloatArray:
         quantiles = variable.standard.ppf(_PROBE_LEVELS)
         found.append([np.arcsinh(quantiles), variable.standard.cdf(quantiles)])
     return np.array(found)
+
+
+def tails_of(distributions: Iterable[Distribution]) -> FloatArray:
+    """More such numbers, for what is too rare to move those: quantiles far out, and all of a table."""
+    found = [np.zeros(0)]
+    for variable in standardise(distributions):
+        found.append(variable.standard.ppf(np.append(_TAIL_LEVELS, 1 - _TAIL_LEVELS)))
+        if variable.table is not None:
+            found += [variable.table, np.log(np.maximum(variable.standard.pmf(variable.table), TINIEST))]
+    return np.arcsinh(np.concatenate(found))
 
 
 def standardise(distributions: Iterable[Distribution]) -> list[Variable]:

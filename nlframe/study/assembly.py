@@ -19,7 +19,7 @@ from nlframe.solvers.flux import FluxField
 from nlframe.solvers.petsc_options import start_petsc
 from nlframe.solvers.setup import node_solver
 from nlframe.study import groups
-from nlframe.study.drawing import raster_of, trial_drawing
+from nlframe.study.drawing import drawing_of, trial_drawing
 from nlframe.study.job import Job
 from nlframe.study.layout import Layout
 from nlframe.study.output_reader import OutputReader
@@ -89,7 +89,7 @@ class Assembly:
             if patch.comm.size != team.group.size:
                 name = type(job.discretization).__name__
                 raise InputError(f"{name}.discretize must hand the comm that it gets to on_lattice or on_points.")
-            self.drawing = drawing or Drawing(raster_of(job.model, patch), is_users=True)
+            self.drawing = drawing or drawing_of(job.model, patch)
             """How its solves see rough fields."""
             with self.drawing.active():
                 self.solver = stack.enter_context(node_solver(job.model, patch, job.rtol, job.options, job.schedule))

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from nlframe.coefficients.rasters import Drawing, Raster
+from nlframe.coefficients.rasters import SITES_PER_SPACING, Drawing, Raster
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import bounds_of
 from nlframe.problem.model import Model
 
 _TRIAL_STEPS = 8
-_SITES_PER_SPACING = 2  # In a cloud. Interpolation between sites then blurs little that the cloud could resolve.
 
 
 def trial_drawing(model: Model) -> Drawing:
@@ -23,12 +22,17 @@ def _reach(model: Model) -> float:
     return model.horizon if model.horizon < math.inf else 0.0
 
 
-def raster_of(model: Model, patch: Patch) -> Raster:
-    """The patch's own lattice, if it has one. It is the same on all ranks."""
+def drawing_of(model: Model, patch: Patch) -> Drawing:
+    """On the patch's own lattice, if it has one. Collective, and the same on all ranks."""
     bounds = bounds_of(model.domain)
+    reach = _reach(model)
     if patch.grid is None:
-        return Raster.around(bounds, patch.spacing / _SITES_PER_SPACING, 0.0, _reach(model))
-    return Raster.around(bounds, patch.grid.steps, patch.grid.offset, _reach(model))
+        x = patch.points[patch.own]
+        reach = max(reach, float(patch.comm.max(abs(x - np.clip(x, *bounds)).max(initial=0))))
+        raster = Raster.around(bounds, patch.spacing / SITES_PER_SPACING, 0.0, reach)
+    else:
+        raster = Raster.around(bounds, patch.grid.steps, patch.grid.offset, reach)
+    return Drawing(raster, is_users=True, spacing=patch.spacing, reach=reach)
 
 
 def raster_beside(own: Raster, model: Model, spacing: float, centered: bool) -> Raster:

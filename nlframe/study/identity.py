@@ -13,7 +13,7 @@ import numpy as np
 from nlframe.arrays import FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 from nlframe.samplers.copula import Copula
-from nlframe.samplers.variables import shapes_of, typical_node
+from nlframe.samplers.variables import shapes_of, tails_of, typical_node
 from nlframe.solvers.node_solver import NodeSolver
 from nlframe.study.agreement import checksum, differ
 from nlframe.study.assembly import Assembly
@@ -70,6 +70,7 @@ def identify(assembly: Assembly, probes: list[list[float]]) -> Identity:
     close["variables/location"] = checksum(typical)
     close["variables/scale"] = checksum(typical - typical_node(variables, 1))
     close["variables/shape"] = checksum(shapes_of(variables))
+    close["variables/tails"] = checksum(tails_of(variables))
     close["variables/correlation"] = checksum(Copula(variables).mixing)
     close |= {f"sampler/{name}": checksum(values) for name, values in arrays.items()}
     for number, probe in enumerate(probes if len(probes[0]) == len(variables) else []):

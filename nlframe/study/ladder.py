@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 
@@ -19,6 +19,7 @@ from nlframe.results.differences import PairMoments, PairStatistics, telescoped
 from nlframe.results.moments import Estimates
 from nlframe.samplers.copula import Copula
 from nlframe.samplers.ladder import PILOT, Progress, Spread, Strategy
+from nlframe.samplers.variables import Distribution
 from nlframe.solvers.setup import LONG
 from nlframe.study.assembly import Assembly, Realisation, naming_node
 from nlframe.study.folder import stop_if_terminated
@@ -55,7 +56,8 @@ class LevelLadder:
         self._store = store
         self._bar = bar
         self._terminated = terminated
-        self._copula = Copula(assembly.job.model.variables)
+        self.variables: Sequence[Distribution] = assembly.job.model.variables
+        self._copula = Copula(self.variables)
         self.progress = Progress() if store is None else store.progress
         self.terms: Terms = {} if store is None else store.terms
         self.resumed = sum(term.count * (1 + has_coarse) for (_, has_coarse), term in self.terms.items())

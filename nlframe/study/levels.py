@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nlframe.arrays import TINIEST, FloatArray, Mask, tensor_points
-from nlframe.coefficients.rasters import Drawing, Raster
+from nlframe.coefficients.rasters import Raster
 from nlframe.discretization.base import Discretization
 from nlframe.discretization.walls import tie_breaker
 from nlframe.errors import NlframeWarning
@@ -65,7 +65,7 @@ class Level:
         """The variant of a study's `own` assembly, with these `changes` to its job. The `stack` frees it."""
         problem = with_horizon(own.job.problem, variant.horizon)
         job = replace(own.job, problem=problem, discretization=variant.scheme, outputs={}, gather=True)
-        drawing = Drawing(variant.raster(own), home=own.drawing.raster)
+        drawing = replace(own.drawing, raster=variant.raster(own), home=own.drawing.raster, is_users=False, doubts={})
         with quietly():
             return cls(Assembly(replace(job, **changes), own.team, stack, drawing))  # type: ignore[arg-type]
 

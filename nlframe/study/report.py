@@ -6,7 +6,6 @@ import numpy as np
 
 from nlframe.arrays import FloatArray
 from nlframe.errors import warn
-from nlframe.problem.model import Model
 from nlframe.study.assembly import Assembly
 
 Report = dict[str, Any]  # Stored as JSON.
@@ -70,10 +69,15 @@ def of_solves(assembly: Assembly, mean: FloatArray, variance: FloatArray) -> Rep
     return report
 
 
-def dropped_variance(model: Model) -> Report | None:
-    """Of the field whose truncation matters most: the `fraction` of its variance dropped, and the `effect` on u."""
-    found = [part.traits.dropped() for part in model.parts if part.traits.dropped is not None]
+def dropped_variance(assembly: Assembly) -> Report | None:
+    """Of the field whose truncation matters most: the `fraction` of its variance dropped, and the `effect` on u.
+
+    That is None if it is not known, for a field that a user's function reads.
+    """
+    known = {id(part.coefficient): part.traits.dropped for part in assembly.job.model.parts if part.traits.dropped}
+    own = [dropped() for dropped in (assembly.drawing.truncations | known).values()]
+    found = [pair for pairs in assembly.team.world.allgather(own) for pair in pairs]
     if not found:
         return None
-    fraction, effect = max(found, key=lambda pair: pair[1])
+    fraction, effect = max(found, key=lambda pair: pair[0] if pair[1] is None else pair[1])
     return {"fraction": fraction, "effect": effect}

@@ -19,7 +19,7 @@ from nlframe.results.record import Record
 from nlframe.results.result import Result
 from nlframe.samplers.base import StochasticSampler
 from nlframe.solvers.petsc_options import Option, gather_options
-from nlframe.study import corrections, folder, groups, pieces, report, spacing
+from nlframe.study import corrections, estimates, folder, groups, pieces, report, spacing
 from nlframe.study.agreement import check_same_job
 from nlframe.study.assembly import Assembly, size_up
 from nlframe.study.checkpoint import Checkpoint
@@ -166,7 +166,7 @@ def _run(job: Job, team: Team, progress: bool | None, memory: float, started: fl
             clock.note("statistics")
             if job.spatial_error is not None:
                 record.report["spatial"] = spacing.spatial_error(assembly, job.spatial_error, -world.max(-memory))
-                record.report["dropped"] = report.dropped_variance(job.model)
+                record.report["dropped"] = report.dropped_variance(assembly)
                 clock.note("spatial error")
             record.report["seconds"] = world.broadcast(clock.seconds)
     return record
@@ -197,6 +197,8 @@ def _on_one_level(
     assembly.release()
     record = Collector(assembly, plan, sweep.everything()).record()
     record.report["resumed"] = sweep.resumed
+    if plan.estimate in ("draws", "blocks"):
+        estimates.check_rare_values(job.model.variables, plan.nodes)
     return record
 
 

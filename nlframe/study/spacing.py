@@ -21,7 +21,7 @@ from nlframe.samplers.typical import TypicalNodes
 from nlframe.study import groups
 from nlframe.study.assembly import Assembly
 from nlframe.study.levels import USUAL_HORIZON, Level, Variant, quietly
-from nlframe.study.load_jumps import misplaced_share
+from nlframe.study.misplaced import densities_of, misplaced_share
 
 Limit = Literal["local", "nonlocal"]
 
@@ -33,7 +33,7 @@ _LOWEST_ORDER, _HIGHEST_ORDER = 1.0, 2.0  # That are extrapolated with.
 _ACCIDENT = 2.4  # An observed order above this is an accident of three lattices, and the lowest is taken.
 _USUAL_DEGREE = 3
 _PLACES = 1000  # At which the solutions are compared.
-_NOTICEABLE, _FACTOR = 0.03, 3  # A source's error is warned of from here, and from so many times the estimate.
+_NOTICEABLE, _FACTOR = 0.01, 3  # A jump's error is warned of from here, and from so many times the estimate.
 _VANISHING = 1e-5  # A mean so much smaller than the solutions is noise.
 _RTOL = 1e-7  # Enough for any error that matters.
 
@@ -65,28 +65,29 @@ def spatial_error(assembly: Assembly, limit: Limit, memory: float) -> dict[str, 
         if error is None:
             warn("There is no estimate of the spatial error, since the mean solution at typical values of xi is 0.")
             return None
-        _check_source(own, error)
+        _check_jumps(own, error)
         return {"error": error, "order": order, "limit": limit, "spacings": [own.spacing * each for each in factors]}
     warn(f"There is no estimate of the spatial error, since the problem fails on other lattices: {failure}")
     return None
 
 
-def _check_source(own: Level, error: float) -> None:
-    """Warn if the source's jumps may cost far more than the estimated `error`."""
+def _check_jumps(own: Level, error: float) -> None:
+    """Warn if jumps of the data may cost far more than the estimated `error`."""
     assembly = own.assembly
     model = assembly.job.model
     if model.is_rough:
         return
-    share = 0.0
-    with assembly.team.world.guard(), suppress(NlframeError):  # A function may fail between its points.
-        xi = TypicalNodes.of(model.variables).nodes[0, -1]
-        share = misplaced_share(model, own.points[own.interior], own.spacing, xi, float(assembly.solver.times[-1]))
-    if share > max(_NOTICEABLE, _FACTOR * error):
-        warn(
-            f"The source jumps between the points, so that its total there is off by about {share:.0%}. The estimate "
-            f"of the spatial error, {error:.2g}, may not show this. Use a smaller spacing, or one that puts the jumps "
-            "halfway between points."
-        )
+    xi = TypicalNodes.of(model.variables).nodes[0, -1]
+    for name, density in densities_of(model, xi, float(assembly.solver.times[-1])).items():
+        share = 0.0
+        with assembly.team.world.guard(), suppress(NlframeError):  # A function may fail between its points.
+            share = misplaced_share(density, model.domain, own.points[own.interior], own.spacing)
+        if share > max(_NOTICEABLE, _FACTOR * error):
+            warn(
+                f"The {name} jumps between the points, so that its total there is off by about {share:.0%}. The "
+                f"estimate of the spatial error, {error:.2g}, may not show this. Use a smaller spacing, or one that "
+                "puts the jumps halfway between points."
+            )
 
 
 def _variant(assembly: Assembly, limit: Limit, factor: float) -> Variant | None:
