@@ -11,7 +11,7 @@ from nlframe.problem.model import Model
 
 Density = Callable[[FloatArray], FloatArray]
 
-_PAIRS = 16  # Of opposite places in each cell.
+_PAIRS = {1: 128, 2: 16, 3: 16}  # Of opposite places in each cell, by dimension. In 1-D a jump lies in one cell alone.
 _JUMP = 0.3  # Of the largest value: a second difference across half a cell that no resolved function has.
 
 
@@ -32,7 +32,7 @@ def misplaced_share(density: Density, domain: Domain, x: FloatArray, spacing: fl
     """By how much the density's total at these points is off, for its jumps alone, as a share of that total."""
     at_points = density(x)
     sizes = abs(at_points)
-    offsets = spacing * (spread(_PAIRS, x.shape[1]) - 0.5)
+    offsets = spacing * (spread(_PAIRS[x.shape[1]], x.shape[1]) - 0.5)
     missed = 0.0
     for part in chunks(len(x), offsets.size):
         sides = np.array([x[part, None] + offsets, x[part, None] - offsets])
@@ -41,5 +41,5 @@ def misplaced_share(density: Density, domain: Domain, x: FloatArray, spacing: fl
         jumps = abs(bends) > _JUMP * max(sizes.max(), abs(beside).max())
         if jumps.any():
             is_inside = domain.contains(sides[0][jumps]) & domain.contains(sides[1][jumps])
-            missed += bends[jumps] @ is_inside / (2 * _PAIRS)
+            missed += bends[jumps] @ is_inside / (2 * len(offsets))
     return float(abs(missed) / max(sizes.sum(), abs(missed), TINIEST))
