@@ -9,6 +9,7 @@ from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.preconditioners import Preconditioner
 
 _MOST_WORK = 3e7  # The unknowns times the band's width squared. Beyond this, multigrid is faster.
+_BLOCKED, _WORTH_WIDENING = 66, 50  # LAPACK works in blocks only from this width on, and is then half as fast again.
 
 
 class Banded(Preconditioner):
@@ -24,6 +25,8 @@ class Banded(Preconditioner):
         rows = np.repeat(np.arange(matrix.operator.rows), np.diff(entries.own.indptr))
         beyond = entries.own.indices - rows
         self._width = int(abs(beyond).max()) + 1
+        if self._width >= _WORTH_WIDENING:
+            self._width = max(self._width, _BLOCKED)
         self._upper = np.flatnonzero(beyond >= 0)
         self._slots = (rows * self._width + beyond)[self._upper]
         self._factor = np.zeros((0, 0))
