@@ -13,13 +13,12 @@ from nlframe.samplers.base import MAX_NODES, StochasticSampler
 from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
 from nlframe.samplers.ladder import PILOT, Ladder
 from nlframe.samplers.monte_carlo import draws
-from nlframe.samplers.variables import Distribution, standardise
+from nlframe.samplers.variables import SIGHTINGS, Distribution, standardise
 
 _GAIN = 0.9  # A further level must cut the work to this.
 _MOST_GROWTH = 8  # Of a term's draws in one round, since its variance may have been overrated.
 _MARGIN = 1.02  # On the draws, which spares many small rounds at the end.
 _FEWEST = 200  # Draws of the deepest term. Fewer can all miss an event of a few per cent, and so claim no error.
-_SIGHTINGS = 5  # The rare value of a discrete variable is to be expected so often among them.
 _MOST_FOR_RARE = 20_000
 
 
@@ -116,8 +115,8 @@ class _LeastWork:
         fewest = _FEWEST if variables else PILOT
         for variable in standardise(variables):
             chance = variable.rare_chance()
-            if chance * min(self.max_nodes, _MOST_FOR_RARE) >= _SIGHTINGS:
-                fewest = max(fewest, math.ceil(_SIGHTINGS / chance))
+            if chance * min(self.max_nodes, _MOST_FOR_RARE) >= SIGHTINGS:
+                fewest = max(fewest, math.ceil(SIGHTINGS / chance))
             else:
                 warn(
                     f"{variable.label} has a value of probability {chance:.2g}. The draws may all miss it, and their "

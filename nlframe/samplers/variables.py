@@ -12,6 +12,7 @@ from nlframe.arrays import TINIEST, FloatArray, Stream, noise, read_only
 from nlframe.errors import InputError
 
 WITH_A_ROUGH_FIELD = "Use MonteCarlo or MultilevelMonteCarlo or, if the field is smooth, replace it by KarhunenLoeve."
+SIGHTINGS = 5  # Draws are enough if a rare value is to be expected so often among them.
 
 _KEY_NAME = "RandomField"
 _NEGLIGIBLE_TAIL = 1e-13  # The probability of those values of a discrete variable that a grid leaves out, at each end.

@@ -13,7 +13,7 @@ from nlframe.samplers import decay
 from nlframe.samplers.campaign import Plan
 from nlframe.samplers.decay import Smoothness
 from nlframe.samplers.families import Enumeration
-from nlframe.samplers.variables import Distribution, standardise
+from nlframe.samplers.variables import SIGHTINGS, Distribution, standardise
 from nlframe.study.job import Job
 
 _METHODS = {"draws": "standard error", "blocks": "scatter of 8 blocks", "level": "change from the level below"}
@@ -23,7 +23,6 @@ _STALLED = 0.25  # The share of the variance at points whose coefficients have s
 _BEYOND, _BEYOND_MANY = {2: 0.4, 3: 0.33, 4: 0.28}, 0.25
 _RESOLVED = 1e-4  # Of the std: last coefficients so small show a polynomial, which needs no nodes there.
 _HEAVY_TAIL = 0.01  # Of the variance, from the last value of a discrete variable.
-_SIGHTINGS = 5
 _MINOR = 1e-4  # Of the variance.
 
 
@@ -151,7 +150,7 @@ def check_rare_values(distributions: Sequence[Distribution], nodes: FloatArray) 
             continue
         wanted = len(variable.atoms()[0]) if variable.is_short_table else 2
         if len(np.unique(drawn)) < wanted:
-            enough = math.ceil(_SIGHTINGS / variable.rare_chance())
+            enough = math.ceil(SIGHTINGS / variable.rare_chance())
             warn(
                 f"The draws have missed a value of {variable.label.lower()}, and their error estimate does not show "
                 f"that. Take over {enough:,} draws, or a grid, which solves for every value."

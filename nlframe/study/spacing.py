@@ -80,7 +80,8 @@ def _check_jumps(own: Level, error: float) -> None:
     xi = TypicalNodes.of(model.variables).nodes[0, -1]
     for name, density in densities_of(model, xi, float(assembly.solver.times[-1])).items():
         share = 0.0
-        with assembly.team.world.guard(), suppress(NlframeError):  # A function may fail between its points.
+        # A function may fail between its points, or just outside the body. That must not cost the study.
+        with assembly.team.world.guard(), suppress(Exception), np.errstate(all="ignore"):
             share = misplaced_share(density, model.domain, own.points[own.interior], own.spacing)
         if share > max(_NOTICEABLE, _FACTOR * error):
             warn(
