@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
+from nlframe.parallel.resources import return_free_memory
 from nlframe.solvers.petsc_options import petsc
 from tests.helpers import DISK, UNIT, jittered, needs_petsc, surface
 from tests.test_checkpoint import Study, assert_same
@@ -181,7 +182,9 @@ def test_a_solve_leaves_no_arrays_to_the_garbage_collector(world, source):
 
 
 def resident_megabytes():
+    """Without the free heap that earlier tests have left, whose pages become resident as they are used again."""
     gc.collect()
+    return_free_memory()
     with open("/proc/self/statm") as status:
         return int(status.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 

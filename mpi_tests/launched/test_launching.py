@@ -102,7 +102,9 @@ def test_one_bar_is_drawn_on_a_terminal(start):
     ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", 24, 100, 0, 0))
     assert start(2, *script(), stderr=theirs).wait(120) == 0
     os.write(theirs, b"end")
-    assert os.read(ours, 1 << 16).count(b" 0/5 ") == 1
+    drawn = os.read(ours, 1 << 16)
+    assert b" 5/5 " in drawn
+    assert drawn.count(b"\n") == 1  # A bar is drawn again and again on one line, which it ends when it closes.
 
 
 def test_a_solve_on_part_of_the_world_and_then_on_all_of_it(run):
