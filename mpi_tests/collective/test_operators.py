@@ -7,6 +7,7 @@ import nlframe as nl
 from tests import everything
 from tests.helpers import UNIT, needs_petsc
 from tests.test_long_horizons import random_medium
+from tests.test_long_waves import BOXES, check_saving
 from tests.test_matrix_free import CASES, check_operators, long_problem, use
 
 pytestmark = needs_petsc
@@ -15,6 +16,11 @@ pytestmark = needs_petsc
 @pytest.mark.parametrize("name", CASES)
 def test_a_shared_solve_agrees_with_one_ranks_matrix(name, world, alone, monkeypatch):
     check_operators(name, monkeypatch, {"comm": alone}, ranks_per_solve=world.size)
+
+
+@pytest.mark.parametrize("name", BOXES)
+def test_long_waves_save_iterations_in_a_shared_solve(name, world, monkeypatch):
+    check_saving(name, monkeypatch, ranks_per_solve=world.size)
 
 
 def test_the_stencil_carries_everything(world, alone, monkeypatch):

@@ -6,12 +6,15 @@ import numpy as np
 
 from nlframe.arrays import FloatArray
 from nlframe.solvers.engine import Apply, Correction
+from nlframe.solvers.long_waves import potential_of
 from nlframe.solvers.matrix import Matrix
-from nlframe.solvers.sine import SineInverse
+from nlframe.solvers.sine import ScaledInverse, SineInverse
 
 _DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below this.
 WEAK_LIMIT = 10_000  # With a preconditioner that may be as weak as Jacobi.
 _SINGLE_CONTRAST = 1e12  # Up to this, the scaling fits the range of single precision.
+_DEEP_REDUCTION = 1e-6  # A shallower one takes so few iterations that coupling the long waves does not pay.
+_PATIENCE = 3  # The long waves are given up once the rough materials outnumber the smooth by so many.
 
 
 class Preconditioner(ABC):
@@ -78,7 +81,10 @@ class Jacobi(Preconditioner):
 
 
 class Transform(Preconditioner):
-    """The exact inverse for a uniform material in a box, scaled on both sides by the rows' sizes."""
+    """The exact inverse for a uniform material in a box, scaled on both sides by the rows' sizes.
+
+    For a smooth material in a steady state, the longest waves are solved for together.
+    """
 
     name = "sine transform"
 
@@ -86,10 +92,21 @@ class Transform(Preconditioner):
         super().__init__(matrix)
         self._limit = limit
         self._sine = sine
-        self._inverses: dict[float, Apply] = {}  # The latest alone, by the fraction that is not bonds.
+        self._inverses: dict[float, ScaledInverse] = {}  # The latest alone, by the fraction that is not bonds.
+        self._patience = _PATIENCE
 
     def release(self) -> None:
         self._inverses = {}
+
+    def _on_long_waves(self, reduction: float) -> FloatArray | None:
+        waves = self._sine.long_waves
+        if waves is None or self._patience == 0 or reduction > _DEEP_REDUCTION:
+            return None
+        if not 1 < self.matrix.operator.contrast < _SINGLE_CONTRAST or self.matrix.diagonal_fraction > 0:
+            return None
+        inverse = waves.inverse(potential_of(self.matrix))
+        self._patience += -1 if inverse is None else 1
+        return inverse
 
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         matrix = self.matrix
@@ -97,6 +114,7 @@ class Transform(Preconditioner):
         if fraction not in self._inverses:
             self._inverses = {fraction: self._sine.shifted(fraction)}
         inverse = self._inverses[fraction]
+        on_long_waves = self._on_long_waves(reduction)
         # Bring the numbers to order 1, whatever the units: single precision has a narrow range.
         typical = matrix.comm.max(matrix.scales.max(initial=0))
         scale = np.sqrt(
@@ -108,7 +126,7 @@ class Transform(Preconditioner):
         def apply(v: FloatArray) -> FloatArray:
             scaled = np.multiply(v, 1 / size, out=np.empty(len(v), scale.dtype))
             scaled *= scale
-            answer = inverse(scaled) * scale
+            answer = inverse(scaled, on_long_waves) * scale
             return np.multiply(answer, size / typical, dtype=np.float64)
 
         return self._iterate(r, apply, reduction, self._limit)

@@ -13,7 +13,9 @@ from nlframe.discretization.contacts import contacts_of
 from nlframe.discretization.patch import Patch
 from nlframe.domains.base import diameter, distance_to
 from nlframe.parallel.blocks import Reblocking, slabs
+from nlframe.parallel.communicator import Communicator
 from nlframe.problem.model import Model
+from nlframe.solvers.long_waves import WAVES_PER_AXIS, LongWaves
 
 # By (flux at the lower end, flux at the upper end): the transform, its type for walls on lattice points and for walls
 # between them, and the first wave's number of half periods.
@@ -26,9 +28,13 @@ _TRANSFORMS = {
 _DENSE = 100  # Up to this many points, a product with the transform's matrix beats the FFT.
 _DENSE_IF_AWKWARD = 1200  # The same, where the length has a large prime factor.
 _LONGEST_IN_SINGLE = 2000  # Points. Single precision will do until its noise, times the condition number, nears 1.
+_LONGEST_COUPLED = 10_000  # Points. The long waves take 500 bytes for each.
 _MOST_COSINES = 1e7
 _LONG, _LONG_SPACINGS = 0.03, 6  # Of the body's diameter, and in spacings: a long horizon.
 _ZERO = 1e-15  # A smaller eigenvalue is that of the constant, in a box with a flux all round.
+
+ScaledInverse = Callable[[FloatArray, FloatArray | None], FloatArray]
+"""It takes a vector, which it may overwrite, and perhaps a better inverse on the `long_waves`."""
 
 
 class _Axis:
@@ -56,6 +62,10 @@ class _Axis:
             return (block.reshape(-1, block.shape[-1]) @ self._matrices[not inverse]).reshape(block.shape)
         stacked = block.reshape(int(np.prod(block.shape[:axis])), block.shape[axis], -1)
         return (self._matrices[inverse] @ stacked).reshape(block.shape)
+
+    def longest_waves(self, count: int) -> FloatArray:
+        """Their values at the points, (count, points)."""
+        return self(np.eye(count, len(self.frequencies)), 1, True)
 
 
 class SineInverse:
@@ -92,16 +102,29 @@ class SineInverse:
         assert weights is not None
         self._symbol: FloatArray = _symbol(*weights, waves).astype(self.dtype)
         self._lowest = -comm.max(-float(self._symbol[self._symbol > _ZERO].min(initial=1.0)))
+        self._holds_long_waves = comm.rank == 0
+        self.long_waves: LongWaves | None = None
+        """None unless the body fills the box, and the first rank's slab has room for these waves."""
+        is_filled = comm.sum(np.count_nonzero(patch.measures.masses > 0)) == np.prod(shape)
+        if is_filled and shape.max() <= _LONGEST_COUPLED and (columns[0, 1] > WAVES_PER_AXIS[len(shape)]).all():
+            self.long_waves = self._long_waves(comm, blocks[comm.rank], weights)
 
-    def shifted(self, shift: float) -> Callable[[FloatArray], FloatArray]:
-        """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's.
+    def _long_waves(self, comm: Communicator, block: IndexArray, weights: tuple[FloatArray, float]) -> LongWaves:
+        dim = len(self._axes)
+        count = WAVES_PER_AXIS[dim]
+        waves = [axis.longest_waves(count)[:, low:high] for axis, low, high in zip(self._axes, *block)]
+        eigenvalues = self._regular(_symbol(*weights, [axis.frequencies[: count + 1] for axis in self._axes]))
+        beyond = min(eigenvalues.take(count, axis).min() for axis in range(dim))
+        return LongWaves(comm, waves, eigenvalues[(slice(count),) * dim], beyond)
 
-        It may overwrite its argument.
-        """
-        eigenvalues = (1 - shift) * self._symbol + shift
-        inverse = (1 / np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)).astype(self.dtype)
+    def _regular(self, eigenvalues: FloatArray) -> FloatArray:
+        return np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)
 
-        def apply(r: FloatArray) -> FloatArray:
+    def shifted(self, shift: float) -> ScaledInverse:
+        """The inverse for a matrix scaled to a unit diagonal, of which the fraction `shift` is not the stencil's."""
+        inverse = (1 / self._regular((1 - shift) * self._symbol + shift)).astype(self.dtype)
+
+        def apply(r: FloatArray, on_long_waves: FloatArray | None) -> FloatArray:
             if self._places is None:
                 block = np.asarray(r, dtype=self.dtype).reshape(self._own_shape)
             else:
@@ -111,7 +134,13 @@ class SineInverse:
             for axis in range(1, block.ndim):
                 block = self._axes[axis](block, axis, False)
             block = self._axes[0](self._moves[1](block), 0, False)
-            block *= inverse
+            if on_long_waves is None or self.long_waves is None or not self._holds_long_waves:
+                block *= inverse
+            else:
+                corner = block[self.long_waves.corner]
+                amplitudes = on_long_waves @ corner.ravel()
+                block *= inverse
+                corner[...] = amplitudes.reshape(corner.shape)
             block = self._moves[2](self._axes[0](block, 0, True))
             for axis in range(1, block.ndim):
                 block = self._axes[axis](block, axis, True)
