@@ -44,7 +44,7 @@ def iterations(study, **arguments):
 
 def check_saving(name, monkeypatch, **arguments):
     coupled = iterations(in_box(name, smooth), **arguments)
-    monkeypatch.setattr(preconditioners, "_PATIENCE", 0)
+    monkeypatch.setattr(preconditioners, "_DEEP_REDUCTION", 0)
     assert coupled < 0.8 * iterations(in_box(name, smooth), **arguments)
 
 
@@ -62,13 +62,13 @@ def test_the_answer_is_that_of_a_direct_solve_in_any_units(name, unit):
     np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
 
 
-def test_a_rough_material_takes_no_more_iterations(monkeypatch):
-    field = nl.RandomField(UNIT, nl.ExponentialCovariance(1.0, 0.15), log=True)
+def test_a_rough_material_takes_fewer_iterations(monkeypatch):
+    field = nl.RandomField(UNIT, nl.ExponentialCovariance(0.3, 0.2), log=True)
     problem = nl.Problem(UNIT, nl.ConstantKernel(2.8 / 96), field, source=1.0, boundary=surface(0.0))
     study = problem, nl.Meshfree(1 / 96), nl.MonteCarlo(4)
-    guarded = iterations(study)
-    monkeypatch.setattr(preconditioners, "_PATIENCE", 0)
-    assert guarded == iterations(study)
+    coupled = iterations(study)
+    monkeypatch.setattr(preconditioners, "_DEEP_REDUCTION", 0)
+    assert coupled < 0.9 * iterations(study)
 
 
 def test_a_floating_body_that_is_all_but_uniform_is_solved():

@@ -14,7 +14,7 @@ _DEEPEST_REDUCTION = 1e-14  # A Krylov method's own residual means nothing below
 WEAK_LIMIT = 10_000  # With a preconditioner that may be as weak as Jacobi.
 _SINGLE_CONTRAST = 1e12  # Up to this, the scaling fits the range of single precision.
 _DEEP_REDUCTION = 1e-6  # A shallower one takes so few iterations that coupling the long waves does not pay.
-_PATIENCE = 3  # The long waves are given up once the rough materials outnumber the smooth by so many.
+_COUPLED_SHARE = 0.65  # Of the iterations are left by coupling, so a rough material is given up as much sooner.
 
 
 class Preconditioner(ABC):
@@ -83,7 +83,7 @@ class Jacobi(Preconditioner):
 class Transform(Preconditioner):
     """The exact inverse for a uniform material in a box, scaled on both sides by the rows' sizes.
 
-    For a smooth material in a steady state, the longest waves are solved for together.
+    In a steady state, the longest waves are solved for together.
     """
 
     name = "sine transform"
@@ -93,20 +93,17 @@ class Transform(Preconditioner):
         self._limit = limit
         self._sine = sine
         self._inverses: dict[float, ScaledInverse] = {}  # The latest alone, by the fraction that is not bonds.
-        self._patience = _PATIENCE
 
     def release(self) -> None:
         self._inverses = {}
 
     def _on_long_waves(self, reduction: float) -> FloatArray | None:
         waves = self._sine.long_waves
-        if waves is None or self._patience == 0 or reduction > _DEEP_REDUCTION:
+        if waves is None or reduction > _DEEP_REDUCTION:
             return None
         if not 1 < self.matrix.operator.contrast < _SINGLE_CONTRAST or self.matrix.diagonal_fraction > 0:
             return None
-        inverse = waves.inverse(potential_of(self.matrix))
-        self._patience += -1 if inverse is None else 1
-        return inverse
+        return waves.inverse(potential_of(self.matrix))
 
     def correct(self, r: FloatArray, size: float, reduction: float) -> Correction:
         matrix = self.matrix
@@ -129,4 +126,5 @@ class Transform(Preconditioner):
             answer = inverse(scaled, on_long_waves) * scale
             return np.multiply(answer, size / typical, dtype=np.float64)
 
-        return self._iterate(r, apply, reduction, self._limit)
+        limit = self._limit if on_long_waves is None else round(_COUPLED_SHARE * self._limit)
+        return self._iterate(r, apply, reduction, limit)

@@ -106,16 +106,14 @@ class SineInverse:
         self.long_waves: LongWaves | None = None
         """None unless the body fills the box, and the first rank's slab has room for these waves."""
         is_filled = comm.sum(np.count_nonzero(patch.measures.masses > 0)) == np.prod(shape)
-        if is_filled and shape.max() <= _LONGEST_COUPLED and (columns[0, 1] > WAVES_PER_AXIS[len(shape)]).all():
+        if is_filled and shape.max() <= _LONGEST_COUPLED and (columns[0, 1] >= WAVES_PER_AXIS[len(shape)]).all():
             self.long_waves = self._long_waves(comm, blocks[comm.rank], weights)
 
     def _long_waves(self, comm: Communicator, block: IndexArray, weights: tuple[FloatArray, float]) -> LongWaves:
-        dim = len(self._axes)
-        count = WAVES_PER_AXIS[dim]
+        count = WAVES_PER_AXIS[len(self._axes)]
         waves = [axis.longest_waves(count)[:, low:high] for axis, low, high in zip(self._axes, *block)]
-        eigenvalues = self._regular(_symbol(*weights, [axis.frequencies[: count + 1] for axis in self._axes]))
-        beyond = min(eigenvalues.take(count, axis).min() for axis in range(dim))
-        return LongWaves(comm, waves, eigenvalues[(slice(count),) * dim], beyond)
+        eigenvalues = self._regular(_symbol(*weights, [axis.frequencies[:count] for axis in self._axes]))
+        return LongWaves(comm, waves, eigenvalues)
 
     def _regular(self, eigenvalues: FloatArray) -> FloatArray:
         return np.where(eigenvalues > _ZERO, eigenvalues, self._lowest)
