@@ -78,6 +78,6 @@ def samplers() -> dict[str, str]:
             rough | _sampling((256, 1024, 4096)),
             right,
         )
-    left.legend()
+    figure.legend(*left.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(IMAGES / "samplers.png", dpi=90)
     return {"samplers": markdown(["Field", "Sampler", "Solves: error of the std", f"Solves for {TARGET:g}"], rows)}

@@ -123,3 +123,74 @@ def test_overriding_bond_or_local_is_honoured():
     twice = Twice(nl.Box([-1, -1], [1, 1]), nl.GaussianCovariance(), mean=4.0, modes=4)
     results = [nl.solve(*section_5(8, **changes), nl.SparseGrid(1)) for changes in ({}, {"coefficient": twice})]
     np.testing.assert_allclose(results[0].mean, 2 * results[1].mean, rtol=1e-6)
+
+
+class Prepared(nl.Diffusivity):
+    variables = [stats.norm()]
+
+    def local(self, x, xi):
+        return np.exp(xi[0] * np.ones(len(x)))
+
+    def prepare_local(self, x):
+        ones = np.ones(len(x))
+        return lambda xi: np.exp(xi[0]) * ones
+
+
+class Squared(Prepared):  # At xi = 0 it agrees with its parent.
+    def local(self, x, xi):
+        return super().local(x, xi) ** 2
+
+
+class DoubledTwice(nl.KarhunenLoeve):
+    def local(self, x, xi):
+        return 2 * super().local(x, xi)
+
+    def prepare_local(self, x):
+        parent = super().prepare_local(x)
+        return lambda xi: 2 * parent(xi)
+
+
+def rod_of(coefficient):
+    return nl.Problem(nl.Box(0, 1), nl.ConstantKernel(0.056), coefficient, source=8.0, boundary=surface(0.0))
+
+
+def test_a_preparation_that_agrees_with_local_is_used():
+    result = nl.solve(rod_of(Prepared()), nl.Meshfree(0.02), nl.TensorGrid(7))
+    assert result.mean.max() == pytest.approx(np.exp(0.5), rel=5e-3)
+
+
+def test_a_preparation_that_differs_from_local_is_refused():
+    field = DoubledTwice(nl.Box(0, 1), nl.GaussianCovariance(0.25), log=True, modes=2)
+    for coefficient in (Squared(), field):
+        with pytest.raises(nl.InputError, match="but its prepare_local gives"):
+            nl.solve(rod_of(coefficient), nl.Meshfree(0.02), nl.SparseGrid(2))
+    with pytest.raises(nl.InputError, match="but its prepare_local gives"):
+        field.sample([0.2, 0.5], 3)
+
+
+@pytest.mark.parametrize("parent", [nl.AdaptiveSparseGrid, nl.MultilevelMonteCarlo])
+def test_a_rule_that_is_never_called_is_warned_of(parent):
+    class Median(parent):
+        def rule(self, variables):
+            return [[0.0]], [1.0]
+
+    with pytest.warns(nl.NlframeWarning, match="Median.rule is not used"):
+        Median(0.1).open_campaign([stats.norm()])
+
+
+def test_a_problems_subclass_may_have_attributes_of_its_own():
+    class Labelled(nl.Problem):
+        def __init__(self, label):
+            super().__init__(DISK, nl.ConstantKernel(0.2))
+            self.label = label
+
+    problem = Labelled("plate")
+    assert problem.label == "plate"
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        problem.source = 2.0
+
+
+@pytest.mark.parametrize("factor", [0, -1])
+def test_weights_that_are_not_positive_are_named_as_the_cause(factor):
+    with pytest.raises(nl.InputError, match="Return positive weights"):
+        nl.Discretization.on_lattice(rod_of(1.0), None, 0.02, lambda z, volumes: factor * volumes)

@@ -2,6 +2,8 @@
 
 import copy
 import gc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -115,6 +117,73 @@ def test_finite_differences_of_scipys_default_step_give_the_derivative(arguments
         system.solve(XI + [0, step])
         found = (system.solve(XI + [step, 0]).mean - base) / step
     np.testing.assert_allclose(found, exact, atol=1e-3 * abs(exact).max())
+
+
+def exact_derivative(system, xi):
+    above, below = (spsolve(system.matrix(near), system.rhs(near)) for near in (xi + [1e-4, 0], xi - [1e-4, 0]))
+    return (above - below) / 2e-4
+
+
+def test_finite_differences_of_several_experiments_solved_in_turn():
+    experiments = XI + np.outer(np.arange(5), [0, 0.3])
+    with nl.assemble(*case(DISK), rtol=1e-6) as system:
+        bases, steps = ([system.solve(xi + [step, 0]).mean for xi in experiments] for step in (0, 1.5e-8))
+        for xi, base, step in zip(experiments, bases, steps):
+            exact = exact_derivative(system, xi)
+            found = (step - base)[system.point_numbers] / 1.5e-8
+            np.testing.assert_allclose(found, exact, atol=1e-3 * abs(exact).max())
+
+
+def test_a_walk_in_small_steps_has_no_jump_and_does_not_drift():
+    path = XI + np.outer(np.arange(200), [5e-6, 0])
+    with nl.assemble(*case(DISK), rtol=1e-5) as system:
+        found = np.array([system.solve(xi).mean[system.point_numbers] for xi in path])
+        exact = exact_derivative(system, path[100])
+        load = system.rhs(path[-1])
+        assert np.linalg.norm(load - system.matrix(path[-1]) @ found[-1]) < 1e-5 * np.linalg.norm(load)
+    assert abs(np.diff(found, axis=0) / 5e-6 - exact).max() < 3e-3 * abs(exact).max()
+
+
+def test_threads_take_turns():
+    nodes = np.random.default_rng(0).normal(size=(100, 2))
+    with nl.assemble(*case(DISK)) as system, ThreadPoolExecutor(4) as pool:
+        expected = [spsolve(system.matrix(xi), system.rhs(xi)) for xi in nodes]
+        found = [result.mean[system.point_numbers] for result in pool.map(system.solve, nodes)]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_an_output_may_not_call_its_own_system():
+    systems = []
+    with nl.assemble(*case(), outputs={"load": lambda x, u: sum(s.rhs(-XI).sum() for s in systems)}) as system:
+        systems.append(system)
+        with pytest.raises(nl.InputError, match="second system"):
+            system.solve(XI)
+        systems.clear()
+        assert system.solve(XI).outputs["load"].mean == 0
+
+
+def test_a_derivative_by_the_key_of_a_rough_field_is_warned_of():
+    field = nl.RandomField(UNIT, nl.ExponentialCovariance(0.3, 0.2), log=True)
+    with nl.assemble(nl.Problem(UNIT, nl.ConstantKernel(0.14), field, source=1.0), nl.Meshfree(0.05)) as system:
+        with warnings.catch_warnings(action="error", category=nl.NlframeWarning):
+            for key in (0.2, 0.5, 0.5):
+                system.solve([key])
+        with pytest.warns(nl.NlframeWarning, match="only names a draw"):
+            system.solve([0.5 + 1e-8])
+
+
+@pytest.mark.parametrize(("inside", "message"), [(0.0, "For some values of xi"), (1e-14, "contrast of over")])
+def test_a_warning_belongs_to_its_own_solve(inside, message):
+    def inclusion(x, xi):
+        return np.where(np.linalg.norm(x - 0.5, axis=1) < 0.25, xi[0], 1.0)
+
+    boundary = {"xmin": surface(1.0), "rest": surface(0.0)}
+    problem = nl.Problem(UNIT, nl.ConstantKernel(0.14), inclusion, boundary=boundary, variables=[stats.uniform(0.5, 1)])
+    with nl.assemble(problem, nl.Meshfree(0.05)) as system:
+        with pytest.warns(nl.NlframeWarning, match=message):
+            system.solve([inside])
+        with warnings.catch_warnings(action="error", category=nl.NlframeWarning):
+            system.solve([1.0])
 
 
 def test_later_solves_reuse_the_set_up():

@@ -1,5 +1,6 @@
 """The abstract `Coefficient`, and `Diffusivity`."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from nlframe.reductions import ReductionCheck
 from nlframe.samplers.variables import Distribution, as_tuple
 
 Realise = Callable[[FloatArray], FloatArray]  # From xi to the values at some fixed points or bonds.
+_AGREEMENT = 1e-3  # Between `local` and `prepare_local`, which may use a table or single precision.
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Traits:
     """A rule's relative errors in the mean and the std of 1/a, if a floor puts a kink into that."""
     dropped: Callable[[], tuple[float, float]] | None = None
     """The fraction of its variance that a truncation drops, and the relative change of u that this may make."""
+    has_own_preparation: bool = False
+    """Whether its `prepare_local` is a user's, and so must be checked against its `local`."""
     prepare_jumps: Callable[[FloatArray], Realise] | None = None
     """A stand-in for `prepare_local` that jumps where a does and by as much, but leaves out what is smooth."""
 
@@ -144,7 +148,8 @@ class Diffusivity(Coefficient):
     def prepare_local(self, x: FloatArray) -> Realise:
         """The diffusivity at fixed points, as a function of xi.
 
-        By default it calls `local`. Override it to do once the work that does not depend on xi.
+        By default it calls `local`. Override it to do once the work that does not depend on xi. It must agree with
+        `local`, which is checked at the 1st, 2nd, 4th... xi.
 
         Parameters
         ----------
@@ -176,7 +181,35 @@ class Diffusivity(Coefficient):
         return values
 
     def material_traits(self) -> Traits:
-        return Traits(diffusivity=self if keeps_method(self, Diffusivity.bond) else None)
+        return Traits(
+            diffusivity=self if keeps_method(self, Diffusivity.bond) else None,
+            has_own_preparation=not keeps_method(self, Diffusivity.prepare_local),
+        )
+
+
+def checked_preparation(diffusivity: Diffusivity, x: FloatArray) -> Realise:
+    """Its `prepare_local`, compared with its `local` ever more seldom. The first xi alone may hide a difference."""
+    name = type(diffusivity).__name__
+    fixed = read_only(x)
+    realise = diffusivity.prepare_local(x)
+    calls = itertools.count(1)
+
+    def values(xi: FloatArray) -> FloatArray:
+        found = per_point(f"{name}.prepare_local", realise(xi), x)
+        if next(calls).bit_count() > 1:
+            return found
+        expected = per_point(f"{name}.local", diffusivity.local(fixed, xi), x)
+        differs = ~np.isclose(found, expected, rtol=_AGREEMENT, atol=0)
+        if differs.any():
+            first = int(np.argmax(differs))
+            raise InputError(
+                f"{name}.local gives {expected[first]:.6g} at {checks.place(x[first])}, but its prepare_local gives "
+                f"{found[first]:.6g}. Make them agree. The prepare_local of nlframe's own classes goes through your "
+                "local already, so a subclass of those needs none."
+            )
+        return found
+
+    return values
 
 
 class FunctionDiffusivity(Diffusivity):
@@ -196,7 +229,8 @@ class FunctionDiffusivity(Diffusivity):
         return self.function.at(x)
 
     def material_traits(self) -> Traits:
-        return replace(super().material_traits(), random=self.function.random, function=self.function)
+        inherited = super().material_traits()
+        return replace(inherited, random=self.function.random, function=self.function, has_own_preparation=False)
 
 
 def as_coefficient(name: str, given: Coefficient | Data) -> Coefficient:

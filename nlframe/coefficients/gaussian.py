@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray, IndexArray, read_only, tensor_points
-from nlframe.coefficients.base import Diffusivity, Realise, Traits
+from nlframe.coefficients.base import Diffusivity, Realise, Traits, checked_preparation
 from nlframe.coefficients.covariances import Covariance, as_matrix, as_pairs
 from nlframe.coefficients.kriging import Kriging, Measurements
 from nlframe.domains.base import Domain, bounds_of
@@ -128,6 +128,7 @@ class GaussianField(Diffusivity):
             remedy=remedy,
             domain=self.domain,
             summary=repr(self),
+            has_own_preparation=not keeps_method(self, GaussianField.prepare_local),
             prepare_jumps=self._prepare_mean if self._is_plain else None,
         )
 
@@ -218,7 +219,8 @@ class GaussianField(Diffusivity):
         return self._sample(points, nodes) if len(points) else np.zeros((count, 0))
 
     def _sample(self, x: FloatArray, nodes: FloatArray) -> FloatArray:
-        realise = self.prepare_local(x)
+        is_plain = keeps_method(self, GaussianField.prepare_local)
+        realise = self.prepare_local(x) if is_plain else checked_preparation(self, x)
         values = np.empty((len(nodes), len(x)))
         for row, xi in zip(values, nodes):
             row[:] = realise(xi)

@@ -41,7 +41,7 @@ class Discretization(ABC):
         ----------
         problem : Problem
         comm : mpi4py communicator or None
-            None stands for all ranks. A subclass hands on the one that it gets.
+            None stands for all ranks. A subclass hands on what it gets, which from `solve` is nlframe's own wrapper.
 
         Returns
         -------
@@ -75,7 +75,7 @@ class Discretization(ABC):
         ----------
         problem : Problem
         comm : mpi4py communicator or None
-            None stands for all ranks. A subclass hands on the one that it gets.
+            None stands for all ranks. A subclass hands on what it gets, which from `solve` is nlframe's own wrapper.
         spacing : float
         weights : callable
         centered : bool
@@ -102,7 +102,7 @@ class Discretization(ABC):
         ----------
         problem : Problem
         comm : mpi4py communicator or None
-            None stands for all ranks. A subclass hands on the one that it gets.
+            None stands for all ranks. A subclass hands on what it gets, which from `solve` is nlframe's own wrapper.
         points : PointCloud or (n, d) array_like
         weights : callable
 

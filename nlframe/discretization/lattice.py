@@ -109,7 +109,13 @@ def stencil_weights(gamma: NormalisedKernel, rule: Rule, spacing: float) -> tupl
     if strengths is not None:
         return stencil, 2 * strengths / gamma.horizon**2
     wider = np.arange(max(math.floor(10 * ratio), 10) + 1, 10 * _WIDEST_ADVICE) / 10
-    enough = next((r for r in wider if _try_rule(gamma, rule, r)[1] is not None), 2 * ratio)
+    enough = next((r for r in wider if _try_rule(gamma, rule, r)[1] is not None), None)
+    if enough is None and len(wider) and rule.degree == 0:
+        raise InputError(
+            "The weights are all 0, or so negative that some wave would grow, at this horizon and at wider ones. "
+            "Return positive weights from the rule, and check the kernel's profile."
+        )
+    enough = enough or 2 * ratio
     other_remedy = ", or lower the degree" if rule.degree > 3 else ""
     raise InputError(
         f"Every point has {len(stencil)} neighbours at a horizon of {ratio:.4g} spacings, too few for "

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks, harmonic_mean, read_only
-from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficient
+from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficient, checked_preparation
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, per_point
@@ -95,6 +95,8 @@ class Part:
     def prepare(self, x: FloatArray) -> Realise:
         """Its diffusivity at `x`, as a function of its own entries of xi."""
         assert self.traits.diffusivity is not None
+        if self.traits.has_own_preparation:
+            return checked_preparation(self.traits.diffusivity, x)
         return self.traits.diffusivity.prepare_local(x)
 
 

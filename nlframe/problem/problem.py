@@ -1,6 +1,7 @@
 """`Problem`."""
 
 import copy
+import inspect
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -145,7 +146,8 @@ class Problem:
             )
 
     def __setattr__(self, name: str, value: object) -> None:
-        if getattr(self, "_frozen", False):
+        is_of_subclass = type(self) is not Problem and name not in inspect.signature(Problem).parameters
+        if getattr(self, "_frozen", False) and not is_of_subclass:
             raise AttributeError(f"A Problem cannot be changed. Build a new one with the other {name}.")
         super().__setattr__(name, value)
 

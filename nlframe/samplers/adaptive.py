@@ -10,7 +10,7 @@ from scipy import special
 from nlframe import checks
 from nlframe.arrays import FloatArray
 from nlframe.errors import InputError, warn
-from nlframe.samplers.base import StochasticSampler
+from nlframe.samplers.base import StochasticSampler, warn_of_own_rule
 from nlframe.samplers.campaign import Campaign, Plan, Solutions
 from nlframe.samplers.decay import Smoothness
 from nlframe.samplers.grids import rule_names
@@ -60,6 +60,7 @@ class AdaptiveSparseGrid(StochasticSampler):
         )
 
     def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
+        warn_of_own_rule(self, AdaptiveSparseGrid.rule)
         return Refinement(self, variables)
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nlframe import checks
 from nlframe.arrays import FloatArray
-from nlframe.errors import InputError
+from nlframe.errors import InputError, warn
 from nlframe.inheritance import keeps_method
 from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
 from nlframe.samplers.copula import Copula
@@ -120,6 +120,15 @@ class PlannedSampler(StochasticSampler):
             if np.array_equal(plan.nodes, returned.nodes) and np.array_equal(plan.weights, returned.weights):
                 return FixedCampaign(plan, variables)
         return campaign
+
+
+def warn_of_own_rule(sampler: StochasticSampler, inherited: Callable[..., object]) -> None:
+    """For a sampler that never calls its `rule`: warn if a subclass has replaced the `inherited` one."""
+    if not keeps_method(sampler, inherited):
+        warn(
+            f"{type(sampler).__name__}.rule is not used, since this sampler chooses its nodes from the solutions. "
+            "For nodes of your own, subclass StochasticSampler."
+        )
 
 
 def check_count(what: str, count: int, limit: int, remedy: str) -> None:

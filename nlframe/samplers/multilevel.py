@@ -9,7 +9,7 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import InputError, warn
-from nlframe.samplers.base import MAX_NODES, StochasticSampler
+from nlframe.samplers.base import MAX_NODES, StochasticSampler, warn_of_own_rule
 from nlframe.samplers.campaign import Campaign, FixedCampaign, Plan
 from nlframe.samplers.ladder import PILOT, Ladder
 from nlframe.samplers.monte_carlo import draws
@@ -58,6 +58,7 @@ class MultilevelMonteCarlo(StochasticSampler):
         )
 
     def open_campaign(self, variables: Sequence[Distribution]) -> Campaign:
+        warn_of_own_rule(self, MultilevelMonteCarlo.rule)
         return _Pilot(_LeastWork(self.tol, self.seed, self.max_nodes, variables))
 
     def __repr__(self) -> str:

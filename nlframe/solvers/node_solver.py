@@ -55,8 +55,8 @@ class NodeSolver(ABC):
     def solve(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The solution at the points that this rank reports, (times, n), and the readings, (k, times)."""
 
-    def solve_nearby(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The same, for a xi so near to that of the last `solve` that the difference of the solutions may matter."""
+    def solve_single(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The same outside a study: the `findings` are its own, and its difference from a recent one may matter."""
         return self.solve(xi)
 
     @abstractmethod

@@ -11,6 +11,7 @@ from nlframe.errors import InputError
 from nlframe.problem.model import Model
 from nlframe.samplers.variables import probe_nodes, typical_node
 from nlframe.solvers import cut_off
+from nlframe.solvers.anchors import Anchor, Anchors
 from nlframe.solvers.balance import GROSS
 from nlframe.solvers.engine import Breakdown
 from nlframe.solvers.guess import Guesser
@@ -22,7 +23,8 @@ _MOST_CONTRAST = 2e12
 _FAIR_MASS = 0.1  # Of the largest: a row with less is too loosely tied to its neighbours to hold the spring.
 # The imbalance of flux data that quadrature can explain: so many spacings over the diameter, and no more than this.
 _IMBALANCE_SPACINGS, _MOST_IMBALANCE = 4, 0.1
-_SMALL_CHANGE = 1e-2  # Of the load: up to this, a system counts as a neighbour of the last one.
+_SMALL_CHANGE = 1e-2  # Of the load: up to this, a system counts as a neighbour of its anchor.
+_LEAST_LOAD = 0.5  # Of an anchor's. Beside a smaller one, the anchor's residual is too large to keep.
 
 
 class SteadySolver(NodeSolver):
@@ -34,7 +36,8 @@ class SteadySolver(NodeSolver):
         super().__init__(model, matrix, rtol)
         self._spring = np.zeros(0)
         self._guesser: Guesser | None = None
-        self._last: Solution | None = None
+        self._anchors: Anchors | None = None
+        self._anchor: Anchor | None = None  # What the solve under way starts from, and then what it leaves.
         self._response: FloatArray | None = None  # To a uniform load, if the body floats.
         self._level = 0.0
         self._has_started = False
@@ -53,7 +56,7 @@ class SteadySolver(NodeSolver):
 
     def release(self) -> None:
         super().release()
-        self._guesser = self._last = None
+        self._guesser = self._anchor = self._anchors = None
 
     def _always_loose(self) -> Mask:
         """The rows that are loose at a typical node and, if that may matter, at two extreme ones."""
@@ -114,19 +117,34 @@ class SteadySolver(NodeSolver):
                 self.linear.preconditioner.build()
 
     def solve(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        self._last = None
-        return self.solve_nearby(xi)
+        self._anchor = None
+        return self._solve(xi)
 
-    def solve_nearby(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def solve_single(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        self.findings.pop("lost", None)
+        self.findings.pop("loose", None)
+        if self.model.has_random_matrix:
+            self.findings.pop("contrast", None)
+        if self._anchors is None:
+            self._anchors = Anchors(self.patch.comm, self.model.variables)
+        self._anchor = self._anchors.take(xi)
+        found = self._solve(xi)
+        if self._anchor is not None:
+            self._anchors.keep(self._anchor)
+        return found
+
+    def _solve(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
         if not self._has_started:
             self._start(xi)
         self.fill(xi)
         if self.floating:
             u = self._of_zero_mean(xi)
         else:
-            if self._last is None and self.loads.has_dirichlet_load:  # A nearby solve must keep the last one's level.
+            if self._anchor is not None:
+                self._level = self._anchor.level
+            elif self.loads.has_dirichlet_load:
                 self._level = self._offset([self.loads.dirichlet(xi, 0.0)])
-            u = self._level + self._solve_for(self.loads.total(xi, offset=self._level))
+            u = self._level + self._solve_for(self.loads.total(xi, offset=self._level), xi)
         u = self.loads.without_loose(u)
         reading = self._reading(u, xi, 0.0)
         if self.loads.unfed is not None:
@@ -134,24 +152,30 @@ class SteadySolver(NodeSolver):
             cut_off.note_shown(self.patch, self.loads.unfed, self.findings)
         return self.loads.shown(u, xi)[None], reading[:, None].copy()
 
-    def _solve_for(self, b: FloatArray) -> FloatArray:
+    def _solve_for(self, b: FloatArray, xi: FloatArray) -> FloatArray:
         if self.linear.preconditioner.is_exact:
             return self.linear.solve(b).u
-        if self._last is not None:
-            # Keep the last solution's own small residual, and solve for the change alone. The difference of the two
-            # solutions is then right to rtol of itself, as a derivative by finite differences needs.
-            change = b - self.matrix.multiply(self._last.u) - self._last.residual
-            if self.patch.comm.norm(change) <= _SMALL_CHANGE * self.patch.comm.norm(b):
-                return self._last.u + self.linear.solve(change).u
+        norm = self.patch.comm.norm
+        load = norm(b)
+        anchor = self._anchor
+        if anchor is not None and load >= _LEAST_LOAD * anchor.load:
+            change = b - self.matrix.multiply(anchor.u) - anchor.residual
+            if norm(change) <= _SMALL_CHANGE * load:
+                self._anchor = replace(anchor, xi=xi, u=anchor.u + self.linear.solve(change).u)
+                return self._anchor.u
+        solution = self._solve_in_full(b)
+        self._anchor = Anchor(xi, self._level, solution.u, solution.residual, load)
+        return solution.u
+
+    def _solve_in_full(self, b: FloatArray) -> Solution:
         if self.matrix.is_unrelated:
-            self._last = self.linear.solve(b)
-            return self._last.u
+            return self.linear.solve(b)
         if self._guesser is None:
             self._guesser = Guesser(self.operator)
         guess = self._guesser.guess(b)
-        self._last = self.linear.solve(b, guess)
-        self._guesser.learn(guess, self._last)
-        return self._last.u
+        solution = self.linear.solve(b, guess)
+        self._guesser.learn(guess, solution)
+        return solution
 
     def rhs(self, xi: FloatArray, t: float) -> FloatArray:
         if not self.floating:
@@ -187,7 +211,7 @@ class SteadySolver(NodeSolver):
     def _of_zero_mean(self, xi: FloatArray) -> FloatArray:
         """With a flux everywhere: the solution for the load less its excess, which is spread evenly."""
         b, excess, gross = self._floating_load(xi)
-        u = self._solve_for(b - excess * self._masses)
+        u = self._solve_for(b - excess * self._masses, xi)
         rest = self._slackening(u, excess, gross)
         assert self._response is not None
         u = u - rest * self._response

@@ -37,8 +37,9 @@ class Ties:
         if not self._floating:
             if not comm.any(anchored.any()):
                 raise InputError(
-                    "Nothing ties the level of u: pores or cracks cover all Dirichlet data, and every film coefficient "
-                    "and reaction is 0. Give some of the conducting surface a Dirichlet condition, or solve in time."
+                    "Nothing ties the level of u: every film coefficient and reaction is 0, and there are no Dirichlet "
+                    "data but where pores or cracks cover them. Give some of the conducting surface a Dirichlet "
+                    "condition, or solve in time."
                 )
             labels[np.isin(labels, labels[: patch.rows][anchored])] = 0
         pieces = joined_pieces(patch, labels)

@@ -105,17 +105,17 @@ class Assembly:
         self,
         xi: FloatArray,
         number: int | None = None,
-        nearby: bool = False,
+        single: bool = False,
         partners: tuple[Raster, ...] = (),
         with_outputs: bool = True,
     ) -> Realisation:
-        """Solve at the node xi, which has this `number` or is `nearby` an earlier one. Collective over the group.
+        """Solve at the node xi, which has this `number` or is a `single` one. Collective over the group.
 
         Rough fields have the draws that they have on the `partners`.
         """
         drawing = self.drawing.at_node(xi, partners)
         with naming_node(xi, number), self.team.group.guard(), drawing.active():
-            solution, readings = self.solver.solve_nearby(xi) if nearby else self.solver.solve(xi)
+            solution, readings = self.solver.solve_single(xi) if single else self.solver.solve(xi)
             outputs = self.reader(solution, readings, xi) if with_outputs else readings[:0]
             return Realisation(self._with_flux(solution, xi), outputs, readings)
 

@@ -1,6 +1,7 @@
 """`System`: an assembled problem in the user's hands."""
 
 import atexit
+import threading
 import time
 import uuid
 import weakref
@@ -15,21 +16,21 @@ from scipy import sparse
 
 from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, read_only
-from nlframe.errors import InputError, SolveError
+from nlframe.errors import InputError, SolveError, warn
 from nlframe.parallel import resources
 from nlframe.parallel.communicator import Communicator
 from nlframe.parallel.rendezvous import LEAVE, Rendezvous
 from nlframe.results.result import Result
-from nlframe.samplers.variables import at_levels
+from nlframe.samplers.variables import standardise
 from nlframe.solvers import export, petsc_options
 from nlframe.solvers.matrix import Statistics
 from nlframe.study.assembly import Assembly, naming_node
 from nlframe.study.single import SingleRecords
 
-_NEARBY = 1e-4  # Of a variable's size and spread. Steps of finite differences are smaller.
 _CALLS = ("matrix", "matrix(petsc=True)", "rhs", "storage", "solve", "close")
 _SAME_VALUE = 1e-12  # Ranks may round differently.
-_QUARTILES = [0.25, 0.75]
+# Two keys of a rough field this near are a finite difference. Among more solves, chance would bring two as near.
+_NEAR_KEYS, _WATCHED_SOLVES = 1e-5, 50
 
 
 class System:
@@ -85,9 +86,10 @@ class System:
         self._records = SingleRecords(assembly)
         self._token = self._world.broadcast(uuid.uuid4().hex)
         self._solves = 0
-        self._anchor: FloatArray | None = None  # The xi of the last solve that was not beside an earlier one.
-        variables = assembly.job.model.variables
-        self._spreads = np.ptp(at_levels(variables, np.outer(_QUARTILES, np.ones(len(variables)))), axis=0)
+        self._is_key = np.array([variable.is_key for variable in standardise(assembly.job.model.variables)], dtype=bool)
+        self._last_keys = np.full(self._is_key.sum(), np.inf)
+        self._lock = threading.RLock()
+        self._is_busy = False
         self._rendezvous = Rendezvous(self._world, _CALLS)
         self._is_open = True
         self._free = stack.pop_all().close
@@ -202,8 +204,8 @@ class System:
     def solve(self, xi: ArrayLike | None = None) -> Result:
         """Solve for one value of the variables. Later calls reuse the preconditioner, and start from earlier solutions.
 
-        In a steady problem, solutions for nearly the same xi differ smoothly, and not by the solver's tolerance. So an
-        optimiser can take finite differences.
+        In a steady problem, a solution differs smoothly from any of the last 16 that had nearly the same xi, and not by
+        the solver's tolerance. So an optimiser can take finite differences.
 
         Parameters
         ----------
@@ -229,17 +231,15 @@ class System:
                 raise InputError("The problem has an initial value. To solve it, pass times=[...] to assemble.")
             started = time.perf_counter()
             node = self._checked(xi)
-            anchor = self._anchor
-            nearby = anchor is not None and bool((abs(node - anchor) <= _NEARBY * (abs(anchor) + self._spreads)).all())
-            self._anchor = None
+            self._watch_keys(node[self._is_key])
             self._assembly.solver.matrix.statistics = Statistics()
-            realisation = self._assembly.realise(node, nearby=nearby)
-            self._anchor = anchor if nearby else node
+            realisation = self._assembly.realise(node, single=True)
             self._assembly.check_options()
             record = self._records.of(node, realisation, time.perf_counter() - started)
-        self._solves += 1
-        gathered = self._assembly.job.gather or self._outer.size == 1
-        return Result(record, f"{self._token}{self._solves:x}", self._outer, gathered)
+            self._solves += 1
+            name = f"{self._token}{self._solves:x}"
+            gathered = self._assembly.job.gather or self._outer.size == 1
+        return Result(record, name, self._outer, gathered)
 
     def close(self) -> None:
         """Free the matrix and the preconditioner. Results and matrices that were returned stay valid.
@@ -251,9 +251,10 @@ class System:
         >>> system
         <closed System of 9 unknowns in 1-D on 1 rank, 0 random variables>
         """
-        if self._is_open:
-            self._meet("close")
-            self._shut()
+        with self._alone():
+            if self._is_open:
+                self._meet("close")
+                self._shut()
 
     def __enter__(self) -> Self:
         return self
@@ -261,14 +262,16 @@ class System:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         if error is None:
             self.close()
-        elif self._is_open:
-            self._rendezvous.leave()
-            self._shut()
+            return
+        with self._alone():
+            if self._is_open:
+                self._rendezvous.leave()
+                self._shut()
 
     def __repr__(self) -> str:
         state = "System" if self._is_open else "closed System"
         unknowns = f"{checks.counted(self.size, 'unknown')} in {self.unknowns.shape[1]}-D"
-        variables = checks.counted(len(self._spreads), "random variable")
+        variables = checks.counted(len(self._is_key), "random variable")
         return f"<{state} of {unknowns} on {checks.counted(self._world.size, 'rank')}, {variables}>"
 
     def __reduce__(self) -> str:
@@ -302,15 +305,40 @@ class System:
         )
 
     @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """There is one matrix, so threads take turns, and no call may begin inside another."""
+        with self._lock:
+            if self._is_busy:
+                raise InputError(
+                    "A function of the problem, or an output, called the system that is evaluating it. Assemble a "
+                    "second system for that."
+                )
+            self._is_busy = True
+            try:
+                yield
+            finally:
+                self._is_busy = False
+
+    @contextmanager
     def _collective(self, call: str) -> Iterator[None]:
-        if not self._is_open:
-            raise InputError("This system is closed. Use it within its `with` block, or assemble it again.")
-        self._meet(call)
-        with self._world.guard(), resources.one_thread("solve"), self._drawing.active():
-            yield
+        with self._alone():
+            if not self._is_open:
+                raise InputError("This system is closed. Use it within its `with` block, or assemble it again.")
+            self._meet(call)
+            with self._world.guard(), resources.one_thread("solve"), self._drawing.active():
+                yield
+
+    def _watch_keys(self, keys: FloatArray) -> None:
+        steps = abs(keys - self._last_keys)
+        self._last_keys = keys
+        if self._solves < _WATCHED_SOLVES and ((steps > 0) & (steps < _NEAR_KEYS)).any():
+            warn(
+                "The xi of a RandomField only names a draw, and two that are close give unrelated fields, so a "
+                "derivative by it means nothing. Hold it fixed, or fit the modes of a KarhunenLoeve field."
+            )
 
     def _checked(self, xi: ArrayLike | None) -> FloatArray:
-        count = len(self._spreads)
+        count = len(self._is_key)
         if xi is None and count:
             raise InputError(f"The problem has {checks.counted(count, 'random variable')}. Pass their values as xi.")
         node = np.zeros(0) if xi is None else np.atleast_1d(checks.floats("xi", xi)).copy()
