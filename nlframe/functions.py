@@ -46,6 +46,7 @@ def per_point(name: str, returned: object, x: FloatArray) -> FloatArray:
         raise InputError(
             f"{name} is {values[worst]} at {checks.place(x[worst])}. It must be finite at every point, "
             "those of the collar (within one horizon outside the domain) included."
+            + (" In place of infinity, return a large number." if values[worst] == np.inf else "")
         )
     return values
 

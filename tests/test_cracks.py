@@ -178,3 +178,33 @@ def test_a_meshs_doubled_seam_as_a_crack():
 def test_a_bad_crack_is_refused(cracks, message):
     with pytest.raises(nl.InputError, match=message):
         solved(UNIT, 0.1, cracks=cracks())
+
+
+def test_cracks_too_near_a_wall_are_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="ends within a cell"):
+        solved(UNIT, 0.05, boundary=flow_cell(2), cracks=[nl.Crack([[0.43, 0], [0.43, 0.98]])], points="centred")
+    heated = flow_cell(2) | {"xmax": nl.Flux(1.0)}
+    with pytest.warns(nl.NlframeWarning, match="passes it unhindered"):
+        solved(UNIT, 0.05, boundary=heated, cracks=[nl.Crack([[0.99, 0], [0.99, 1]])], points="centred")
+
+
+def test_a_well_on_a_crack_is_refused():
+    with pytest.raises(nl.InputError, match="lies on a crack"):
+        solved(UNIT, 0.05, source=nl.PointSource([0.43, 0.5], 1.0), cracks=[nl.Crack([[0.43, 0.2], [0.43, 0.8]])])
+
+
+def test_a_well_in_a_pore_is_warned_of_in_time():
+    data = {"source": nl.PointSource([0.5, 0.9], 1.0), "initial": 0.0, "options": {"times": [0.1]}}
+    with pytest.warns(nl.NlframeWarning, match="lies in a pore"):
+        solved(UNIT, 0.05, lambda x: 1.0 * (x[:, 1] < 0.75), interfaces="sharp", **data)
+
+
+def test_a_resumed_study_repeats_the_warnings_of_its_solves(tmp_path):
+    def sometimes_porous(x, xi):
+        return np.where(x[:, 1] > 0.75, 1.0 * (xi[0] > 0.5), 1.0)
+
+    data = {"variables": [stats.uniform()], "sampler": nl.MonteCarlo(8), "options": {"checkpoint": tmp_path}}
+    for resumed in (0, 8):
+        with pytest.warns(nl.NlframeWarning, match="For some values of xi"):
+            result = solved(UNIT, 0.05, sometimes_porous, boundary=flow_cell(2), **data)
+        assert result.statistics["resumed"] == resumed

@@ -107,3 +107,112 @@ def test_a_cell_that_is_nearly_all_pore_takes_no_load():
     with pytest.warns(nl.NlframeWarning, match="falls on pores"):
         result = solved(UNIT, 0.05, lambda x: 1.0 * (x[:, 1] < 0.701), points="centred", **data)
     assert result.mean[result.interior].max() == pytest.approx(1 / 8, rel=0.01)
+
+
+HOLED = UNIT - nl.Ball([0.5, 0.5], 0.23)
+ENDS = {"edge3": surface(1.0), "edge1": surface(0.0), "rest": nl.Flux(0.0)}
+
+
+def sharp_flow(domain, h, material, boundary=None, **more):
+    boundary = boundary or flow_cell(domain.dim)
+    return solved(domain, h, material, boundary=boundary, interfaces="sharp", **more).flows[next(iter(boundary))]
+
+
+def turned_square(degrees):
+    angle = np.radians(degrees)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    return nl.Polygon(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ turn.T), turn
+
+
+@pytest.mark.parametrize(("points", "cells", "middle"), [("centred", 1, 0.5), ("lattice", 0.5, 0.4167)])
+def test_a_barrier_is_tight_where_it_meets_a_curved_wall(points, cells, middle):
+    def barrier(x):
+        return 1.0 * (abs(x[:, 0] - middle) > cells * 0.025)
+
+    assert abs(sharp_flow(HOLED, 0.05, barrier, points=points).mean) < 1e-7
+
+
+@pytest.mark.parametrize("degrees", [10, 20, 30, 40])
+def test_half_a_cell_across_a_turned_square(degrees):
+    domain, turn = turned_square(degrees)
+    for points in ("lattice", "centred"):
+        flow = sharp_flow(domain, H, lambda x: layer(0, 0.41, 0.5, 1e-4)(x @ turn), ENDS, points=points)
+        assert flow.mean == pytest.approx(1 / (1 + H / 2 * 9999), rel=0.01)
+
+
+@pytest.mark.parametrize(("degrees", "error"), [(10, 0.16), (30, 0.05), (45, 0.01)])
+def test_one_cell_along_a_turned_square(degrees, error):
+    domain, turn = turned_square(degrees)
+    flow = sharp_flow(domain, H / 2, lambda x: layer(1, 0.41, 0.5, 1e4)(x @ turn), ENDS)
+    assert flow.mean == pytest.approx(1 + H / 2 * 9999, rel=error)
+
+
+@pytest.mark.parametrize("shift", [0.01, 0.11, 0.41, 0.81])
+def test_a_track_that_bends_carries_its_flow_wherever_it_lies(shift):
+    half = 0.0125
+
+    def track(points):
+        x, y = (points - 0.05 * shift - 0.5).T
+        arms = (abs(y + 0.2) < half) & (x < half) | (abs(y - 0.2) < half) & (x > -half)
+        return np.where(arms | (abs(x) < half) & (abs(y) < 0.2 + half), 1e4, 1.0)
+
+    squares = 1.4 / (2 * half) - 2 * 0.441  # A corner counts as 0.559 squares.
+    assert sharp_flow(UNIT, 0.05, track, points="centred").mean == pytest.approx(1e4 / squares, rel=0.08)
+
+
+def test_a_well_feeds_both_halves_of_a_layer_between_two_rows():
+    drains = flow_cell(2) | {"xmin": surface(0.0)}
+    material, well = layer(1, 0.5 - H / 4, 0.5, 1e4), nl.PointSource([0.5, 0.5], 1.0)
+    result = solved(UNIT, H, material, source=well, boundary=drains, interfaces="sharp", points="centred")
+    found = result.interpolate(result.mean, [[0.25, 0.5 - H / 2], [0.25, 0.5 + H / 2]])
+    np.testing.assert_allclose(found, 0.125 / (1e4 * H / 2), rtol=0.08)
+
+
+def sometimes(low, high):
+    return lambda x, xi: layer(0, 0.48, 0.25, 1e-3 if low < xi[0] < high else 1.0)(x)
+
+
+def test_a_layer_that_only_some_draws_have():
+    flow = sharp_flow(UNIT, H, sometimes(0.55, 0.75), variables=[stats.uniform()], sampler=nl.QuasiMonteCarlo(32))
+    assert flow.values.min() == pytest.approx(1 / (1 + H / 4 * 999), rel=1e-3)
+    assert flow.values.max() == pytest.approx(1, rel=1e-3)
+
+
+def test_a_layer_that_is_too_rare_to_be_found_is_warned_of():
+    material, kernel = sometimes(0.6, 0.600001), nl.ConstantKernel(2.8 * H)
+    problem = nl.Problem(UNIT, kernel, material, boundary=flow_cell(2), interfaces="sharp", variables=[stats.uniform()])
+    with nl.assemble(problem, nl.Meshfree(H)) as system:
+        with pytest.warns(nl.NlframeWarning, match="too seldom"):
+            system.solve([0.6000005])
+        assert system.solve([0.7]).flows["xmin"].mean == pytest.approx(1)
+
+
+def test_a_wire_between_the_points_is_warned_of():
+    def wire(x):
+        return np.where(np.linalg.norm(x[:, 1:] - 0.5, axis=1) < 0.05, 1e4, 1.0)
+
+    with pytest.warns(nl.NlframeWarning, match="is a wire"):
+        sharp_flow(cube(3), 0.1, wire, points="centred")
+
+
+def test_what_scattered_points_miss_is_warned_of():
+    with pytest.warns(nl.NlframeWarning, match="good conductor is thinner"):
+        sharp_flow(UNIT, H, lambda x: np.where(x[:, 1] > 0.999, 1e3, 1.0), points="cloud")
+    with pytest.warns(nl.NlframeWarning, match="layer of high contrast"):
+        solved(UNIT, H, lambda x: np.where(abs(x[:, 0] - 0.5) < H / 4, 1e-4, 1.0), source=1.0, points="cloud")
+
+
+@pytest.mark.parametrize("what", ["source", "capacity", "reaction"])
+def test_data_of_a_region_that_holds_no_point_are_warned_of(what):
+    labels = np.zeros((20, 20), dtype=int)
+    labels[8] = 1
+    data = {"initial": 0.0, "options": {"times": [0.1]}, what: {0: 1.0, 1: 100.0}}
+    with pytest.warns(nl.NlframeWarning, match=f"its {what} has no effect"):
+        solved(nl.Voxels(labels, 0.05), 0.1, interfaces="sharp", points="centred", **data)
+
+
+def test_flows_that_round_off_spoils_are_warned_of():
+    kernel = nl.ConstantKernel(10.3 / 48)
+    problem = nl.Problem(UNIT, kernel, lambda x: np.where(x[:, 0] < 0.5, 1.9e12, 1.0), boundary=flow_cell(2))
+    with pytest.warns(nl.NlframeWarning, match="leaves the flows unbalanced"):
+        nl.solve(problem, nl.Meshfree(1 / 48, centered=True))

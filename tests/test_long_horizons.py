@@ -9,7 +9,7 @@ from scipy import special, stats
 import nlframe as nl
 from examples.paper.beyond import LIMITS, on_the_ball
 from nlframe.discretization.whole_space import epstein_zeta
-from tests.helpers import DISK, centre, l2, order, surface
+from tests.helpers import DISK, SQUARE, centre, l2, order, surface
 from tests.test_matrix_free import smooth, use
 
 
@@ -110,3 +110,13 @@ def test_what_an_infinite_horizon_cannot_do_is_refused(data, scheme, message):
 def test_only_the_fractional_kernel_may_be_infinite():
     with pytest.raises(nl.InputError, match="Only a FractionalKernel"):
         nl.ConstantKernel(np.inf)
+
+
+def test_flows_that_are_split_by_the_nearest_collar_say_so():
+    problem = nl.Problem(SQUARE, nl.ConstantKernel(0.25), boundary=dict.fromkeys(["xmin", "rest"], lambda x: x[:, 0]))
+    assert nl.solve(problem, nl.Meshfree(1 / 40)).flows["xmin"].mean == pytest.approx(-2, rel=1e-4)
+    fine = nl.solve(problem, nl.Meshfree(1 / 80))
+    with pytest.warns(nl.NlframeWarning, match="nearest part of the collar"):
+        flows = fine.flows
+    assert flows["xmin"].mean == pytest.approx(-2, rel=0.04)
+    assert abs(flows["xmin"].mean + flows["rest"].mean) < 1e-6

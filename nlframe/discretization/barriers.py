@@ -86,8 +86,13 @@ class Barriers:
         )
         bonds = bonds[~is_skipped[patch.bonds.ends_of(bonds)]]
         steps = None if patch.grid is None else patch.grid.steps
-        edit = sharp_coefficients(self._model, *self._lines(bonds, x), patch.spacing, steps, patch.obstacles.moving)
-        self._edits.append((bonds, edit))
+        joins_cells = (patch.bonds.ends_of(bonds) < patch.columns) & (patch.grid is not None)
+        for continued in (False, True):
+            some = bonds[joins_cells == continued]
+            if len(some):
+                lines = self._lines(some, x)
+                edit = sharp_coefficients(self._model, *lines, patch.spacing, steps, patch.obstacles.moving, continued)
+                self._edits.append((some, edit))
 
     def _crossed(self, hits: Hits, spans: FloatArray) -> tuple[IndexArray, Callable[[FloatArray], FloatArray]]:
         """The segments that have `hits`, and the sum over those of resistance / (span·cos), as a function of xi.

@@ -17,7 +17,7 @@ from nlframe.problem.model import Model
 _BEYOND_HORIZON = 1.5  # Spacings: a wall disturbs the rows within a horizon of the cells that it cuts.
 # In outer points times neighbours, of which about a quarter are bonds:
 _WORTH_TWO_PRODUCTS = 8  # For each unknown.
-_MOST_CORRECTED = 1e8
+_MOST_CORRECTED = 3e6  # The corrections take about 150 bytes for each.
 _LONG = 300  # Neighbours. The corrections are for the local limit, which so long a horizon is far from.
 
 
@@ -35,7 +35,7 @@ class Gauges:
     back what the supply's values v put into this rank's rows.
 
     Where the bonds are too many, none is listed. Each condition then has its `shares` of the outer points, and the
-    operator sums over the bonds to those.
+    operator sums over the bonds to those. Conditions that meet are then `uncorrected`.
     """
 
     bonds: IndexArray
@@ -48,6 +48,7 @@ class Gauges:
     integrals: sparse.csr_array
     applied: sparse.csr_array
     shares: dict[int, FloatArray]
+    uncorrected: Mask
 
 
 def gauges_of(model: Model, patch: Patch) -> Gauges:
@@ -87,6 +88,7 @@ def gauges_of(model: Model, patch: Patch) -> Gauges:
         bool(noisy.any()),
         *_flux_books(model, patch, reach),
         _shares_of_points(patch, count, meeting) if by_points else {},
+        meeting & by_points,
     )
 
 

@@ -1,5 +1,6 @@
 """Finding where the material jumps along straight lines."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from nlframe.problem.model import Model
 from nlframe.samplers.variables import probe_nodes, typical_node
 
 SAMPLES = {1: 256, 2: 16, 3: 4}  # Along a line of one spacing. A thinner layer can slip between two of them.
-_LEAST_JUMP = 0.02  # In log a.
+LEAST_JUMP = 0.02  # In log a.
 _HALVINGS = 20
 _NO_JUMP = 1e-4  # In log a: what a smooth material can still differ by after those.
 _OUTSIDE = -1e4  # The phase of all that is not the body.
@@ -62,14 +63,18 @@ class Segments:
 
 def differ(first: FloatArray, second: FloatArray) -> Mask:
     """Whether phases, along the last axis, are not the same."""
-    return (abs(first - second) > _LEAST_JUMP).any(axis=-1)
+    return (abs(first - second) > LEAST_JUMP).any(axis=-1)
 
 
 class Tracer:
-    """Sees the material as it is at some `nodes`: by default a typical one and, if it is random, two extreme ones."""
+    """Sees the material as it is at some `nodes`: by default a typical one and, if it is random, two extreme ones.
+
+    It sees the body alone, unless it is `continued`.
+    """
 
     def __init__(self, model: Model, spacing: float, nodes: FloatArray | None = None, samples: int = 0) -> None:
         self._model = model
+        self._is_continued = False
         self._samples = samples or SAMPLES[model.domain.dim]
         self._tolerance = surface_tolerance(model.domain, spacing)
         if nodes is None:
@@ -80,16 +85,43 @@ class Tracer:
         self.counts = np.zeros(len(model.material.parts))
         """How many places it has looked at in each of the material's parts."""
 
+    def continued(self) -> "Tracer":
+        """The same, but a place outside has the material of the nearest one on the surface.
+
+        A wall's cells have their points outside. So a barrier that ends on the wall still lies between them.
+        """
+        twin = copy.copy(self)
+        twin._is_continued = True
+        return twin
+
+    def in_body(self, x: FloatArray) -> FloatArray:
+        """The places, with those outside moved to the surface."""
+        outside = ~self.inside(x)
+        moved = x.copy()
+        if outside.any():
+            moved[outside] = self._model.domain.project(x[outside])
+        return moved
+
+    def _seen(self, x: FloatArray) -> tuple[Mask, FloatArray]:
+        """Which places have a material, and where that of each of those is taken."""
+        if self._is_continued:
+            return np.ones(len(x), dtype=bool), self.in_body(x)
+        inside = self.inside(x)
+        return inside, x[inside]
+
+    def logarithms(self, x: FloatArray) -> FloatArray:
+        """log a at the first node, less what is known to be smooth."""
+        return self.phases(x)[:, 1]
+
     def inside(self, x: FloatArray) -> Mask:
         """Which places lie in the body or on its surface."""
         return distance_to(self._model.domain, x) <= self._tolerance
 
     def phases(self, x: FloatArray) -> FloatArray:
         """Columns of numbers that jump where the material does, and at the surface."""
-        inside = self.inside(x)
         phases = np.zeros((len(x), 1 + len(self.nodes)))
+        inside, x = self._seen(x)
         phases[~inside, 0] = _OUTSIDE
-        x = x[inside]
         regions = self._model.material.regions_at(x)
         phases[inside] = self._model.material.phases_at(x, regions, self.nodes)
         self.counts += np.bincount(regions, minlength=len(self.counts))
@@ -131,6 +163,6 @@ class Tracer:
         lower = lower[order]
         upper = np.where(np.diff(lines, append=-1) == 0, np.roll(lower, -1), 1)
         places = starts[lines] + ((lower + upper) / 2)[:, None] * (ends - starts)[lines]
-        kept = self.inside(places)
+        kept, places = self._seen(places)
         sizes = (upper - lower)[kept]
-        return Segments(lines[kept], places[kept], sizes / sum_by(lines[kept], sizes, count)[lines[kept]])
+        return Segments(lines[kept], places, sizes / sum_by(lines[kept], sizes, count)[lines[kept]])

@@ -24,6 +24,7 @@ from nlframe.discretization.weights import TOLERANCE, Rule
 from nlframe.discretization.window import Listed, Window
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.grid import Grid
+from nlframe.domains.outline import simplex_areas
 from nlframe.domains.sampling import inner_sample
 from nlframe.errors import InputError
 from nlframe.kernels.base import NormalisedKernel
@@ -39,6 +40,7 @@ _WAVES = 4000  # On which a stencil with negative weights is tried.
 _WIDEST_ADVICE = 12  # Spacings: the horizon up to which a better one is sought, in tenths.
 _FARTHEST = 1e11  # Spacings from the origin. Beyond, floats cannot place a point to 1e-5 spacings.
 _AT_INTERFACES = 0.25  # The fraction of the bonds that sharp interfaces leave to be listed, in a fine microstructure.
+_CRACK_HORIZONS = 4  # The rows within a horizon on either side are listed, and tracing their bonds takes as much again.
 _SHOWN_COLLAR = 2.5  # Spacings: what a result has of an infinite one.
 _INSIDE = 1e-3  # Spacings: a vacant site that is deeper lies in the body, whatever a file has rounded.
 
@@ -58,7 +60,9 @@ def size(model: Model, spacing: float) -> Size:
         points = float(np.prod(sides + 2 * ratio + 3))
     irregular = 0.0
     if model.has_inner_walls or model.conditions.is_wall.any() and not _may_be_mirrored(model, spacing):
-        irregular = max(min(2 * outward, 1), _AT_INTERFACES if model.sharp else 0)
+        areas = sum(simplex_areas(crack.corners).sum() for crack in model.cracks)
+        at_cracks = _CRACK_HORIZONS * model.horizon * areas / (filled * np.prod(upper - lower))
+        irregular = max(min(2 * outward + at_cracks, 1), _AT_INTERFACES if model.sharp else 0)
     return Size(unknowns, float(neighbours), points, outward, filled == 1, irregular, on_lattice=True)
 
 

@@ -4,9 +4,11 @@ import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, Mask, chunks
+from nlframe.discretization import thin_conductors
 from nlframe.discretization.cells import Cells
-from nlframe.discretization.interfaces import SAMPLES, Jumps, Tracer, differ
+from nlframe.discretization.interfaces import SAMPLES, Tracer, differ
 from nlframe.discretization.patch import Obstacles
+from nlframe.discretization.rare_jumps import JumpWatch
 from nlframe.domains.base import bounds_of, distance_to
 from nlframe.domains.cuts import Cuts
 from nlframe.domains.grid import Grid
@@ -69,25 +71,33 @@ def _at_interfaces(
     """The cells that an interface passes through, and whether interfaces move. Then they may be in any cell."""
     tracer = Tracer(model, grid.spacing)
     marked = np.zeros(unknown.shape, dtype=bool)
-    moving = False
+    moving = _has_rare_jumps(model, grid.spacing)
     widths, places = [], []
     for axis, unit in enumerate(np.eye(grid.dim, dtype=int)):
-        has_edge = unknown | np.roll(unknown, -1, axis)
-        np.moveaxis(has_edge, axis, 0)[-1] = False
-        sites = np.argwhere(has_edge)
-        starts = grid.positions(sites + corner)
-        ends = grid.positions(sites + corner + unit)
-        jumps = tracer.jumps(starts, ends).inner()
-        moving |= jumps.moving
-        marked[tuple(sites[jumps.lines[jumps.along < 0.5 + _ON_FACE]].T)] = True
-        marked[tuple((sites[jumps.lines[jumps.along > 0.5 - _ON_FACE]] + unit).T)] = True
-        layers = jumps.layers()
-        widths.append(jumps.along[layers + 1] - jumps.along[layers])
-        places.append(jumps.places(starts, ends)[layers])
+        ahead = np.roll(unknown, -1, axis)
+        for has_edge, seer in ((unknown & ahead, tracer.continued()), (unknown ^ ahead, tracer)):
+            np.moveaxis(has_edge, axis, 0)[-1] = False
+            sites = np.argwhere(has_edge)
+            starts = grid.positions(sites + corner)
+            ends = grid.positions(sites + corner + unit)
+            jumps = seer.jumps(starts, ends).inner()
+            moving |= jumps.moving
+            marked[tuple(sites[jumps.lines[jumps.along < 0.5 + _ON_FACE]].T)] = True
+            marked[tuple((sites[jumps.lines[jumps.along > 0.5 - _ON_FACE]] + unit).T)] = True
+            layers = jumps.layers()
+            widths.append(jumps.along[layers + 1] - jumps.along[layers])
+            places.append(jumps.places(starts, ends)[layers])
+    if grid.dim == 3:
+        thin_conductors.report_wires(comm, Tracer(model, grid.spacing), grid, np.argwhere(unknown) + corner)
     if comm.any(moving):
         return np.ones(unknown.shape, dtype=bool), True
     _report_unresolved(model, comm, tracer, np.concatenate(widths), np.concatenate(places))
     return marked, False
+
+
+def _has_rare_jumps(model: Model, spacing: float) -> bool:
+    watch = JumpWatch.of(model, spacing)
+    return watch is not None and watch.finds_any()
 
 
 def _report_unresolved(
@@ -124,17 +134,7 @@ def in_cloud(model: Model, cells: Cells, spacing: float) -> tuple[Obstacles, Flo
         between = cells.points[cells.pairs[cells.areas > 0].T]
         starts, ends = np.concatenate([between, [cells.points[elements.cells], elements.points]], axis=1)
         jumps = Tracer(model, spacing).jumps(starts, ends).inner()
-        moving = jumps.moving
+        moving = jumps.moving or _has_rare_jumps(model, spacing)
         places.append(cells.points if moving else jumps.places(starts, ends))
-        _report_conductors(jumps, jumps.places(starts, ends))
+        thin_conductors.report_in_cloud(jumps, jumps.places(starts, ends), between.shape[1])
     return Obstacles(cuts, None, moving), np.concatenate(places)
-
-
-def _report_conductors(jumps: Jumps, places: FloatArray) -> None:
-    layers = jumps.layers()
-    conductors = layers[(jumps.after[layers, 1:] > jumps.before[layers, 1:]).any(axis=1)]
-    if len(conductors) and places.shape[1] > 1:
-        warn(
-            f"Near {checks.place(places[conductors[0]])} a good conductor is thinner than the distance between the "
-            "points. On scattered points too little then flows along it. Use a lattice, with Meshfree(spacing=...)."
-        )

@@ -6,7 +6,9 @@ from scipy.spatial import KDTree
 from nlframe import checks
 from nlframe.arrays import dot, lengths, sum_by
 from nlframe.discretization.patch import Patch
-from nlframe.domains.base import FREE
+from nlframe.domains.base import FREE, distance_to
+from nlframe.domains.cracks import rim_of
+from nlframe.domains.cuts import AT_SURFACE, Cuts
 from nlframe.errors import warn
 from nlframe.problem.model import Model
 from nlframe.problem.names import REST
@@ -15,6 +17,8 @@ _SHEET = 0.95  # Walls that are more nearly opposite than this, within 18°, bou
 _LEAST_CONTACT = 2  # Spacings.
 _FARTHEST_WALL = 4  # Spacings from an unknown; only the tip of a very sharp corner is farther.
 _LEAST_STRANDED = 0.02  # The fraction of the surface that may be so far.
+_LIGAMENT = 0.75  # Spacings.
+_LEAST_SHIELDED = 0.1  # Of the flux walls. Less may be a crack's mouth.
 _NARROW = 0.99  # Spacings. A gap of exactly one spacing is resolved.
 
 
@@ -36,6 +40,9 @@ def report(model: Model, patch: Patch) -> None:
             "spacing, or list it before the conditions that cover the same surface."
         )
     _report_regions(model, patch)
+    if patch.obstacles.cuts is not None:
+        _report_ligaments(model, spacing)
+        _report_shielded_walls(model, patch, patch.obstacles.cuts)
     too_fine = cells.walls.tracing.too_fine
     if len(too_fine):
         warn(
@@ -59,12 +66,46 @@ def report(model: Model, patch: Patch) -> None:
 
 
 def _report_regions(model: Model, patch: Patch) -> None:
+    for what, data in (("source", model.sources), ("capacity", model.capacity), ("reaction", model.reaction)):
+        for name in [] if data is None else data.empty_regions(patch.places[: patch.rows], patch.comm.sum):
+            warn(f"The region {name!r} holds no point, so its {what} has no effect. Use a spacing below its thickness.")
     if patch.obstacles.at_interface is not None:  # Sharp interfaces are looked for between the points too.
         return
     for name in model.material.empty_regions(patch.places, patch.comm.sum):
         warn(
             f"The region {name!r} holds no point, so its coefficient has no effect. Use a spacing below its "
             'thickness, or interfaces="sharp".'
+        )
+
+
+def _report_ligaments(model: Model, spacing: float) -> None:
+    """A crack's end may cut the last edge before a wall that it does not reach."""
+    if model.domain.dim == 1:
+        return
+    sides, outward = (np.concatenate(parts) for parts in zip(*(rim_of(crack.corners) for crack in model.cracks)))
+    ends = sides.mean(axis=1)
+    depths = -distance_to(model.domain, ends) / spacing
+    is_short = (depths > AT_SURFACE) & (distance_to(model.domain, ends + _LIGAMENT * spacing * outward) > 0)
+    if is_short.any():
+        warn(
+            f"At {checks.place(ends[np.argmax(is_short)])} a crack ends within a cell of the surface, so it may count "
+            "as reaching it. Use a spacing below that distance or, if it is meant to, carry it to the surface."
+        )
+
+
+def _report_shielded_walls(model: Model, patch: Patch, cuts: Cuts) -> None:
+    """A flux is given to the wall's cell, also if a crack lies between the wall and that cell's point."""
+    cells = patch.surface.cells
+    elements = cells.elements
+    is_loaded = model.conditions.is_flux & [not data.vanishes for data in model.conditions.data]
+    loaded = np.flatnonzero(is_loaded[elements.conditions])
+    walls = elements.points[loaded]
+    depths = np.maximum(dot(walls - cells.points[elements.cells[loaded]], elements.normals[loaded]), 0)
+    is_shielded = cuts.separates(walls - depths[:, None] * elements.normals[loaded], walls) & (depths > 0)
+    if elements.areas[loaded[is_shielded]].sum() > _LEAST_SHIELDED * elements.areas[loaded].sum():
+        warn(
+            f"Near {checks.place(walls[np.argmax(is_shielded)])} a crack lies between a flux wall and the nearest "
+            "points, so the flux passes it unhindered. Use a spacing below the crack's distance from the wall."
         )
 
 

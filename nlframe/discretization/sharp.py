@@ -9,39 +9,55 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlframe.arrays import FloatArray, Mask, sum_by, tensor_points, unit_vectors
+from nlframe.arrays import FloatArray, Mask, sum_by
 from nlframe.discretization.interfaces import Jumps, Segments, Tracer, differ
+from nlframe.discretization.thin_conductors import ring_around
 from nlframe.problem.model import Model
 
 _MARGIN = 1e-4  # Of a line: an interface through its very end is not on it.
 _ALONG, _ACROSS = 0.45, 1e-3  # Of a bond and of a face: where a parallel interface must be found again.
-_RING = 2.0  # Spacings: the distance at which a conductor's surroundings are looked at.
-_THIN = 0.35  # A conductor that fills less of that ring is thin.
+_STRAIGHT = 2.4  # Spacings: the length over which a conductor must follow the lattice to count as straight.
+_CONDUCTOR = 1.0  # In log a.
+_THIN = 0.35  # A conductor that fills less of the ring around it is thin.
 _PORE, _NOTHING = 1e-60, 1e-45  # Of the largest diffusivity: what stands for 0 in a ratio, and what is then 0 again.
 
 
 class SharpBonds:
-    """For bonds from `starts` to `ends`. On a lattice, `steps` are a cell's sides; a cloud's bonds have no faces."""
+    """For bonds from `starts` to `ends`. On a lattice, `steps` are a cell's sides; a cloud's bonds have no faces.
+
+    With `continued`, a bond that leaves the body meets the material of the nearest wall there.
+    """
 
     def __init__(
-        self, model: Model, tracer: Tracer, starts: FloatArray, ends: FloatArray, steps: FloatArray | None
+        self,
+        model: Model,
+        tracer: Tracer,
+        starts: FloatArray,
+        ends: FloatArray,
+        steps: FloatArray | None,
+        continued: bool,
     ) -> None:
         self._model = model
         self._tracer = tracer
         self._count = len(starts)
-        self._series = tracer.segments(starts, ends, tracer.jumps(starts, ends, _MARGIN))
+        self._continued = continued
+        along = tracer.continued() if continued else tracer
+        jumps = along.jumps(starts, ends, _MARGIN)
+        self._series = along.segments(starts, ends, jumps)
         self._is_seen = np.bincount(self._series.lines, minlength=self._count) > 0
         self._along = model.material.at_points(self._series.places)
         self._faces: Segments | None = None
+        self._bridges = np.zeros(0, dtype=int)
         if steps is not None and len(steps) > 1:
             self._find_faces(starts, ends, steps)
+            self._find_bridges(starts, ends, steps, jumps.inner())
 
     def _find_faces(self, starts: FloatArray, ends: FloatArray, steps: FloatArray) -> None:
         """A line along each axis of a bond's face stands for that face. Only lines with a jump are kept."""
         tracer = self._tracer
         middles = (starts + ends) / 2
         is_across = np.arange(len(steps)) != abs(ends - starts).argmax(axis=1)[:, None]
-        bonds, axes = np.nonzero(is_across & tracer.inside(middles)[:, None])
+        bonds, axes = np.nonzero(is_across & (tracer.inside(middles) | self._continued)[:, None])
         halves = np.diag(steps / 2)[axes]
         lower = middles[bonds] - halves
         upper = middles[bonds] + halves
@@ -58,13 +74,38 @@ class SharpBonds:
         self._faces = tracer.segments(lower[kept], upper[kept], jumps)
         self._face_bonds = bonds[kept]
         self._across = self._model.material.at_points(self._faces.places)
-        self._at_middles = self._model.material.at_points(middles[self._face_bonds])
+        self._at_middles = self._model.material.at_points(tracer.in_body(middles[self._face_bonds]))
         self._is_parallel = ~np.isin(self._face_bonds, bonds[inner.lines[is_slanted]])
         self._is_wire = ~self._is_parallel
         means = self._face_means(self._across(tracer.nodes[0]))
         self._is_wire[self._is_wire] = self._is_thin(
             middles[self._face_bonds[self._is_wire]], means[self._is_wire], steps
         )
+
+    def _find_bridges(self, starts: FloatArray, ends: FloatArray, steps: FloatArray, jumps: Jumps) -> None:
+        """The bonds whose face lies within a thin conductor, of which each of their cells so holds a part.
+
+        The series would part the two. That does no harm, and is exact for a flow across, along a straight conductor
+        that follows the lattice. But where it is slanted, bends or is fed by a point source, they must be joined.
+        """
+        tracer = self._tracer
+        middles = (starts + ends) / 2
+        jumps = jumps.take(tracer.inside(middles[jumps.lines]))
+        rises = (jumps.after[:, 1] - jumps.before[:, 1]) * np.sign(0.5 - jumps.along)  # Towards the middle.
+        jumps = jumps.take((rises > _CONDUCTOR) & (abs(jumps.along - 0.5) > _ACROSS))
+        places = jumps.places(starts, ends)
+        arms = (ends - starts)[jumps.lines]
+        is_plain = np.ones(len(places), dtype=bool)
+        for axis, step in enumerate(np.diag(steps)):
+            across = np.flatnonzero(arms[:, axis] == 0)
+            is_plain[across] &= self._are_parallel(places[across], _STRAIGHT * step, arms[across])
+        for well in self._model.sources.positions:
+            is_plain &= (abs(places - well) > _STRAIGHT * steps).any(axis=1)
+        bonds = np.setdiff1d(jumps.lines[~is_plain], [] if self._faces is None else self._face_bonds).astype(int)
+        material = self._model.material
+        values = material.at_points(middles[bonds])(tracer.nodes[0])
+        self._bridges = bonds[self._is_thin(middles[bonds], values, steps)]
+        self._at_bridges = material.at_points(middles[self._bridges])
 
     def _are_parallel(self, places: FloatArray, arms: FloatArray, halves: FloatArray) -> Mask:
         """Whether the interface at each of the places runs along its bond's arm."""
@@ -76,12 +117,10 @@ class SharpBonds:
 
     def _is_thin(self, middles: FloatArray, means: FloatArray, steps: FloatArray) -> Mask:
         """Whether little around each of the middles conducts as well as its face does."""
-        dim = len(steps)
-        directions = tensor_points([np.linspace(-1, 1, 7 if dim == 2 else 3)] * dim)
-        directions = unit_vectors(directions[abs(directions).max(axis=1) == 1])
-        ring = (middles[:, None] + _RING * steps * directions).reshape(-1, dim)
+        offsets = steps * ring_around(len(steps))
+        ring = (middles[:, None] + offsets).reshape(-1, len(steps))
         inside = np.flatnonzero(self._tracer.inside(ring))
-        owners = inside // len(directions)
+        owners = inside // len(offsets)
         conducts = self._model.material.at_points(ring[inside])(self._tracer.nodes[0]) > means[owners] / 2
         return np.bincount(owners, conducts, len(middles)) < _THIN * np.bincount(owners, minlength=len(middles))
 
@@ -105,13 +144,24 @@ class SharpBonds:
             np.multiply.at(values, bonds[self._is_parallel], ratios[self._is_parallel])
             np.maximum.at(values, bonds[self._is_wire], means[self._is_wire])
             values = np.minimum(values, bounds)
-        return np.where(self._is_seen, np.where(values > _NOTHING, largest * values, 0), plain)
+        values = np.where(self._is_seen, np.where(values > _NOTHING, largest * values, 0), plain)
+        if len(self._bridges):
+            values[self._bridges] = np.maximum(values[self._bridges], self._at_bridges(xi))
+        return values
 
 
 def sharp_coefficients(
-    model: Model, starts: FloatArray, ends: FloatArray, spacing: float, steps: FloatArray | None, moving: bool
+    model: Model,
+    starts: FloatArray,
+    ends: FloatArray,
+    spacing: float,
+    steps: FloatArray | None,
+    moving: bool,
+    continued: bool,
 ) -> Callable[[FloatArray, FloatArray], FloatArray]:
     """`SharpBonds`, traced once or, if the interfaces are `moving`, anew for each xi."""
     if not moving:
-        return SharpBonds(model, Tracer(model, spacing), starts, ends, steps)
-    return lambda xi, plain: SharpBonds(model, Tracer(model, spacing, xi[None]), starts, ends, steps)(xi, plain)
+        return SharpBonds(model, Tracer(model, spacing), starts, ends, steps, continued)
+    return lambda xi, plain: SharpBonds(model, Tracer(model, spacing, xi[None]), starts, ends, steps, continued)(
+        xi, plain
+    )

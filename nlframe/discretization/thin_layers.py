@@ -1,5 +1,7 @@
 """Finding thin layers of high contrast, which the bonds of a lattice leap over."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -10,6 +12,7 @@ from nlframe.arrays import TINIEST, FloatArray, IndexArray, spread
 from nlframe.discretization.interfaces import Tracer
 from nlframe.discretization.patch import NO_KEY, Patch
 from nlframe.discretization.weights import TOLERANCE
+from nlframe.domains.base import bounds_of
 from nlframe.domains.grid import Grid
 from nlframe.problem.model import Model
 
@@ -23,7 +26,7 @@ _LEAST_POINTS = {1: 1, 2: 6, 3: 25}
 def may_leap(model: Model, patch: Patch) -> bool:
     """Whether it is worth looking for such layers."""
     is_smooth = len(model.material.parts) == 1 and model.material.jumps_only_between_regions
-    return patch.grid is not None and not (model.sharp or is_smooth) and model.horizon <= _LONGEST * patch.spacing
+    return not (model.sharp or is_smooth) and model.horizon <= _LONGEST * patch.spacing
 
 
 def leapt_layer(patch: Patch, horizon: float, diffusivities: FloatArray) -> str | None:
@@ -50,10 +53,27 @@ def _message(place: FloatArray) -> str:
     )
 
 
-def unseen_layer(model: Model, grid: Grid, xi: FloatArray) -> str | None:
-    """The same warning for a layer that holds no point. It is looked for on a few lines of the lattice, at this xi."""
+def unseen_layer(model: Model, patch: Patch, xi: FloatArray) -> str | None:
+    """The same warning for a layer that may hold no point. It is looked for on a few lines, at this xi."""
     if not model.material.local or not any(part.may_jump for part in model.material.parts):
         return None
+    if patch.grid is not None:
+        place = _between_points(model, patch.grid, xi, _SAMPLES)
+        return None if place is None else _message(place)
+    # A layer that is thinner than the spacing lies between the points of one of these two.
+    coarse = Grid.around(*bounds_of(model.domain), 2 * patch.spacing)
+    for grid in (coarse, replace(coarse, offset=coarse.offset + 0.5)):
+        place = _between_points(model, grid, xi, 2 * _SAMPLES)
+        if place is not None:
+            return (
+                f"Near {checks.place(place)} a layer of high contrast is hardly thicker than the distance between the "
+                'points, or thinner, so it has holes. Pass interfaces="sharp" to the Problem, or use a finer cloud.'
+            )
+    return None
+
+
+def _between_points(model: Model, grid: Grid, xi: FloatArray, samples: int) -> FloatArray | None:
+    """The place of a layer that lies between two neighbours on the `grid`, if there is one."""
     through = (np.array(grid.shape) * (0.1 + 0.8 * spread(_LINES[grid.dim], grid.dim))).astype(int)
     starts, ends = [], []
     for axis, unit in enumerate(np.eye(grid.dim, dtype=int)):
@@ -63,12 +83,12 @@ def unseen_layer(model: Model, grid: Grid, xi: FloatArray) -> str | None:
     lines = np.concatenate(starts), np.concatenate(ends)
     try:
         with np.errstate(all="ignore"):
-            jumps = Tracer(model, grid.spacing, xi[None], samples=_SAMPLES).jumps(*lines).inner()
+            jumps = Tracer(model, grid.spacing, xi[None], samples=samples).jumps(*lines).inner()
     except Exception:  # A function need not be defined between the points.
         return None
     layers = jumps.layers()
     layers = layers[abs(jumps.after[layers, 1] - jumps.before[layers, 1]) > np.log(_CONTRAST)]
-    return _message(jumps.places(*lines)[layers[0]]) if len(layers) >= min(grid.dim, 2) else None
+    return jumps.places(*lines)[layers[0]] if len(layers) >= min(grid.dim, 2) else None
 
 
 def _largest_cluster(sites: IndexArray) -> IndexArray:

@@ -14,6 +14,7 @@ from nlframe.problem.model import Model
 
 _CANDIDATES = 32  # Of each rank's points: more than an interpolation looks at.
 _MARGIN = 1e-4  # Of the way to a source. A source on an interface feeds both sides.
+_ON_CRACK = 1e-4  # Spacings.
 _SHORT = 1e-6  # Of the way to a source. One on a wall must count as on this side of it.
 
 
@@ -22,6 +23,7 @@ def well_loads(model: Model, patch: Patch, cut_off: Mask) -> sparse.csr_array:
 
     The shares are those of a linear interpolation, so they add up to 1 and have the source's place as their centre.
     """
+    _check_sides(model, patch)
     interior = patch.measures.interior
     rows, shares = _shares(model, patch, interior)
     if patch.comm.any(cut_off.any()):
@@ -37,6 +39,20 @@ def well_loads(model: Model, patch: Patch, cut_off: Mask) -> sparse.csr_array:
     wells, terms = np.nonzero(rows >= 0)
     own = rows[wells, terms]
     return selection(own, wells, (patch.rows, len(rows)), shares[wells, terms] / patch.measures.scales[own])
+
+
+def _check_sides(model: Model, patch: Patch) -> None:
+    cuts = patch.obstacles.cuts
+    if cuts is None:
+        return
+    positions = model.sources.positions
+    for step in _ON_CRACK * patch.spacing * np.eye(model.domain.dim):
+        is_on_crack = cuts.separates(positions - step, positions + step)
+        if is_on_crack.any():
+            raise InputError(
+                f"The PointSource at {checks.place(positions[np.argmax(is_on_crack)])} lies on a crack, so it has no "
+                "side to feed. Move it to one side, or put a source on each."
+            )
 
 
 def _shares(model: Model, patch: Patch, usable: Mask) -> tuple[IndexArray, FloatArray]:

@@ -19,7 +19,7 @@ from nlframe.domains.surface import facet_normals
 # than that, so that nothing slips between two of them, and crossings that are closer still are one.
 _SHIFT, _TOLERANCE, _SAME_CROSSING = 1e-5, 1e-5, 1e-3
 _ONE_SHEET = 0.7  # Cracks that meet at under 45° are taken to abut, and their joint to count once.
-_AT_SURFACE = 0.05  # Spacings. A crack that ends so near the surface is meant to reach it.
+AT_SURFACE = 0.05  # Spacings. A crack that ends so near the surface is meant to reach it.
 _MOST_PIECES = 1 << 20  # A crack that needs more to be found inside lies on the surface.
 
 
@@ -97,7 +97,7 @@ def _through_the_surface(corners: FloatArray, domain: Domain, spacing: float) ->
     probes = np.concatenate([sides, sides.mean(axis=1, keepdims=True)], axis=1)
     depths = -distance_to(domain, probes.reshape(-1, dim)).reshape(probes.shape[:2])
     ahead = distance_to(domain, probes[:, -1] + spacing * outward)
-    reaches = (depths < _AT_SURFACE * spacing).all(axis=1) & (ahead > _AT_SURFACE * spacing)
+    reaches = (depths < AT_SURFACE * spacing).all(axis=1) & (ahead > AT_SURFACE * spacing)
     near = sides[reaches]
     far = near + spacing * outward[reaches, None]
     if dim == 2:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlframe import checks
-from nlframe.arrays import FloatArray, read_only
+from nlframe.arrays import FloatArray, IndexArray, read_only
 from nlframe.domains.base import Domain, diameter, distance_to
 from nlframe.errors import InputError
 from nlframe.functions import TIME_NAMES, Data, PointFunction, bound_names, remembering
@@ -105,6 +105,17 @@ class Sources:
             return read_only(values)
 
         return remembering(density, self.functions)
+
+    def empty_regions(self, x: FloatArray, total: Callable[[IndexArray], FloatArray]) -> list[str]:
+        """The named regions that have a source and none of the points. `total` sums an array over all who hold some."""
+        empty = []
+        for named in self._densities:
+            if list(named) != ["rest"]:
+                counts = total(
+                    np.bincount(region_numbers(self._domain, list(named), x, "a source"), minlength=len(named))
+                )
+                empty += [name for name, count in zip(named, counts) if count == 0 and not named[name].vanishes]
+        return [name for name in empty if name != "rest"]
 
     def rates(self, xi: FloatArray, t: float) -> FloatArray:
         """What each point source delivers."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlframe.arrays import EPS, FloatArray, sum_by
+from nlframe.arrays import EPS, TINIEST, FloatArray, sum_by
 from nlframe.discretization.films import Bypass
 from nlframe.discretization.gauges import gauges_of
 from nlframe.functions import remembering
@@ -33,6 +33,10 @@ class Balance:
         self._patch = patch
         self._gauges = gauges_of(model, patch)
         self._count = len(model.conditions.names)
+        self.uncorrected = [name for name, is_so in zip(model.conditions.names, self._gauges.uncorrected) if is_so]
+        """The conditions that meet, and whose flows are simply those of the bonds to their parts of the collar."""
+        self.excused = 0.0
+        """The last reading's net over its gross, before any of it was put down to round-off."""
         self.length = self._count + 2
         self._rows = patch.bonds.rows_of(self._gauges.bonds)
         self._ends = patch.bonds.ends_of(self._gauges.bonds)
@@ -111,6 +115,7 @@ class Balance:
             flows = self._reconciled(flows, np.where(gauges.estimated, direct + owed, flows), made, doubt)
         if self._bypass is not None:
             flows = flows + self._bypass(xi, t)
+        self.excused = abs(flows.sum() + made) / max(gross, TINIEST)
         net = max(abs(flows.sum() + made) - round_off, 0)
         return np.concatenate([flows, [net, gross]])
 

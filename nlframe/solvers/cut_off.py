@@ -52,8 +52,8 @@ def check_loads(operator: Operator, loads: Loads, xi: FloatArray, gross: float, 
     if lost_on_islands > _MOST_LOST * gross:
         raise InputError(
             f"A part that cracks or pores cut off, at {_first(patch, on_islands > 0)}, has a source or a flux but no "
-            "Dirichlet data, so it has no steady state. Give it a Dirichlet condition, a crack of finite resistance or "
-            "a small coefficient in place of 0; take its load away; or solve in time."
+            "Dirichlet data, so it has no steady state, or none of a definite level. Give it a Dirichlet condition, a "
+            "crack of finite resistance or a small coefficient in place of 0; take its load away; or solve in time."
         )
     if lost_in_all > _NEGLIGIBLE * gross and "lost" not in findings:
         findings["lost"] = (

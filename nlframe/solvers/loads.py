@@ -73,6 +73,12 @@ class Loads:
         """The point sources' load, if there are any."""
         return None if self._wells is None else self._wells @ self._rates(xi, t)
 
+    def well_shares(self, rows: Mask) -> FloatArray:
+        """The fraction of each point source that these rows get. It is 0 until they are placed."""
+        if self._wells is None:
+            return np.zeros(len(self._model.sources.positions))
+        return (self._patch.measures.scales * rows) @ self._wells
+
     def made(self, xi: FloatArray, t: float) -> FloatArray:
         """The load of all sources, in loose rows too."""
         load = self._patch.measures.masses * self.source(xi, t)

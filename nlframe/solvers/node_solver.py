@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from nlframe import checks
 from nlframe.arrays import FloatArray, Mask, Stream, noise
 from nlframe.discretization.connectivity import is_floating
+from nlframe.discretization.rare_jumps import JumpWatch
 from nlframe.discretization.thin_layers import leapt_layer, may_leap, unseen_layer
 from nlframe.problem.model import Model
 from nlframe.solvers.balance import NET, Balance
@@ -39,6 +41,7 @@ class NodeSolver(ABC):
         self.linear = LinearSolver(model, matrix, rtol / 4 if self.floating and model.initial is None else rtol)
         self.one_sided = self.patch.comm.any(self.patch.measures.one_sided.any())
         self._balance = Balance(model, matrix, self.loads)
+        self.uncorrected_flows = self._balance.uncorrected
         self._ties = Ties(self.operator, self.floating and model.initial is None)
         own = self.patch.places[: self.patch.rows]
         self._capacity = None if model.capacity is None else model.capacity.at_points(own)
@@ -48,6 +51,7 @@ class NodeSolver(ABC):
         self.findings: dict[str, str] = {}
         """Warnings by topic, which this group has found so far."""
         self._layer_checks = _LAYER_CHECKS if may_leap(model, self.patch) else 0
+        self._jump_watch = None if self.patch.obstacles.moving else JumpWatch.of(model, self.patch.spacing)
         self._is_filled = False
         self.sample(0)
 
@@ -92,6 +96,7 @@ class NodeSolver(ABC):
         pins = self._pin_loose_rows()
         self.loads.unfed = self._unfed_rows()
         self._look_for_layers(xi)
+        self._look_for_dry_wells()
         self._refilled()
         self.linear.anchoring = self.loads.anchoring() if self.loads.has_dirichlet_load else None
         matrix.refilled(not self.model.material.local, pins)
@@ -131,15 +136,30 @@ class NodeSolver(ABC):
         return in_pores if loose is None else loose | in_pores
 
     def _look_for_layers(self, xi: FloatArray) -> None:
+        complaint = self._jump_watch and self._jump_watch.complaint(xi)
+        if complaint:
+            self.findings.setdefault("rare jump", complaint)
         if self._layer_checks == 0 or self.operator.diffusivities is None:
             return
         message = leapt_layer(self.patch, self.model.horizon, self.operator.diffusivities)
-        if message is None and self._layer_checks == _LAYER_CHECKS and self.patch.grid is not None:
-            message = unseen_layer(self.model, self.patch.grid, xi)
+        if message is None and self._layer_checks == _LAYER_CHECKS:
+            message = unseen_layer(self.model, self.patch, xi)
         self._layer_checks -= 1
         if message is not None:
             self.findings["layer"] = message
             self._layer_checks = 0
+
+    def _look_for_dry_wells(self) -> None:
+        """In time, a point source in a pore only heats its own cells. A steady problem refuses it."""
+        diffusivities = self.operator.diffusivities
+        if self.model.initial is None or not self.loads.has_wells or diffusivities is None:
+            return
+        is_dry = self.patch.comm.sum(self.loads.well_shares(diffusivities[: self.patch.rows] == 0)) > 1 / 2
+        if is_dry.any():
+            self.findings["dry well"] = (
+                f"The PointSource at {checks.place(self.model.sources.positions[np.argmax(is_dry)])} lies in a pore, "
+                "so what it delivers stays in the nearest cells, where u grows as the spacing shrinks. Move it."
+            )
 
     def prepare(self) -> None:
         """The set-up that needs the whole solver. Call it once, before anything else."""

@@ -20,6 +20,7 @@ from nlframe.solvers.matrix import Matrix
 from nlframe.solvers.node_solver import NodeSolver
 
 _MOST_CONTRAST = 2e12
+_HIGH_CONTRAST, _MOST_EXCUSED = 1e9, 2e-3  # Above the first, more of an imbalance than the second is warned of.
 _FAIR_MASS = 0.1  # Of the largest: a row with less is too loosely tied to its neighbours to hold the spring.
 # The imbalance of flux data that quadrature can explain: so many spacings over the diameter, and no more than this.
 _IMBALANCE_SPACINGS, _MOST_IMBALANCE = 4, 0.1
@@ -121,8 +122,8 @@ class SteadySolver(NodeSolver):
         return self._solve(xi)
 
     def solve_single(self, xi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        self.findings.pop("lost", None)
-        self.findings.pop("loose", None)
+        for topic in ("lost", "loose", "rare jump", "round-off"):
+            self.findings.pop(topic, None)
         if self.model.has_random_matrix:
             self.findings.pop("contrast", None)
         if self._anchors is None:
@@ -147,6 +148,12 @@ class SteadySolver(NodeSolver):
             u = self._level + self._solve_for(self.loads.total(xi, offset=self._level), xi)
         u = self.loads.without_loose(u)
         reading = self._reading(u, xi, 0.0)
+        if self.operator.contrast > _HIGH_CONTRAST and self._balance.excused > _MOST_EXCUSED:
+            self.findings["round-off"] = (
+                f"At a contrast of {self.operator.contrast:.2g}, round-off in the good conductor leaves the flows "
+                f"unbalanced by {self._balance.excused:.1%}. Read the flow at a wall that only the poor conductor "
+                "touches, or lower the contrast: beyond 1e8 it hardly changes u."
+            )
         if self.loads.unfed is not None:
             cut_off.check_loads(self.operator, self.loads, xi, reading[GROSS], self.findings)
             cut_off.note_shown(self.patch, self.loads.unfed, self.findings)

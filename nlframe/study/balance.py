@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nlframe import checks
 from nlframe.arrays import TINIEST, FloatArray
 from nlframe.errors import warn
 from nlframe.solvers.balance import NET
@@ -10,6 +11,17 @@ from nlframe.study.assembly import Assembly
 from nlframe.study.job import Job
 
 _TOLERATED = 0.01
+
+
+def uncorrected_flows(assembly: Assembly) -> list[str]:
+    """A complaint if the horizon is too long for the flows to be split as in the classical equation."""
+    names = assembly.solver.uncorrected_flows
+    complaint = (
+        f"With so long a horizon, the flows through {checks.listing(names)} are those of the bonds to the nearest "
+        "part of the collar. Their sum is exact, but each can differ from the flow through its wall by a fraction "
+        "of about the horizon over that wall's length. With fewer neighbours that is corrected."
+    )
+    return [complaint] if names else []
 
 
 def missing_flows(readings: FloatArray) -> list[str]:

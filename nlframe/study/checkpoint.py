@@ -63,6 +63,7 @@ class Checkpoint:
                 self._check_old(next((piece for piece in complete if piece[0].version == version), None))
         for piece in complete:
             self._reader.note_sizes(dict(zip(job.outputs, piece[0].output_sizes or [1] * len(job.outputs))))
+            self._solver.findings = piece[0].findings | self._solver.findings
         with team.world.guard():
             self._load(complete)
         self._tidy(stored.parts, complete, stored.damaged)
@@ -170,6 +171,7 @@ class Checkpoint:
             arrays |= vars(ledger.moments)
         self._step += 1
         header = {"series": self._series, "step": self._step, "part": group.rank, "parts": group.size}
+        header["findings"] = json.dumps(self._solver.findings)
         with group.guard():
             path = pieces.write_part(self.folder, header, self._study, arrays)
             _flush(self.folder)

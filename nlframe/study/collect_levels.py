@@ -52,7 +52,7 @@ def record_of_levels(assembly: Assembly, ladder: LevelLadder) -> Record:
     figures |= {
         "error": error.as_report(),
         "imbalance": balance.imbalance_of(assembly, tables[0][0, :, width:]),
-        "flow_doubts": [],
+        "flow_doubts": balance.uncorrected_flows(assembly),
         "levels": _levels(ladder, max(float(norms[0]), TINIEST)),
         "one_level": (ladder.obstacle or _NO_GAIN) if len(tables) == 1 else None,
     }

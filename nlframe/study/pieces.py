@@ -36,6 +36,7 @@ class Part:
     version: int
     reading_length: int | None
     output_sizes: list[int]
+    findings: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ def inspect(path: Path) -> Part | None:
         version=version,
         reading_length=arrays["readings"].shape[1] if version > 1 else None,
         output_sizes=arrays["output_sizes"].tolist() if "output_sizes" in arrays else [],
+        findings=json.loads(str(arrays.get("findings", "{}"))),
     )
 
 

@@ -108,7 +108,7 @@ class Quantities:
 
         self.outputs = {}
         self.flows = {}
-        self.doubts = balance.missing_flows(self.readings)
+        self.doubts = balance.missing_flows(self.readings) + balance.uncorrected_flows(assembly)
         # A flow's noise is the sum of all rows' residuals.
         gross = np.nan_to_num(self.readings[:, GROSS]).max()
         names = job.model.conditions.names

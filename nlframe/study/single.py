@@ -26,7 +26,7 @@ class SingleRecords:
         outputs, seconds = assembly.team.group.broadcast((realisation.outputs, seconds))
         figures = self._figures | report.of_solves(assembly, mean, np.zeros(1))
         figures["imbalance"] = balance.imbalance_of(assembly, realisation.readings[None])
-        figures["flow_doubts"] = []
+        figures["flow_doubts"] = balance.uncorrected_flows(assembly)
         figures["seconds"] = {"solves": seconds}
         flux = assembly.layout.vectors(realisation.solution[job.times :]) if job.flux else None
         columns = assembly.reader.columns(assembly.team.world)
