@@ -216,3 +216,16 @@ def test_flows_that_round_off_spoils_are_warned_of():
     problem = nl.Problem(UNIT, kernel, lambda x: np.where(x[:, 0] < 0.5, 1.9e12, 1.0), boundary=flow_cell(2))
     with pytest.warns(nl.NlframeWarning, match="leaves the flows unbalanced"):
         nl.solve(problem, nl.Meshfree(1 / 48, centered=True))
+
+
+@pytest.mark.parametrize("degrees", [10, 30, 45])
+def test_nothing_leaks_across_a_slanted_conductor_with_a_cladding(degrees):
+    domain, turn = turned_square(degrees)
+
+    def clad(x):
+        offsets = abs((x @ turn)[:, 0] - 0.43) / H
+        return np.select([offsets < 0.25, offsets < 0.4], [1e4, 1e-4], 1.0)
+
+    with pytest.warns(nl.NlframeWarning, match="may flow along it"):
+        flow = sharp_flow(domain, H, clad, ENDS)
+    assert flow.mean == pytest.approx(1 / (1 - 0.8 * H + 0.3 * H * 1e4), rel=0.05)

@@ -7,9 +7,10 @@ from scipy.spatial import KDTree
 
 from nlframe import checks
 from nlframe.arrays import FloatArray, IndexArray, Mask, chunks, lengths, sum_by, unit_vectors
-from nlframe.discretization import films
+from nlframe.discretization import films, thin_conductors
+from nlframe.discretization.interfaces import Tracer
 from nlframe.discretization.patch import NO_KEY, Patch
-from nlframe.discretization.sharp import sharp_coefficients
+from nlframe.discretization.sharp import SharpBonds, moving_bonds
 from nlframe.domains.cuts import Cuts, Hits
 from nlframe.errors import warn
 from nlframe.functions import check_not_negative
@@ -87,12 +88,19 @@ class Barriers:
         bonds = bonds[~is_skipped[patch.bonds.ends_of(bonds)]]
         steps = None if patch.grid is None else patch.grid.steps
         joins_cells = (patch.bonds.ends_of(bonds) < patch.columns) & (patch.grid is not None)
+        unjoined = [x[:0]]
         for continued in (False, True):
             some = bonds[joins_cells == continued]
-            if len(some):
-                lines = self._lines(some, x)
-                edit = sharp_coefficients(self._model, *lines, patch.spacing, steps, patch.obstacles.moving, continued)
-                self._edits.append((some, edit))
+            if len(some) == 0:
+                continue
+            lines = self._lines(some, x)
+            if patch.obstacles.moving:
+                self._edits.append((some, moving_bonds(self._model, *lines, patch.spacing, steps, continued)))
+            else:
+                traced = SharpBonds(self._model, Tracer(self._model, patch.spacing), *lines, steps, continued)
+                self._edits.append((some, traced))
+                unjoined.append(traced.unjoined)
+        thin_conductors.report_unjoined(patch.comm, np.concatenate(unjoined))
 
     def _crossed(self, hits: Hits, spans: FloatArray) -> tuple[IndexArray, Callable[[FloatArray], FloatArray]]:
         """The segments that have `hits`, and the sum over those of resistance / (span·cos), as a function of xi.

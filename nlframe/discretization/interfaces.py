@@ -45,6 +45,11 @@ class Jumps:
         sizes = abs(self.after - self.before)
         return bool(((sizes[:, 0] == 0) & (sizes[:, 1:].min(axis=1) < _NO_JUMP)).any())
 
+    def barred_lines(self) -> IndexArray:
+        """The lines that pass a barrier: a falls, at the first node, and then rises again."""
+        changes = self.after[:, 1] - self.before[:, 1]
+        return np.unique(self.lines[1:][(np.diff(self.lines) == 0) & (changes[:-1] < 0) & (changes[1:] > 0)])
+
     def layers(self) -> IndexArray:
         """The numbers of those that the next one, on the same line, undoes: a layer lies between the two."""
         return np.flatnonzero((np.diff(self.lines) == 0) & ~differ(self.before[:-1], self.after[1:]))

@@ -48,6 +48,8 @@ class SharpBonds:
         self._along = model.material.at_points(self._series.places)
         self._faces: Segments | None = None
         self._bridges = np.zeros(0, dtype=int)
+        self.unjoined = starts[:0]
+        """Places where a thin conductor is left in pieces, since joining those would short a barrier beside it."""
         if steps is not None and len(steps) > 1:
             self._find_faces(starts, ends, steps)
             self._find_bridges(starts, ends, steps, jumps.inner())
@@ -78,7 +80,7 @@ class SharpBonds:
         self._is_parallel = ~np.isin(self._face_bonds, bonds[inner.lines[is_slanted]])
         self._is_wire = ~self._is_parallel
         means = self._face_means(self._across(tracer.nodes[0]))
-        self._is_wire[self._is_wire] = self._is_thin(
+        self._is_wire[self._is_wire] = self._may_join(
             middles[self._face_bonds[self._is_wire]], means[self._is_wire], steps
         )
 
@@ -101,10 +103,12 @@ class SharpBonds:
             is_plain[across] &= self._are_parallel(places[across], _STRAIGHT * step, arms[across])
         for well in self._model.sources.positions:
             is_plain &= (abs(places - well) > _STRAIGHT * steps).any(axis=1)
-        bonds = np.setdiff1d(jumps.lines[~is_plain], [] if self._faces is None else self._face_bonds).astype(int)
+        bonds = np.unique(jumps.lines[~is_plain])
+        if self._faces is not None:
+            bonds = np.setdiff1d(bonds, self._face_bonds)
         material = self._model.material
         values = material.at_points(middles[bonds])(tracer.nodes[0])
-        self._bridges = bonds[self._is_thin(middles[bonds], values, steps)]
+        self._bridges = bonds[self._may_join(middles[bonds], values, steps)]
         self._at_bridges = material.at_points(middles[self._bridges])
 
     def _are_parallel(self, places: FloatArray, arms: FloatArray, halves: FloatArray) -> Mask:
@@ -114,6 +118,16 @@ class SharpBonds:
             sides = (self._tracer.phases(shifted + side * _ACROSS * halves) for side in (-1, 1))
             is_parallel &= differ(*sides) | ~self._tracer.inside(shifted)
         return is_parallel
+
+    def _may_join(self, middles: FloatArray, means: FloatArray, steps: FloatArray) -> Mask:
+        """Whether each of the middles is at a thin conductor with no barrier within a spacing, such as a cladding."""
+        may_join = self._is_thin(middles, means, steps)
+        thin = np.flatnonzero(may_join)
+        for step in np.diag(steps):
+            jumps = self._tracer.jumps(middles[thin] - step, middles[thin] + step).inner()
+            may_join[thin[jumps.barred_lines()]] = False
+        self.unjoined = np.concatenate([self.unjoined, middles[thin[~may_join[thin]]]])
+        return may_join
 
     def _is_thin(self, middles: FloatArray, means: FloatArray, steps: FloatArray) -> Mask:
         """Whether little around each of the middles conducts as well as its face does."""
@@ -150,18 +164,12 @@ class SharpBonds:
         return values
 
 
-def sharp_coefficients(
-    model: Model,
-    starts: FloatArray,
-    ends: FloatArray,
-    spacing: float,
-    steps: FloatArray | None,
-    moving: bool,
-    continued: bool,
+def moving_bonds(
+    model: Model, starts: FloatArray, ends: FloatArray, spacing: float, steps: FloatArray | None, continued: bool
 ) -> Callable[[FloatArray, FloatArray], FloatArray]:
-    """`SharpBonds`, traced once or, if the interfaces are `moving`, anew for each xi."""
-    if not moving:
-        return SharpBonds(model, Tracer(model, spacing), starts, ends, steps, continued)
-    return lambda xi, plain: SharpBonds(model, Tracer(model, spacing, xi[None]), starts, ends, steps, continued)(
-        xi, plain
-    )
+    """`SharpBonds` that are traced anew for each xi."""
+
+    def coefficients(xi: FloatArray, plain: FloatArray) -> FloatArray:
+        return SharpBonds(model, Tracer(model, spacing, xi[None]), starts, ends, steps, continued)(xi, plain)
+
+    return coefficients

@@ -50,6 +50,16 @@ def report_wires(comm: Communicator, tracer: Tracer, grid: Grid, sites: IndexArr
         )
 
 
+def report_unjoined(comm: Communicator, places: FloatArray) -> None:
+    """Of the `places` at which a conductor is left in pieces. Collective."""
+    places = np.unique(np.concatenate(comm.allgather(places)), axis=0)
+    if len(places) >= _LEAST_PLACES:
+        warn(
+            f"Near {checks.place(places[0])} a thin conductor is slanted or bent, within a spacing of a barrier or of "
+            "another conductor. The flow across is right, but far too little may flow along it. Use a finer spacing."
+        )
+
+
 def report_in_cloud(jumps: Jumps, places: FloatArray, first_to_wall: int) -> None:
     """Of layers and skins among scattered points. The lines from the number `first_to_wall` on end at the surface."""
     rises = (jumps.after[:, 1:] - jumps.before[:, 1:]).max(axis=1)
