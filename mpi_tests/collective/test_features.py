@@ -7,7 +7,7 @@ import pytest
 
 import nlframe as nl
 from tests.everything import assert_same, everything
-from tests.helpers import DISK, UNIT, cell_sizes, flow_cell, needs_petsc, read_with_vtk, solved
+from tests.helpers import DISK, UNIT, cell_sizes, cube, flow_cell, needs_petsc, read_with_vtk, solved
 
 pytestmark = needs_petsc
 LOOP = nl.Crack([[0.21, 0.21], [0.79, 0.21], [0.79, 0.79], [0.21, 0.79], [0.21, 0.21]])
@@ -29,7 +29,21 @@ def layer(x):
     return np.where(abs(x[:, 0] - 0.5) < 0.02, 1e-3, 1)
 
 
+def slanted(x, cladding=1.0):
+    offsets = abs(x[:, 1] - 0.3 - 0.4 * x[:, 0])
+    return np.select([offsets < 0.015, offsets < 0.025], [1e3, cladding], 1.0)
+
+
+def wire(x):
+    return np.where(np.linalg.norm(x[:, 1:] - 0.55, axis=1) < 0.05, 1e3, 1.0)
+
+
+SHARP = {"boundary": flow_cell(2), "interfaces": "sharp"}
 CASES = {
+    "a barrier at a hole": (UNIT - nl.Ball([0.5, 0.5], 0.23), 0.05, SHARP | {"coefficient": layer}, 0),
+    "a slanted conductor": (UNIT, 0.05, SHARP | {"coefficient": slanted}, 0),
+    "a clad conductor": (UNIT, 0.05, SHARP | {"coefficient": lambda x: slanted(x, 1e-2)}, 1),
+    "a wire": (cube(3), 0.1, SHARP | {"boundary": flow_cell(3), "coefficient": wire}, 1),
     "an island": (UNIT, 0.05, {"boundary": flow_cell(2), "cracks": LOOP}, 1),
     "a leapt layer": (UNIT, 0.05, {"boundary": flow_cell(2), "coefficient": layer}, 1),
     "a free surface": (UNIT, 0.05, {"boundary": flow_cell(2) | {"rest": nl.FreeSurface()}}, 0),
