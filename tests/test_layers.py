@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import nlframe as nl
+from examples.paper.walls import turn, turned_box
 from tests.helpers import DISK, UNIT, cube, flow_cell, solved, surface
 
 H = 1 / 16
@@ -118,12 +119,6 @@ def sharp_flow(domain, h, material, boundary=None, **more):
     return solved(domain, h, material, boundary=boundary, interfaces="sharp", **more).flows[next(iter(boundary))]
 
 
-def turned_square(degrees):
-    angle = np.radians(degrees)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    return nl.Polygon(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ turn.T), turn
-
-
 @pytest.mark.parametrize(("points", "cells", "middle"), [("centred", 1, 0.5), ("lattice", 0.5, 0.4167)])
 def test_a_barrier_is_tight_where_it_meets_a_curved_wall(points, cells, middle):
     def barrier(x):
@@ -134,16 +129,16 @@ def test_a_barrier_is_tight_where_it_meets_a_curved_wall(points, cells, middle):
 
 @pytest.mark.parametrize("degrees", [10, 20, 30, 40])
 def test_half_a_cell_across_a_turned_square(degrees):
-    domain, turn = turned_square(degrees)
+    domain = turned_box(degrees, (1, 1))
     for points in ("lattice", "centred"):
-        flow = sharp_flow(domain, H, lambda x: layer(0, 0.41, 0.5, 1e-4)(x @ turn), ENDS, points=points)
+        flow = sharp_flow(domain, H, lambda x: layer(0, 0.41, 0.5, 1e-4)(x @ turn(-degrees)), ENDS, points=points)
         assert flow.mean == pytest.approx(1 / (1 + H / 2 * 9999), rel=0.01)
 
 
 @pytest.mark.parametrize(("degrees", "error"), [(10, 0.16), (30, 0.05), (45, 0.01)])
 def test_one_cell_along_a_turned_square(degrees, error):
-    domain, turn = turned_square(degrees)
-    flow = sharp_flow(domain, H / 2, lambda x: layer(1, 0.41, 0.5, 1e4)(x @ turn), ENDS)
+    domain = turned_box(degrees, (1, 1))
+    flow = sharp_flow(domain, H / 2, lambda x: layer(1, 0.41, 0.5, 1e4)(x @ turn(-degrees)), ENDS)
     assert flow.mean == pytest.approx(1 + H / 2 * 9999, rel=error)
 
 
@@ -220,10 +215,10 @@ def test_flows_that_round_off_spoils_are_warned_of():
 
 @pytest.mark.parametrize("degrees", [10, 30, 45])
 def test_nothing_leaks_across_a_slanted_conductor_with_a_cladding(degrees):
-    domain, turn = turned_square(degrees)
+    domain = turned_box(degrees, (1, 1))
 
     def clad(x):
-        offsets = abs((x @ turn)[:, 0] - 0.43) / H
+        offsets = abs((x @ turn(-degrees))[:, 0] - 0.43) / H
         return np.select([offsets < 0.25, offsets < 0.4], [1e4, 1e-4], 1.0)
 
     with pytest.warns(nl.NlframeWarning, match="may flow along it"):

@@ -6,15 +6,14 @@ from scipy.sparse.linalg import spsolve
 
 import nlframe as nl
 from nlframe.solvers import preconditioners
-from tests.helpers import UNIT, surface
+from tests.helpers import UNIT, flow_cell, surface
 
-FLOW_CELL = {"xmin": surface(1.0), "xmax": surface(0.0), "rest": nl.Flux(0.0)}
 # The upper corner, the spacing, whether the lattice is centred, and the boundary.
 BOXES = {
     "collar": ([1, 1], 1 / 64, False, 0.0),
     "surface": ([1.5, 1], 1 / 48, False, surface(0.0)),
-    "flux through points": ([1, 1.25], 1 / 48, False, FLOW_CELL),
-    "flux between points": ([1, 1], 1 / 64, True, FLOW_CELL),
+    "flux through points": ([1, 1.25], 1 / 48, False, flow_cell(2)),
+    "flux between points": ([1, 1], 1 / 64, True, flow_cell(2)),
     "floating": ([1, 1], 1 / 64, True, nl.Flux(0.0)),
     "cube": ([1, 1, 1], 1 / 16, False, surface(0.0)),
 }

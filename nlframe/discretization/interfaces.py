@@ -12,7 +12,7 @@ from nlframe.problem.model import Model
 from nlframe.samplers.variables import probe_nodes, typical_node
 
 SAMPLES = {1: 256, 2: 16, 3: 4}  # Along a line of one spacing. A thinner layer can slip between two of them.
-LEAST_JUMP = 0.02  # In log a.
+_LEAST_JUMP = 0.02  # In log a.
 _HALVINGS = 20
 _NO_JUMP = 1e-4  # In log a: what a smooth material can still differ by after those.
 _OUTSIDE = -1e4  # The phase of all that is not the body.
@@ -68,7 +68,7 @@ class Segments:
 
 def differ(first: FloatArray, second: FloatArray) -> Mask:
     """Whether phases, along the last axis, are not the same."""
-    return (abs(first - second) > LEAST_JUMP).any(axis=-1)
+    return (abs(first - second) > _LEAST_JUMP).any(axis=-1)
 
 
 class Tracer:
@@ -113,10 +113,6 @@ class Tracer:
             return np.ones(len(x), dtype=bool), self.in_body(x)
         inside = self.inside(x)
         return inside, x[inside]
-
-    def logarithms(self, x: FloatArray) -> FloatArray:
-        """log a at the first node, less what is known to be smooth."""
-        return self.phases(x)[:, 1]
 
     def inside(self, x: FloatArray) -> Mask:
         """Which places lie in the body or on its surface."""

@@ -71,7 +71,7 @@ def _at_interfaces(
     """The cells that an interface passes through, and whether interfaces move. Then they may be in any cell."""
     tracer = Tracer(model, grid.spacing)
     marked = np.zeros(unknown.shape, dtype=bool)
-    moving = _has_rare_jumps(model, grid.spacing)
+    moving = False
     widths, places = [], []
     for axis, unit in enumerate(np.eye(grid.dim, dtype=int)):
         ahead = np.roll(unknown, -1, axis)
@@ -89,7 +89,7 @@ def _at_interfaces(
             places.append(jumps.places(starts, ends)[layers])
     if grid.dim == 3:
         thin_conductors.report_wires(comm, Tracer(model, grid.spacing), grid, np.argwhere(unknown) + corner)
-    if comm.any(moving):
+    if comm.any(moving) or _has_rare_jumps(model, grid.spacing):
         return np.ones(unknown.shape, dtype=bool), True
     _report_unresolved(model, comm, tracer, np.concatenate(widths), np.concatenate(places))
     return marked, False

@@ -6,13 +6,13 @@ import numpy as np
 
 from nlframe import checks
 from nlframe.arrays import POINT_WIDTH, FloatArray, Mask, chunks, spread
-from nlframe.discretization.interfaces import LEAST_JUMP, SAMPLES, Tracer
+from nlframe.discretization.interfaces import SAMPLES, Tracer, differ
 from nlframe.domains.base import bounds_of
 from nlframe.problem.model import Model
 from nlframe.samplers.monte_carlo import draws
 
 _LINES = {1: 1, 2: 8, 3: 25}  # Along each axis.
-_MOST_PLACES = 50_000  # On one line.
+_MOST_PLACES = 50_000  # On the lines along one axis.
 _PLAIN_JUMP = math.log(1.5)  # Between two samples. No smooth material that the points resolve changes so.
 _TRIED_NODES = 256
 
@@ -37,7 +37,8 @@ class JumpWatch:
         line_numbers = np.repeat(np.arange(len(lines)), [len(line) for line in lines])[inside]
         self._x = x[inside]
         self._values = model.material.jumps_at(self._x, 0.0)
-        is_known = (abs(np.diff(tracer.phases(self._x), axis=0)) > LEAST_JUMP).any(axis=1)
+        phases = tracer.phases(self._x)
+        is_known = differ(phases[:-1], phases[1:])
         self._is_watched: Mask = (np.diff(inside) == 1) & (np.diff(line_numbers) == 0) & ~is_known
 
     @classmethod

@@ -7,11 +7,12 @@ import numpy as np
 from nlframe import checks
 from nlframe.arrays import POINT_WIDTH, FloatArray, IndexArray, chunks, tensor_points, unit_vectors
 from nlframe.discretization.interfaces import Jumps, Tracer
+from nlframe.discretization.thin_layers import HIGH_CONTRAST
 from nlframe.domains.grid import Grid
 from nlframe.errors import warn
 from nlframe.parallel.communicator import Communicator
 
-_CONTRAST = math.log(9.9)
+_CONTRAST = math.log(HIGH_CONTRAST)
 _RING = 2.0  # Spacings: the distance at which a conductor's surroundings are looked at.
 _WIRE = 0.1  # A conductor that fills less of the sphere of that radius is a wire.
 _LEAST_PLACES = 6  # Fewer are a grain, or an interface that meets a wall.
@@ -23,6 +24,11 @@ def ring_around(dim: int) -> FloatArray:
     return _RING * unit_vectors(directions[abs(directions).max(axis=1) == 1])
 
 
+def _of_all_ranks(comm: Communicator, places: FloatArray) -> FloatArray:
+    """Each once, and in the same order on any ranks."""
+    return np.unique(np.concatenate(comm.allgather(places)), axis=0)
+
+
 def report_wires(comm: Communicator, tracer: Tracer, grid: Grid, sites: IndexArray) -> None:
     """In 3-D, of wires that pass between the lines of the lattice, beside these `sites`. Collective."""
     found = [np.zeros((0, 3))]
@@ -30,9 +36,9 @@ def report_wires(comm: Communicator, tracer: Tracer, grid: Grid, sites: IndexArr
     ring = ring_around(3) * grid.steps
 
     def logarithms(x: FloatArray) -> FloatArray:
-        """Not a number outside the body."""
+        """log a at the tracer's first node, and not a number outside the body."""
         flat = x.reshape(-1, 3)
-        return np.where(tracer.inside(flat), tracer.logarithms(flat), np.nan).reshape(x.shape[:-1])
+        return np.where(tracer.inside(flat), tracer.phases(flat)[:, 1], np.nan).reshape(x.shape[:-1])
 
     for part in chunks(len(sites), len(ring) * POINT_WIDTH):
         centres = grid.positions(sites[part] + 0.5)
@@ -42,7 +48,7 @@ def report_wires(comm: Communicator, tracer: Tracer, grid: Grid, sites: IndexArr
             is_alone &= np.isfinite(levels)
             centres, levels = centres[is_alone], levels[is_alone]
         found.append(centres)
-    places = np.unique(np.concatenate(comm.allgather(np.concatenate(found))), axis=0)
+    places = _of_all_ranks(comm, np.concatenate(found))
     if len(places) >= _LEAST_PLACES:
         warn(
             f"Near {checks.place(places[0])} a good conductor is a wire or a grain that passes between the points, so "
@@ -52,7 +58,7 @@ def report_wires(comm: Communicator, tracer: Tracer, grid: Grid, sites: IndexArr
 
 def report_unjoined(comm: Communicator, places: FloatArray) -> None:
     """Of the `places` at which a conductor is left in pieces. Collective."""
-    places = np.unique(np.concatenate(comm.allgather(places)), axis=0)
+    places = _of_all_ranks(comm, places)
     if len(places) >= _LEAST_PLACES:
         warn(
             f"Near {checks.place(places[0])} a thin conductor is slanted or bent, within a spacing of a barrier or of "

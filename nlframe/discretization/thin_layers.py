@@ -16,7 +16,7 @@ from nlframe.domains.base import bounds_of
 from nlframe.domains.grid import Grid
 from nlframe.problem.model import Model
 
-_CONTRAST = 9.9
+HIGH_CONTRAST = 9.9  # From which a thin feature is warned of: 10, with room for round-off.
 _LINES, _SAMPLES = {1: 1, 2: 4, 3: 5}, 8  # Along each axis, and the places looked at in each spacing of them.
 _LONGEST = 12.5  # Spacings. With a longer horizon, leaping is what the user is after.
 # Leapt points are a layer, and not the cap of a round grain or a fluke of a rough field, if so many touch each other.
@@ -33,7 +33,7 @@ def leapt_layer(patch: Patch, horizon: float, diffusivities: FloatArray) -> str 
     """A warning if the material, which has these values at the patch's points, has such a layer. Collective."""
     grid = patch.grid
     low, high = patch.comm.extremes(diffusivities)
-    if grid is None or high <= _CONTRAST * low:
+    if grid is None or high <= HIGH_CONTRAST * low:
         return None
     logarithms = np.log(diffusivities + TINIEST)
     for sense in (1, -1):  # Barriers, then conductors.
@@ -87,7 +87,7 @@ def _between_points(model: Model, grid: Grid, xi: FloatArray, samples: int) -> F
     except Exception:  # A function need not be defined between the points.
         return None
     layers = jumps.layers()
-    layers = layers[abs(jumps.after[layers, 1] - jumps.before[layers, 1]) > np.log(_CONTRAST)]
+    layers = layers[abs(jumps.after[layers, 1] - jumps.before[layers, 1]) > np.log(HIGH_CONTRAST)]
     return jumps.places(*lines)[layers[0]] if len(layers) >= min(grid.dim, 2) else None
 
 
@@ -122,6 +122,6 @@ def _leapt_points(patch: Patch, horizon: float, logarithms: FloatArray) -> Float
         nearest = np.full((2, patch.rows), reach)  # Steps to the first point, either way, that differs so.
         for step in range(reach - 1, 0, -1):
             ends = flat[places + step * stride * np.array([[1], [-1]])]
-            nearest[ends - flat[places] > np.log(_CONTRAST)] = step
+            nearest[ends - flat[places] > np.log(HIGH_CONTRAST)] = step
         is_leapt |= nearest.sum(axis=0) <= reach
     return patch.points[: patch.rows][is_leapt]

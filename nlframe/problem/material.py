@@ -12,7 +12,7 @@ from nlframe.coefficients.base import Coefficient, Realise, Traits, as_coefficie
 from nlframe.domains.base import Domain, bounds_of
 from nlframe.errors import InputError, warn
 from nlframe.functions import Data, per_point
-from nlframe.problem.names import REST, ByName, by_name, region_numbers
+from nlframe.problem.names import REST, ByName, by_name, region_numbers, regions_without_points
 from nlframe.reductions import ReductionCheck, may_jump
 from nlframe.samplers.variables import Distribution, as_tuple
 
@@ -140,9 +140,7 @@ class Material:
 
     def empty_regions(self, x: FloatArray, total: Callable[[IndexArray], FloatArray]) -> list[str]:
         """The named regions that hold none of the points. `total` sums an array over all who hold some."""
-        if len(self.parts) == 1:
-            return []
-        return self.unmet_regions(total(np.bincount(self.regions_at(x), minlength=len(self.parts))))
+        return regions_without_points(self._domain, [part.region for part in self.parts], x, f"a {self._what}", total)
 
     def unmet_regions(self, counts: FloatArray) -> list[str]:
         """The named regions whose entry in `counts` is 0."""

@@ -1,6 +1,6 @@
 """Dicts by the names of a domain's boundaries or regions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +27,16 @@ def region_numbers(domain: Domain, names: list[str], x: FloatArray, what: str) -
             f"region (the domain has: {checks.listing(domain.regions[:40])}), or add {REST!r}."
         )
     return numbers
+
+
+def regions_without_points(
+    domain: Domain, names: list[str], x: FloatArray, what: str, total: Callable[[IndexArray], FloatArray]
+) -> list[str]:
+    """Which of the `names`, but for the rest, hold none of the points. `total` sums an array over all who hold some."""
+    if len(names) == 1:
+        return []
+    counts = total(np.bincount(region_numbers(domain, names, x, what), minlength=len(names)))
+    return [name for name, count in zip(names, counts) if count == 0 and name != REST]
 
 
 def by_name(what: str, given: ByName[T], known: tuple[str, ...]) -> dict[str, T]:

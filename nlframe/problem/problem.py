@@ -146,8 +146,9 @@ class Problem:
             )
 
     def __setattr__(self, name: str, value: object) -> None:
-        is_of_subclass = type(self) is not Problem and name not in inspect.signature(Problem).parameters
-        if getattr(self, "_frozen", False) and not is_of_subclass:
+        is_frozen = getattr(self, "_frozen", False)
+        # A subclass may go on to set attributes of its own.
+        if is_frozen and (type(self) is Problem or name in inspect.signature(Problem).parameters):
             raise AttributeError(f"A Problem cannot be changed. Build a new one with the other {name}.")
         super().__setattr__(name, value)
 

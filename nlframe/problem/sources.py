@@ -11,7 +11,7 @@ from nlframe.arrays import FloatArray, IndexArray, read_only
 from nlframe.domains.base import Domain, diameter, distance_to
 from nlframe.errors import InputError
 from nlframe.functions import TIME_NAMES, Data, PointFunction, bound_names, remembering
-from nlframe.problem.names import ByName, by_name, region_numbers
+from nlframe.problem.names import ByName, by_name, region_numbers, regions_without_points
 
 _ON_SURFACE = 1e-6  # Of the body's diameter: a source so little outside counts as on the surface.
 
@@ -108,14 +108,12 @@ class Sources:
 
     def empty_regions(self, x: FloatArray, total: Callable[[IndexArray], FloatArray]) -> list[str]:
         """The named regions that have a source and none of the points. `total` sums an array over all who hold some."""
-        empty = []
-        for named in self._densities:
-            if list(named) != ["rest"]:
-                counts = total(
-                    np.bincount(region_numbers(self._domain, list(named), x, "a source"), minlength=len(named))
-                )
-                empty += [name for name, count in zip(named, counts) if count == 0 and not named[name].vanishes]
-        return [name for name in empty if name != "rest"]
+        return [
+            name
+            for named in self._densities
+            for name in regions_without_points(self._domain, list(named), x, "a source", total)
+            if not named[name].vanishes
+        ]
 
     def rates(self, xi: FloatArray, t: float) -> FloatArray:
         """What each point source delivers."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlframe.arrays import FloatArray
+from nlframe.arrays import TINIEST, FloatArray
 from nlframe.parallel.communicator import Communicator
 from nlframe.samplers.variables import Distribution, at_levels
 
@@ -46,7 +46,7 @@ class Anchors:
         if not self._kept:
             return None
         known = np.array([anchor.xi for anchor in self._kept])
-        sizes = np.maximum(abs(known) + self._spreads, np.finfo(float).tiny)
+        sizes = np.maximum(abs(known) + self._spreads, TINIEST)
         distances = (np.minimum(abs(known - xi), sizes) / sizes).max(axis=1, initial=0)
         nearest = self._comm.broadcast(int(distances.argmin()) if distances.min() <= _NEARBY else None)
         return None if nearest is None else self._kept.pop(nearest)
